@@ -1,0 +1,23 @@
+"""Panel regressions with interactive fixed effects."""
+
+from pife import datasets, exceptions
+from pife._covariance.inference import HypothesisTest
+from pife._models.panel_ife import PanelIFE
+from pife._models.panel_ife_results import PanelIFEResults
+from pife._models.results import Results
+from pife._results.factors import Factors, ProjectedFactors
+from pife._tables.summary import Summary
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Factors",
+    "HypothesisTest",
+    "PanelIFE",
+    "PanelIFEResults",
+    "ProjectedFactors",
+    "Results",
+    "Summary",
+    "datasets",
+    "exceptions",
+]

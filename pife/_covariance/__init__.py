@@ -1,0 +1,1 @@
+"""Covariance estimators and their reference distributions, shared by all models."""

@@ -1,0 +1,107 @@
+"""The paper's cross-sectional bootstrap, which draws entities after projecting.
+
+A draw is a count for each of G entities or clusters, and touches only their moments.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pife._chunks import chunks
+from pife._covariance.clustered import cr1_scores, sum_by_cluster
+from pife._covariance.inference import Inference
+from pife._covariance.leverage import cr2_scores
+from pife._covariance.resampled import Percentile, Studentized, Symmetric
+from pife._estimators.regression import Regression, grams, scores
+from pife._messages import warn
+from pife._options import generator, one_of, whole_number
+from pife._typing import Bools, Floats, Ints, Seed
+from pife.exceptions import BootstrapWarning, IdentificationError
+
+PLAIN_INTERVALS = {"symmetric": Symmetric, "percentile": Percentile}
+# A draw is singular if it keeps less than this of the sample's information in some direction.
+_SINGULAR = 1e-10
+
+
+def draw_counts(rng: np.random.Generator, n_units: int, reps: int) -> Iterator[Floats]:
+    """Yield, in blocks, how often each unit is in ``rng.integers(G, size=(reps, G))``."""
+    for block in chunks(reps, n_units):
+        size = block.stop - block.start
+        units = rng.integers(n_units, size=(size, n_units))
+        units += n_units * np.arange(size)[:, None]
+        counts = np.bincount(units.ravel(), minlength=units.size)
+        yield counts.reshape(size, n_units).astype(float)
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """Resample entities, or `clusters` of them, with replacement."""
+
+    reps: int = 1000
+    seed: Seed = None
+    interval: str = "symmetric"
+    clusters: Ints | None = None
+
+    def estimate(self, fit: Regression) -> Inference:
+        whole_number("reps", self.reps, 2)
+        one_of("interval", self.interval, [*PLAIN_INTERVALS, "studentized"])
+        if self.interval == "studentized":
+            return self._studentized(fit)
+        sums = self._resampled_sums(sum_by_cluster(fit.moments.plain, self.clusters))
+        usable = np.linalg.eigvalsh(grams(sums))[:, 0] > _SINGULAR
+        notes = self._notes(usable)
+        shifts = np.linalg.solve(grams(sums[usable]), scores(sums[usable])[:, :, None])[:, :, 0]
+        return plain_inference(shifts @ fit.root.T, self.interval, notes)
+
+    def _studentized(self, fit: Regression) -> Inference:
+        by_entity = self.clusters is None
+        influences = cr2_scores(fit.moments) if by_entity else cr1_scores(fit, self.clusters)
+        n_units = len(influences)
+        centred = np.column_stack([influences - influences.mean(axis=0), np.ones(n_units)])
+        sums = self._resampled_sums(centred[:, :, None] * centred[:, None, :])
+        totals = scores(sums)
+        spread = grams(sums) - totals[:, :, None] * totals[:, None, :] / n_units
+        usable = np.einsum("bqq->b", spread) > _SINGULAR * np.sum(centred[:, :-1] ** 2)
+        notes = self._notes(usable)
+        return Studentized(
+            fit.sandwich(influences.T @ influences),
+            f"Bootstrap, {'CR2' if by_entity else 'CR1'}",
+            "studentized interval",
+            notes,
+            totals[usable] @ fit.root.T,
+            fit.sandwich(spread[usable]),
+        )
+
+    def _resampled_sums(self, moments: Floats) -> Floats:
+        """Sum moments (G, k, k) over each draw, shape (reps, k, k)."""
+        flat = moments.reshape(len(moments), -1)
+        blocks = draw_counts(generator(self.seed), len(moments), self.reps)
+        return np.vstack([counts @ flat for counts in blocks]).reshape(-1, *moments.shape[1:])
+
+    def _notes(self, usable: Bools) -> tuple[str, ...]:
+        units = "entities"
+        if self.clusters is not None:
+            units = f"{self.clusters.max() + 1:,} groups of entities"
+        return describe_draws(usable, units)
+
+
+def plain_inference(deviations: Floats, interval: str, notes: tuple[str, ...]) -> Inference:
+    """Wrap the draws of b* - b (B, Q) in a symmetric or percentile interval."""
+    cov = np.atleast_2d(np.cov(deviations, rowvar=False))
+    return PLAIN_INTERVALS[interval](cov, "Bootstrap", f"{interval} interval", notes, deviations)
+
+
+def describe_draws(usable: Bools, units: str, fault: str = "singular") -> tuple[str, ...]:
+    """Return the summary's note on the draws, warning about those that are left out."""
+    reps, lost = len(usable), int((~usable).sum())
+    cause = "A regressor may vary for only a few entities: remove it, or use cov_type='clustered'."
+    if reps - lost < 2:
+        raise IdentificationError(f"{lost:,} of {reps:,} bootstrap draws were {fault}. {cause}")
+    if not lost:
+        return (f"Bootstrap: {reps:,} draws of {units}.",)
+    warn(
+        f"{lost:,} of {reps:,} bootstrap draws were {fault} and are left out. {cause}",
+        BootstrapWarning,
+    )
+    return (f"Bootstrap: {reps:,} draws of {units}; {lost:,} were {fault} and are left out.",)

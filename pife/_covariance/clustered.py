@@ -1,0 +1,81 @@
+"""Covariances that allow any dependence within an entity or a group of entities."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pife._covariance.inference import Inference, Student
+from pife._covariance.leverage import Satterthwaite, cr2_scores, jackknife_shifts
+from pife._estimators.regression import Regression, regressor_leverage, scores
+from pife._options import one_of
+from pife._sieve.projection import EXACT_FIT
+from pife._typing import Floats, Ints
+from pife.exceptions import IdentificationError, OptionError
+
+
+def sum_by_cluster(values: Floats, clusters: Ints | None) -> Floats:
+    """Sum per-entity values (N, ...) within clusters numbered 0 to G - 1."""
+    if clusters is None:
+        return values
+    if clusters.max() == 0:
+        raise IdentificationError(
+            "clusters puts all entities in one group. Give at least two, and better 30 or more."
+        )
+    totals = np.zeros((clusters.max() + 1, *values.shape[1:]))
+    np.add.at(totals, clusters, values)
+    return totals
+
+
+def cr1_scores(fit: Regression, clusters: Ints | None) -> Floats:
+    """Return the clusters' scores (G, Q), scaled by the root of G/(G-1) (n-1)/(n-k).
+
+    As in Stata's reghdfe, k leaves out the parameters that belong to single entities.
+    """
+    totals = sum_by_cluster(scores(fit.moments.plain), clusters)
+    factor = len(totals) / (len(totals) - 1) * (fit.nobs - 1) / (fit.df_resid + fit.n_nested)
+    return np.asarray(totals * np.sqrt(factor))
+
+
+@dataclass(frozen=True)
+class Clustered:
+    """The sandwich, by entity or by `clusters`: CR2 by default, CR1 for clusters."""
+
+    correction: str | None = None
+    clusters: Ints | None = None
+
+    def estimate(self, fit: Regression) -> Inference:
+        default = "CR2" if self.clusters is None else "CR1"
+        correction = default if self.correction is None else self.correction
+        one_of("correction", correction, ["CR0", "CR1", "CR2"])
+        name = f"Clustered ({correction})"
+        if correction == "CR2":
+            if self.clusters is not None:
+                raise OptionError(
+                    "correction='CR2' is for clustering by entity. With clusters=, use 'CR1'."
+                )
+            totals = cr2_scores(fit.moments)
+            cov = fit.sandwich(totals.T @ totals)
+            return Student(cov, name, "t, Satterthwaite", (), Satterthwaite(fit))
+        if correction == "CR1":
+            totals = cr1_scores(fit, self.clusters)
+        else:
+            totals = sum_by_cluster(scores(fit.moments.plain), self.clusters)
+        dof = len(totals) - 1
+        notes = () if self.clusters is None else (f"Clustered in {dof + 1:,} groups of entities.",)
+        return Student(fit.sandwich(totals.T @ totals), name, f"t({dof})", notes, dof)
+
+
+@dataclass(frozen=True)
+class Jackknife:
+    """Leave out each entity in turn, projection included."""
+
+    def estimate(self, fit: Regression) -> Inference:
+        if regressor_leverage(fit.moments, 0.5).max() > 1 - EXACT_FIT:
+            raise IdentificationError(
+                "The jackknife is undefined: without one of the entities, a coefficient "
+                "cannot be estimated. Remove the regressor that varies for that entity "
+                "alone, or use cov_type='clustered'."
+            )
+        shifts, dof = jackknife_shifts(fit.moments), fit.n_entities - 1
+        cov = fit.sandwich(shifts.T @ shifts) * dof / fit.n_entities
+        return Student(cov, "Jackknife", f"t({dof})", (), dof)

@@ -1,0 +1,93 @@
+"""The classical, heteroskedasticity-robust and Driscoll-Kraay covariances."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pife._covariance.inference import Inference, Student
+from pife._data.periods import Calendar
+from pife._estimators.regression import Regression, cross_products
+from pife._options import one_of, whole_number
+from pife._typing import Floats
+from pife.exceptions import OptionError
+
+_KERNELS = ("bartlett", "parzen", "qs")
+
+
+@dataclass(frozen=True)
+class Unadjusted:
+    """Independent errors of equal variance."""
+
+    def estimate(self, fit: Regression) -> Inference:
+        return _with_df_resid(fit, np.eye(len(fit.params)) * fit.resid_ss / fit.nobs, "Unadjusted")
+
+
+@dataclass(frozen=True)
+class Robust:
+    """Independent errors of any variance (HC1)."""
+
+    def estimate(self, fit: Regression) -> Inference:
+        return _with_df_resid(fit, cross_products(_row_scores(fit)), "Robust (HC1)")
+
+
+@dataclass(frozen=True)
+class DriscollKraay:
+    """Any dependence across entities, dying out over time."""
+
+    kernel: str = "bartlett"
+    bandwidth: int | None = None
+
+    def estimate(self, fit: Regression) -> Inference:
+        by_period = _row_scores(fit).sum(axis=1, keepdims=True)
+        if by_period.shape[2] < 2:
+            raise OptionError("Driscoll-Kraay needs many periods; use cov_type='clustered'.")
+        bandwidth = choose_bandwidth(self.bandwidth, fit.calendar)
+        kernel = one_of("kernel", self.kernel, _KERNELS)
+        meat = long_run_variance(by_period, fit.calendar, kernel, bandwidth)
+        note = f"Driscoll-Kraay kernel: {kernel}, bandwidth {bandwidth}."
+        return _with_df_resid(fit, meat, "Driscoll-Kraay", note)
+
+
+def choose_bandwidth(bandwidth: int | None, calendar: Calendar) -> int:
+    """Check a bandwidth, or return Newey and West's floor(4 (T/100)^(2/9))."""
+    n_periods = len(calendar.labels)
+    if bandwidth is None:
+        return min(math.floor(4 * (n_periods / 100) ** (2 / 9)), n_periods - 1)
+    if whole_number("bandwidth", bandwidth, 0) >= n_periods:
+        raise OptionError(f"bandwidth={bandwidth} must be below the {n_periods} periods.")
+    return bandwidth
+
+
+def long_run_variance(series: Floats, calendar: Calendar, kernel: str, bandwidth: int) -> Floats:
+    """Sum the kernel-weighted autocovariances within entity of series (Q, N, T).
+
+    A lag counts the periods of the sample, as in linearmodels.
+    """
+    total = cross_products(series)
+    if bandwidth == 0:
+        return total
+    calendar.require_order("A kernel covariance")
+    for lag, weight in enumerate(_kernel_weights(kernel, bandwidth, series.shape[2] - 1)[1:], 1):
+        lagged = np.tensordot(series[:, :, lag:], series[:, :, :-lag], axes=([1, 2], [1, 2]))
+        total += weight * (lagged + lagged.T)
+    return total
+
+
+def _kernel_weights(kernel: str, bandwidth: int, most_lags: int) -> Floats:
+    if kernel == "bartlett":
+        # The default is spared linearmodels' slow import.
+        return 1 - np.arange(bandwidth + 1) / (bandwidth + 1)
+    from linearmodels.iv.covariance import KERNEL_LOOKUP
+
+    return np.asarray(KERNEL_LOOKUP[kernel](bandwidth, most_lags))
+
+
+def _row_scores(fit: Regression) -> Floats:
+    assert fit.rows is not None
+    return np.asarray(fit.rows[:-1] * fit.rows[-1])
+
+
+def _with_df_resid(fit: Regression, meat: Floats, name: str, *notes: str) -> Inference:
+    cov = fit.sandwich(meat) * fit.nobs / fit.df_resid
+    return Student(cov, name, f"t({fit.df_resid})", notes, fit.df_resid)

@@ -1,0 +1,180 @@
+"""Intervals and tests for linear combinations of the coefficients.
+
+Shapes: Q coefficients and q combinations, given as the rows of `contrasts` (q, Q).
+`distance` (q,) is each combination's estimate less its value under the null.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from pife._typing import Floats
+from pife.exceptions import IdentificationError
+
+
+@dataclass(frozen=True, repr=False)
+class HypothesisTest:
+    """The outcome of a test.
+
+    Attributes
+    ----------
+    name : str
+    null : str
+        The null hypothesis in words.
+    stat : float
+    pval : float
+    dist_name : str
+        The distribution that `stat` is compared with.
+    df : int or None
+        The number of restrictions tested.
+    df_denom : float or None
+        The denominator degrees of freedom of an F test.
+    """
+
+    name: str
+    null: str
+    stat: float
+    pval: float
+    dist_name: str
+    df: int | None = None
+    df_denom: float | None = None
+
+    def __repr__(self) -> str:
+        return (
+            f"{self.name}\nH0: {self.null}\nStatistic: {self.stat:.4f}\n"
+            f"P-value: {self.pval:.4f}\nDistributed: {self.dist_name}"
+        )
+
+
+def separate_restrictions(matrix: Floats, values: Floats, scales: Floats) -> tuple[Floats, Floats]:
+    """Restate R b = r so that no two rows are ruled by the same coefficient.
+
+    Otherwise "a = b = 0" looks singular where b's standard error, in `scales`, dwarfs a's.
+    """
+    used = matrix[:, matrix.any(axis=0)]
+    if np.linalg.matrix_rank(used / np.abs(used).max(axis=0)) < len(matrix):
+        raise IdentificationError(
+            "One of the restrictions follows from the others, or contradicts them. Leave it out."
+        )
+    rows = np.column_stack([matrix, values])
+    for position, row in enumerate(rows):
+        pivot = np.argmax(np.abs(row[:-1]) * scales)
+        others = np.arange(len(rows)) != position
+        rows[others] -= np.outer(rows[others, pivot] / row[pivot], row)
+        rows[others, pivot] = 0
+    return rows[:, :-1], rows[:, -1]
+
+
+def wald_statistic(distance: Floats, cov: Floats) -> float:
+    """Return d' V^-1 d, refusing a singular V."""
+    scale = np.sqrt(np.diag(cov))
+    if not scale.all() or np.linalg.eigvalsh(cov / scale / scale[:, None])[0] < 1e-12:
+        raise IdentificationError(
+            f"The covariance of these {len(cov)} restrictions is singular: there are too few "
+            "entities, clusters or draws. Test fewer at once."
+        )
+    standardised = distance / scale
+    return float(standardised @ np.linalg.solve(cov / scale / scale[:, None], standardised))
+
+
+def chi2_or_f_test(name: str, null: str, wald: float, df: int, df_denom: float) -> HypothesisTest:
+    """Compare wald / df with F; with an infinite denominator, wald with chi-square."""
+    if np.isinf(df_denom):
+        return HypothesisTest(name, null, wald, float(special.chdtrc(df, wald)), f"chi2({df})", df)
+    pval = float(special.fdtrc(df, df_denom, wald / df))
+    return HypothesisTest(
+        name, null, wald / df, pval, f"F({df},{round(df_denom, 1):.10g})", df, df_denom
+    )
+
+
+@dataclass(frozen=True)
+class Inference(ABC):
+    """A covariance (Q, Q) with its reference distribution, both named for the summary."""
+
+    cov: Floats
+    name: str
+    reference: str
+    notes: tuple[str, ...]
+
+    @property
+    def df_varies(self) -> bool:
+        """Whether each combination has degrees of freedom of its own."""
+        return False
+
+    def std_errors(self, contrasts: Floats) -> Floats:
+        return np.asarray(
+            np.sqrt(np.maximum(np.einsum("aq,qr,ar->a", contrasts, self.cov, contrasts), 0))
+        )
+
+    def df(self, contrasts: Floats) -> Floats:
+        """Return each combination's degrees of freedom; NaN where there are none."""
+        return np.full(len(contrasts), np.nan)
+
+    @abstractmethod
+    def margins(self, contrasts: Floats, alpha: float) -> tuple[Floats, Floats]:
+        """Return how far each interval reaches below and above the estimate."""
+
+    @abstractmethod
+    def pvalues(self, contrasts: Floats, distance: Floats) -> Floats:
+        """Test each combination on its own, two-sided."""
+
+    @abstractmethod
+    def joint_test(self, contrasts: Floats, distance: Floats, null: str) -> HypothesisTest:
+        """Test all combinations at once."""
+
+
+@dataclass(frozen=True)
+class Student(Inference):
+    """A t reference; the normal if `dof` is infinite.
+
+    `dof` may be a function of the contrasts, in which case a joint test is
+    Hotelling's T-squared with that many degrees of freedom.
+    """
+
+    dof: float | Callable[[Floats], float]
+
+    @property
+    def df_varies(self) -> bool:
+        return callable(self.dof)
+
+    def df(self, contrasts: Floats) -> Floats:
+        if not callable(self.dof):
+            return np.full(len(contrasts), float(self.dof))
+        for row in contrasts:
+            if row.tobytes() not in self._known_df:
+                self._known_df[row.tobytes()] = self.dof(row[None])
+        return np.array([self._known_df[row.tobytes()] for row in contrasts])
+
+    @cached_property
+    def _known_df(self) -> dict[bytes, float]:
+        return {}
+
+    def margins(self, contrasts: Floats, alpha: float) -> tuple[Floats, Floats]:
+        df = self.df(contrasts)
+        # SciPy's t functions are accurate for any finite df; older ones reject infinity.
+        critical = np.where(np.isinf(df), special.ndtri(alpha / 2), special.stdtrit(df, alpha / 2))
+        margin = -critical * self.std_errors(contrasts)
+        return margin, margin
+
+    def pvalues(self, contrasts: Floats, distance: Floats) -> Floats:
+        df, tail = self.df(contrasts), -np.abs(distance) / self.std_errors(contrasts)
+        return 2 * np.where(np.isinf(df), special.ndtr(tail), special.stdtr(df, tail))
+
+    def joint_test(self, contrasts: Floats, distance: Floats, null: str) -> HypothesisTest:
+        wald, size = wald_statistic(distance, contrasts @ self.cov @ contrasts.T), len(contrasts)
+        if not callable(self.dof):
+            return chi2_or_f_test("Wald test", null, wald, size, self.dof)
+        dof = self.dof(contrasts)
+        if dof - size + 1 <= 0:
+            raise IdentificationError(
+                f"The entities carry about {dof:.1f} degrees of freedom, too few to test "
+                f"{size} restrictions jointly. Test fewer at once."
+            )
+        scaled = wald * (dof - size + 1) / dof
+        return chi2_or_f_test("Wald test (HTZ)", null, scaled, size, dof - size + 1)

@@ -1,0 +1,1 @@
+"""Users' frames, labels and columns, read into one form before any formula runs."""

@@ -1,0 +1,101 @@
+"""Whether a column holds numbers or categories, whatever its dtype."""
+
+import numpy as np
+import pandas as pd
+
+from pife._messages import listing
+from pife._typing import Floats
+from pife.exceptions import DataError
+
+_NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+_NEARLY_A_NUMBER = (
+    "[-+\u2212(<>~$\u20ac\u00a3 ]*[.,]?\\d[\\d.,' \u00a0]*(?:e[-+]?\\d+)?[%)*$\u20ac\u00a3 ]*"
+)
+_PLACEHOLDERS = {"", ".", "..", "...", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null"}
+# Text with digits in more distinct values than this is a measurement, not a grouping.
+_MOST_NUMBERED_CATEGORIES = 60
+
+
+def as_numbers(column: pd.Series) -> Floats | None:
+    """Return the column as float64 with NaN for missing, or None if it is not numbers."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype) or dtype.kind in "mMc":
+        return None
+    if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
+        return column.to_numpy(dtype=float)
+    if dtype.kind in "biuf":
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    codes, distinct = pd.factorize(column)
+    values = pd.Series(np.asarray(distinct, dtype=object))
+    is_text = pd.api.types.infer_dtype(values) not in _NUMBER_KINDS
+    # A leading zero marks a code, such as a postcode, rather than a quantity.
+    if is_text and _text(values).str.match(r"0\d|.*_").any():
+        return None
+    try:
+        numbers = values.to_numpy().astype(float)
+    except (TypeError, ValueError):
+        return None
+    return np.append(numbers, np.nan)[codes]
+
+
+def require_numbers(column: pd.Series, name: str) -> Floats:
+    """Return the column as numbers, or refuse it by name."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    numbers = as_numbers(column)
+    if numbers is None:
+        raise DataError(
+            f"{name!r} must hold numbers, but has values such as "
+            f"{listing(_offenders(column), most=3)}. {_CLEANING}"
+        )
+    return numbers
+
+
+_CLEANING = (
+    "Clean it when reading (read_csv's na_values=, decimal= and thousands=) or with pd.to_numeric."
+)
+
+
+def refuse_false_categories(column: pd.Series, name: str) -> None:
+    """Refuse a bare term that would become dummies though it looks like a quantity."""
+    distinct = pd.Series(np.asarray(column.dropna().unique(), dtype=object))
+    declared = isinstance(column.dtype, pd.CategoricalDtype)
+    kind = pd.api.types.infer_dtype(distinct)
+    if not declared and kind in {
+        "datetime",
+        "datetime64",
+        "timedelta64",
+        "date",
+        "period",
+        "timedelta",
+        "complex",
+    }:
+        raise DataError(
+            f"{name!r} holds {kind} values. Convert it to real numbers, or write "
+            f"C({name}) for a dummy for each value."
+        )
+    many = len(distinct) > _MOST_NUMBERED_CATEGORIES
+    if declared and not (many and kind == "string"):
+        return
+    text = _text(distinct)
+    text = text[~text.isin(_PLACEHOLDERS)]
+    if (
+        text.empty
+        or text.str.fullmatch(_NEARLY_A_NUMBER).mean() >= 0.5
+        or (many and text.str.match(r"\W*\d|.*\d[.,]\d").mean() >= 0.5)
+    ):
+        raise DataError(
+            f"{name!r} is text that is nearly numbers, with values such as "
+            f"{listing(_offenders(column), most=3)}. {_CLEANING} If the values are "
+            f"categories, write C({name})."
+        )
+
+
+def _text(values: pd.Series) -> pd.Series:
+    return pd.Series([str(value).strip().lower() for value in values], dtype=object)
+
+
+def _offenders(column: pd.Series) -> pd.Series:
+    distinct = pd.Series(np.asarray(column.dropna().unique(), dtype=object))
+    unreadable = distinct[pd.to_numeric(_text(distinct), errors="coerce").isna()]
+    return distinct if unreadable.empty else unreadable

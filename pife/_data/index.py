@@ -1,0 +1,193 @@
+"""Which entity and period each row belongs to."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from pife._data.periods import Calendar, read_calendar
+from pife._messages import count, listing, show
+from pife._typing import Bools, Ints
+from pife.exceptions import DataError
+
+_TIME_NAMES = {"t", "time", "year", "yr", "date", "period", "quarter", "month", "week", "wave"}
+_DATE_KINDS = {"datetime64", "datetime", "date", "period"}
+
+
+@dataclass(frozen=True)
+class PanelIndex:
+    """Each row's position among the sorted `entities` and in the `calendar`."""
+
+    entity: Ints
+    time: Ints
+    entities: pd.Index
+    calendar: Calendar
+
+    def __len__(self) -> int:
+        return len(self.entity)
+
+    @property
+    def periods(self) -> pd.Index:
+        return self.calendar.labels
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.entities), len(self.periods)
+
+    @cached_property
+    def cell(self) -> Ints:
+        """Each row's position in the flattened entity-by-period grid."""
+        cell = self.entity.astype(np.int64)
+        cell *= len(self.periods)
+        cell += self.time
+        return cell
+
+    @cached_property
+    def fills_grid_in_order(self) -> bool:
+        """Whether a column becomes the grid by reshaping alone."""
+        n_entities, n_periods = self.shape
+        return bool(
+            len(self) == n_entities * n_periods
+            and (self.time.reshape(self.shape) == np.arange(n_periods)).all()
+            and (np.arange(n_entities) == self.entity.reshape(self.shape).T).all()
+        )
+
+    def labels(self) -> pd.MultiIndex:
+        """Return the rows' (entity, time) labels."""
+        return pd.MultiIndex(
+            levels=[self.entities, self.periods],  # type: ignore[list-item]
+            codes=[self.entity, self.time],  # type: ignore[list-item]
+            names=[self.entities.name, self.periods.name],
+            verify_integrity=False,
+        )
+
+    def describe(self, row: int) -> str:
+        """Name one row for a message."""
+        entity, period = self.entities[self.entity[row]], self.periods[self.time[row]]
+        return f"entity {show(entity)}, period {show(period)}"
+
+    def subset(self, rows: Bools) -> tuple[PanelIndex, Ints]:
+        """Keep some rows; also return the positions of the entities that remain."""
+        if rows.all():
+            return self, np.arange(len(self.entities))
+        entity, entities = _compact(self.entity[rows], len(self.entities))
+        time, periods = _compact(self.time[rows], len(self.periods))
+        index = PanelIndex(entity, time, self.entities[entities], self.calendar.subset(periods))
+        return index, entities
+
+    def find(self, other: PanelIndex) -> Ints:
+        """Return the position here of each of `other`'s rows; -1 if it is absent."""
+        entity = self.entities.get_indexer(other.entities)[other.entity]
+        time = self.periods.get_indexer(other.periods)[other.time]
+        cell = np.where((entity < 0) | (time < 0), -1, entity * len(self.periods) + time)
+        return pd.Index(self.cell).get_indexer(pd.Index(cell))
+
+
+def read_index(entity: tuple[Ints, pd.Index], time: tuple[Ints, pd.Index]) -> PanelIndex:
+    """Validate two factorised label columns, each as (codes, distinct labels)."""
+    entity_codes, entities, _ = sorted_labels(*entity, role="entity")
+    time_codes, periods, ranks = sorted_labels(*time, role="time")
+    calendar, order = read_calendar(periods, ranks)
+    index = PanelIndex(entity_codes, _recode(time_codes, order, len(order)), entities, calendar)
+    _refuse_duplicates(index)
+    return index
+
+
+def sorted_labels(codes: Ints, labels: pd.Index, role: str) -> tuple[Ints, pd.Index, Ints | None]:
+    """Drop unused labels and sort the rest; also return an ordered categorical's ranks."""
+    name, ranks = labels.name, None
+    if isinstance(labels, pd.CategoricalIndex):
+        ranks = np.asarray(labels.codes) if labels.dtype.ordered else None  # type: ignore[union-attr]
+    labels = plain_labels(labels)
+    # One spare slot at the end takes the code -1, which marks a missing label.
+    used = np.zeros(len(labels) + 1, dtype=bool)
+    used[codes] = True
+    text = labels.astype(str).str.strip() if labels.dtype.kind in "OU" else None
+    blank = np.append(labels.isna() if text is None else labels.isna() | (text == ""), True)
+    if (used & blank).any():
+        rows = np.flatnonzero(blank[codes])
+        raise DataError(
+            f"The {role} label {show(name)} is missing in {count(len(rows), 'row')} (the "
+            f"first is at position {rows[0]}). Fill in the labels or drop those rows."
+        )
+    kept = np.flatnonzero(used)
+    if text is not None and not text[kept].is_unique:
+        alike = labels[kept][text[kept].duplicated(keep=False)]
+        raise DataError(
+            f"The {role} labels {listing(alike)} in {show(name)} differ only in spaces "
+            "or type. Clean them with .astype(str).str.strip()."
+        )
+    try:
+        kept = kept[labels[kept].argsort()]
+    except TypeError:
+        kept = kept[labels[kept].astype(str).argsort()]
+    codes = _recode(codes, kept, len(labels))
+    return codes, labels[kept].rename(name), None if ranks is None else ranks[kept]
+
+
+def plain_labels(labels: pd.Index) -> pd.Index:
+    """Unwrap categorical, nullable and Arrow labels, so that equal labels match."""
+    wrapped = isinstance(labels.dtype, pd.CategoricalDtype | pd.ArrowDtype)
+    if wrapped or (labels.dtype.kind in "iufb" and not isinstance(labels.dtype, np.dtype)):
+        labels = pd.Index(labels.tolist(), name=labels.name, tupleize_cols=False)
+    if labels.dtype == object and labels.inferred_type == "date":
+        return pd.DatetimeIndex(labels)
+    return labels
+
+
+def refuse_swapped_levels(index: pd.MultiIndex) -> None:
+    """Refuse an index whose first level looks more like time than its second."""
+    first, second = (_time_likeness(level) for level in index.levels)
+    if first > second and first > 1:
+        time, entity = index.names
+        raise DataError(
+            f"The index looks like (time, entity): its levels are ({show(time)}, "
+            f"{show(entity)}). Put the entity first with data.swaplevel(), or say which "
+            "is which with from_formula(..., entity=..., time=...)."
+        )
+
+
+def _time_likeness(level: pd.Index) -> int:
+    named = 3 * (str(level.name).lower() in _TIME_NAMES)
+    level = plain_labels(level[:1000])
+    if level.inferred_type in _DATE_KINDS:
+        return named + 3
+    if level.dtype.kind in "iuf":
+        return named + 1 + bool(1800 <= level.min() <= level.max() <= 2200 and level.name is None)
+    return named
+
+
+def _compact(codes: Ints, size: int) -> tuple[Ints, Ints]:
+    kept = np.flatnonzero(np.bincount(codes, minlength=size))
+    return _recode(codes, kept, size), kept
+
+
+def _recode(codes: Ints, order: Ints, size: int) -> Ints:
+    """Renumber `codes` so that `order[j]` becomes j."""
+    if (order == np.arange(len(order))).all():
+        return codes
+    position = np.empty(size, dtype=np.int32)
+    position[order] = np.arange(len(order))
+    return position[codes]
+
+
+def _refuse_duplicates(index: PanelIndex) -> None:
+    if index.fills_grid_in_order:
+        return
+    n_cells = math.prod(index.shape)
+    if n_cells <= 50 * len(index):
+        seen = np.zeros(n_cells, dtype=bool)
+        seen[index.cell] = True
+        if np.count_nonzero(seen) == len(index):
+            return
+    repeats = np.flatnonzero(pd.Index(index.cell).duplicated())
+    if len(repeats):
+        raise DataError(
+            f"Duplicate (entity, time) pairs in {count(len(repeats), 'row')}, such as "
+            f"{index.describe(repeats[0])}. Keep one row for each pair, or combine them "
+            "with data.groupby([entity, time]).mean()."
+        )

@@ -1,0 +1,1 @@
+"""Point estimates, and the per-entity moments that inference needs."""

@@ -1,0 +1,137 @@
+"""The projection estimator, P-IFE."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pife._estimators.identification import Sizes, identified_regressors
+from pife._estimators.regression import (
+    Moments,
+    Regression,
+    cross_products,
+    least_squares,
+    leverage_scale,
+)
+from pife._panel.panel import Panel
+from pife._sieve.absorber import Absorber
+from pife._sieve.basis import Basis, build_basis
+from pife._sieve.projection import Projection
+from pife._sieve.terms import Sieve
+from pife._typing import Floats
+from pife.exceptions import IdentificationError
+
+# Beyond this the basis's cross-entity terms are negligible, and not linear in N.
+MOST_ENTITIES_FOR_EXACT_DF = 2000
+
+
+@dataclass(frozen=True)
+class ProjectedFit(Regression):
+    """A P-IFE fit: y = x'b + phi(z)'c_t + a_i + e.
+
+    `coefficients` (P, T) holds the c_t and `effects` (N,) the a_i.
+    """
+
+    rows: Floats
+    panel: Panel
+    sieve: Sieve
+    absorber: Absorber
+    coefficients: Floats
+    effects: Floats
+
+    @property
+    def projection(self) -> Projection:
+        return self.absorber.projection
+
+    @property
+    def basis_rank(self) -> int:
+        return self.projection.basis.rank
+
+    @property
+    def has_entity_effects(self) -> bool:
+        return self.absorber.effects is not None
+
+    @property
+    def approximate_leverage(self) -> bool:
+        """Whether the leverage leaves out a part that is due to the entity effects."""
+        return self.absorber.effects is not None and not self.absorber.effects.commutes
+
+    def between_entities(self, left: Floats, right: Floats) -> Floats | None:
+        if self.n_entities > MOST_ENTITIES_FOR_EXACT_DF:
+            return None
+        return between_entities(self.projection, self.rows, left, right)
+
+
+def between_entities(projection: Projection, rows: Floats, left: Floats, right: Floats) -> Floats:
+    """Compute `Regression.between_entities` from the rows of whole periods."""
+    scale = leverage_scale(projection.leverage)
+
+    def on_rows(loadings: Floats) -> Floats:
+        half, full = np.einsum("pnq,qnt->pnt", loadings, rows[:-1])
+        return np.asarray(scale * (half + scale * full))
+
+    first = on_rows(left)
+    return projection.between_entities(first, first if left is right else on_rows(right))
+
+
+def fit_projected(panel: Panel, basis: str, size: int, *, drop_absorbed: bool) -> ProjectedFit:
+    """Project every period off a sieve of `size` functions, then run least squares."""
+    recipe, (n_entities, n_periods) = panel.recipe, panel.shape
+    entity_effects = recipe.formula.entity_effects
+    sieve = Sieve.build(recipe.formula.loadings, recipe.characteristics, basis, size)
+    at_entities = build_basis(sieve(recipe.characteristics))
+    projection = Projection.build(at_entities, panel.root_weights)
+    absorber = Absorber.build(projection, n_periods, entity_effects=entity_effects)
+    require_degrees_of_freedom(panel.nobs - absorber.rank - 1, at_entities, size, n_entities)
+
+    rows = panel.data.copy()
+    absorbed = [absorber.remove(grid) for grid in rows]
+    gram = cross_products(rows)
+    sizes = Sizes.of(panel, np.array([part.centred_ss for part in absorbed]))
+    kept = identified_regressors(
+        gram, sizes, panel.names, describe_absorber(entity_effects), drop=drop_absorbed
+    )
+    if len(kept) < len(panel.names):
+        columns = [*kept, -1]
+        panel, rows = panel.keep_regressors(kept), rows[columns]
+        gram, absorbed = gram[np.ix_(columns, columns)], [absorbed[j] for j in columns]
+    df_resid = panel.nobs - absorber.rank - len(kept)
+    require_degrees_of_freedom(df_resid, at_entities, size, n_entities)
+
+    params, root = least_squares(rows, gram)
+    to_residual = np.append(-params, 1)
+    return ProjectedFit(
+        params=params,
+        root=root,
+        moments=Moments.from_rows(rows, projection.leverage),
+        rows=rows,
+        calendar=panel.index.calendar,
+        nobs=panel.nobs,
+        df_resid=df_resid,
+        n_nested=n_entities if entity_effects else 0,
+        panel=panel,
+        sieve=sieve,
+        absorber=absorber,
+        coefficients=np.tensordot(to_residual, [part.coefficients for part in absorbed], 1),
+        effects=to_residual @ [part.effects for part in absorbed],
+    )
+
+
+def describe_absorber(entity_effects: bool) -> str:
+    """Name, for a message, what is projected out."""
+    return (
+        "the basis and the entity effects"
+        if entity_effects
+        else "the basis (which includes period effects)"
+    )
+
+
+def require_degrees_of_freedom(df_resid: int, basis: Basis, size: int, n_entities: int) -> None:
+    """Refuse a basis that fits the data exactly."""
+    if df_resid < 1:
+        raise IdentificationError(
+            f"No degrees of freedom are left: with n_basis={size}, the basis has rank "
+            f"{basis.rank:,} in each period, for {n_entities:,} entities. Lower n_basis, or "
+            "use fewer characteristics, categories or effects."
+        )

@@ -1,0 +1,169 @@
+"""Least squares on what is left once a model's effects and factors are removed.
+
+Every model ends in such a regression. It is held in coordinates where the
+regressors are orthonormal, so that S = I in all covariance formulas and badly
+scaled data cost no accuracy. Shapes: Q regressors, N entities, T periods.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from pife._chunks import chunks
+from pife._data.periods import Calendar
+from pife._sieve.projection import EXACT_FIT
+from pife._typing import Floats
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Each entity's sum over t of v v' / (1 - h)^p, with v = (x, e) and h the leverage.
+
+    `plain`, `half` and `full` have p = 0, 1/2 and 1, and shape (N, Q + 1, Q + 1).
+    """
+
+    plain: Floats
+    half: Floats
+    full: Floats
+
+    @classmethod
+    def from_rows(cls, rows: Floats, leverage: Floats | None = None) -> Moments:
+        """Sum rows (Q + 1, N, T), with leverage (N, T) or (N, 1)."""
+        plain = _outer_sums(rows, None)
+        if leverage is None:
+            return cls(plain, plain, plain)
+        scale = leverage_scale(leverage)
+        if scale.shape[1] == 1:
+            return cls(plain, plain * scale[:, :, None], plain * scale[:, :, None] ** 2)
+        return cls(plain, _outer_sums(rows, scale), _outer_sums(rows, scale**2))
+
+
+def grams(moments: Floats) -> Floats:
+    """Return the x x' part of moments, shape (N, Q, Q)."""
+    return moments[:, :-1, :-1]
+
+
+def scores(moments: Floats) -> Floats:
+    """Return the x e part of moments, shape (N, Q)."""
+    return moments[:, :-1, -1]
+
+
+def regressor_leverage(moments: Moments, above: float) -> Floats:
+    """Return each entity's leverage in the regressors where it may exceed `above`; else zero."""
+    full = grams(moments.full)
+    suspects = np.einsum("nqq->n", full) > above
+    largest = np.zeros(len(full))
+    largest[suspects] = np.linalg.eigvalsh(full[suspects])[:, -1]
+    return largest
+
+
+def leverage_scale(leverage: Floats) -> Floats:
+    """Return (1 - h)^(-1/2), or zero where the row is fitted exactly."""
+    gap = 1 - leverage
+    gap[gap < EXACT_FIT] = np.inf
+    return np.reciprocal(np.sqrt(gap, out=gap), out=gap)
+
+
+def _outer_sums(rows: Floats, weights: Floats | None) -> Floats:
+    size, n_entities, n_periods = rows.shape
+    sums = np.empty((n_entities, size, size))
+    for entities in chunks(n_entities, size * n_periods):
+        block = rows[:, entities]
+        weighted = block if weights is None else block * weights[entities]
+        np.matmul(weighted.transpose(1, 0, 2), block.transpose(1, 2, 0), out=sums[entities])
+    return sums
+
+
+@dataclass(frozen=True)
+class Regression:
+    """A fitted regression, as the covariance estimators see it.
+
+    Attributes
+    ----------
+    params : (Q,)
+    root : (Q, Q)
+        The orthonormal regressors are x~ @ root, so S^-1 = root @ root'.
+    rows : (Q + 1, N, T), or None when the data are not in memory
+        The orthonormal regressors and the residuals, scaled by the root weights.
+    n_nested : int
+        How many of the absorbed parameters belong to single entities.
+    """
+
+    params: Floats
+    root: Floats
+    moments: Moments
+    rows: Floats | None
+    calendar: Calendar
+    nobs: int
+    df_resid: int
+    n_nested: int
+
+    @property
+    def n_entities(self) -> int:
+        return len(self.moments.plain)
+
+    @property
+    def resid_ss(self) -> float:
+        return float(self.moments.plain[:, -1, -1].sum())
+
+    @property
+    def explained_ss(self) -> float:
+        return float(np.sum(solve_triangular(self.root, self.params) ** 2))
+
+    def sandwich(self, meat: Floats) -> Floats:
+        """Take a covariance (Q, Q) in orthonormal coordinates to the coefficients'."""
+        return self.root @ meat @ self.root.T
+
+    def between_entities(self, left: Floats, right: Floats) -> Floats | None:  # noqa: ARG002
+        """Return a_i' P_ij b_j (N, N), with P the hat matrix of what was removed.
+
+        The two vectors are given by loadings (2, N, Q) on x / sqrt(1 - h) and on
+        x / (1 - h). None means that these terms are left out.
+        """
+        return None
+
+
+def cross_products(rows: Floats) -> Floats:
+    """Return the cross-products of rows (k, N, T), shape (k, k)."""
+    flat = rows.reshape(len(rows), -1)
+    return flat @ flat.T
+
+
+def inverse_root(gram: Floats) -> Floats:
+    """Return the upper triangular R with R' gram R = I."""
+    lower = np.linalg.cholesky(gram)
+    return np.asarray(solve_triangular(lower, np.eye(len(gram)), lower=True).T)
+
+
+def solve_step(gram: Floats) -> Floats:
+    """Return the (Q + 1, Q + 1) map from (x, y) to orthonormal x and the residual."""
+    step = np.eye(len(gram))
+    root = step[:-1, :-1] = inverse_root(gram[:-1, :-1])
+    step[:-1, -1] = -root @ (root.T @ gram[:-1, -1])
+    return step
+
+
+def transform_rows(rows: Floats, step: Floats) -> None:
+    """Replace rows (k, N, T) by their combinations rows' @ step, in place."""
+    flat = rows.reshape(len(rows), -1)
+    for cells in chunks(flat.shape[1], 4 * len(rows)):
+        flat[:, cells] = step.T @ flat[:, cells]
+
+
+def least_squares(rows: Floats, gram: Floats) -> tuple[Floats, Floats]:
+    """Regress the last of rows (Q + 1, N, T) on the others; return params and root.
+
+    `gram` is their cross-product. The rows become the orthonormal regressors and
+    the residuals, in place.
+    """
+    step = solve_step(gram)
+    transform_rows(rows, step)
+    if np.abs(np.diag(step)[:-1] ** 2 * np.diag(gram)[:-1]).max() > 100:
+        # Nearly collinear regressors: a second pass recovers the digits that QR would keep.
+        refinement = solve_step(cross_products(rows))
+        transform_rows(rows, refinement)
+        step = step @ refinement
+    return -step[:-1, -1], step[:-1, :-1]

@@ -1,0 +1,106 @@
+"""Turn regressor terms into named columns, with patsy's rules for categories."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import patsy
+
+from pife._formula.parse import Factor, Term
+from pife._formula.variables import Categorical, Variable
+from pife._typing import Floats
+from pife.exceptions import FormulaError
+
+
+@dataclass(frozen=True)
+class Column:
+    """One regressor: a product of pieces, each read from one factor.
+
+    A piece is a column number of a numeric factor, or a value for each level of a
+    categorical one.
+    """
+
+    name: str
+    pieces: tuple[tuple[Factor, int | Floats], ...]
+
+    def values(self, variables: Mapping[Factor, Variable]) -> Floats:
+        """Compute the column; a plain numeric one is not copied."""
+        first, *rest = (
+            variables[factor].values[:, piece]
+            if isinstance(piece, int)
+            else piece[variables[factor].values.astype(np.intp, copy=False)]
+            for factor, piece in self.pieces
+        )
+        return np.asarray(math.prod(rest, start=first), dtype=float)
+
+
+def term_width(term: Term, variables: Mapping[Factor, Variable]) -> int:
+    """Bound a term's number of columns, without building anything."""
+    return math.prod(variables[factor].width for factor in term)
+
+
+def code_terms(terms: Sequence[Term], variables: Mapping[Factor, Variable]) -> list[Column]:
+    """List the columns of `terms` in the formula's order, as if beside an intercept."""
+    if not any(isinstance(variables[f], Categorical) for term in terms for f in term):
+        return [column for term in terms for column in _columns(term, {}, variables)]
+    factors = {factor.code: factor for term in terms for factor in term}
+    # patsy chooses the contrasts from one-row stand-ins, and never sees the data.
+    stand_ins = {code: _stand_in(variables[factor]) for code, factor in factors.items()}
+    patsy_terms = [patsy.Term([patsy.LookupFactor(f.code) for f in term]) for term in terms]
+    try:
+        (design,) = patsy.design_matrix_builders(
+            [[patsy.INTERCEPT, *patsy_terms]],
+            lambda: iter([stand_ins]),
+            patsy.EvalEnvironment([]),
+        )
+    except patsy.PatsyError as error:
+        raise FormulaError(
+            f"A categorical term cannot be coded: {error}. Check its contrast against the "
+            "levels that are in the sample."
+        ) from None
+    columns: list[Column] = []
+    for term, patsy_term in zip(terms, patsy_terms, strict=True):
+        coded = [
+            column
+            for part in design.term_codings[patsy_term]
+            for column in _columns(
+                tuple(factors[factor.name()] for factor in part.factors),
+                {factors[f.name()]: contrast for f, contrast in part.contrast_matrices.items()},
+                variables,
+            )
+        ]
+        # A category with one level has no column; keep a trace that is reported as absorbed.
+        columns += coded or _columns(term, {}, variables)
+    return columns
+
+
+def _stand_in(variable: Variable) -> Any:
+    if isinstance(variable, Categorical):
+        return patsy.builtins.C([variable.levels[0]], variable.contrast, variable.levels)
+    return np.zeros((1, variable.width))
+
+
+def _columns(
+    term: Term, contrasts: Mapping[Factor, Any], variables: Mapping[Factor, Variable]
+) -> Iterator[Column]:
+    choices = [_pieces(variables[factor], contrasts.get(factor)) for factor in term]
+    # As in patsy and R, the leftmost factor varies fastest.
+    for backwards in itertools.product(*reversed(choices)):
+        names, pieces = zip(*reversed(backwards), strict=True)
+        yield Column(":".join(names), tuple(zip(term, pieces, strict=True)))
+
+
+def _pieces(variable: Variable, contrast: Any) -> list[tuple[str, int | Floats]]:
+    if contrast is not None:
+        return [
+            (variable.name + suffix, contrast.matrix[:, j].copy())
+            for j, suffix in enumerate(contrast.column_suffixes)
+        ]
+    if isinstance(variable, Categorical):
+        return [(variable.name, np.zeros(variable.width))]
+    if variable.width == 1:
+        return [(variable.name, 0)]
+    return [(f"{variable.name}[{j}]", j) for j in range(variable.width)]

@@ -1,0 +1,139 @@
+"""A factor's value, as numbers or as category codes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pife._data.columns import as_numbers, refuse_false_categories, require_numbers
+from pife._data.index import plain_labels
+from pife._formula.functions import Categories, Linear
+from pife._messages import listing
+from pife._typing import Bools, Floats, Ints
+from pife.exceptions import DataError, FormulaError
+
+
+@dataclass(frozen=True)
+class Numeric:
+    """Columns of numbers, shape (rows, columns); NaN is missing."""
+
+    name: str
+    values: Floats
+    linear: bool = False
+
+    @property
+    def width(self) -> int:
+        return int(self.values.shape[1])
+
+    def missing(self) -> Bools:
+        return np.asarray(np.isnan(self.values).any(axis=1))
+
+    def take(self, rows: Ints | Bools) -> Numeric:
+        return replace(self, values=self.values[rows])
+
+
+@dataclass(frozen=True)
+class Categorical:
+    """Positions among `levels`, shape (rows,); -1 is missing."""
+
+    name: str
+    values: Ints
+    levels: tuple[Any, ...]
+    contrast: Any = None
+
+    @property
+    def width(self) -> int:
+        return len(self.levels)
+
+    def missing(self) -> Bools:
+        return self.values < 0
+
+    def take(self, rows: Ints | Bools) -> Categorical:
+        return replace(self, values=self.values[rows])
+
+    def without_unused_levels(self) -> Categorical:
+        used = np.flatnonzero(np.bincount(self.values))
+        return self.with_levels(tuple(self.levels[code] for code in used))
+
+    def with_levels(self, levels: tuple[Any, ...]) -> Categorical:
+        """Recode to `levels`, which must hold every value in use."""
+        position = {level: code for code, level in enumerate(levels)}
+        codes = np.array([*(position.get(level, -1) for level in self.levels), -1])[self.values]
+        unknown = np.unique(self.values[(codes < 0) & (self.values >= 0)])
+        if len(unknown):
+            raise DataError(
+                f"{self.name!r} has values ({listing(self.levels[code] for code in unknown)}) "
+                f"that are not among its levels ({listing(levels)}). Recode or drop those rows."
+            )
+        return replace(self, values=codes, levels=levels)
+
+
+Variable = Numeric | Categorical
+
+
+def to_variable(value: Any, name: str, labels: pd.Index) -> Variable:
+    """Classify what a factor evaluated to; it must have one row for each of `labels`."""
+    if isinstance(value, Categories):
+        variable = _categorical(as_column(value.data, name, labels), name)
+        if value.levels is not None:
+            variable = variable.with_levels(tuple(value.levels))
+        return replace(variable, contrast=value.contrast)
+    linear = isinstance(value, Linear)
+    value = value.data if linear else value
+    if np.ndim(value) == 2:
+        parts = [as_column(part, name, labels) for _, part in _frame(value, labels).items()]
+        return Numeric(name, np.column_stack([require_numbers(p, name) for p in parts]), linear)
+    column = as_column(value, name, labels)
+    numbers = require_numbers(column, name) if linear else as_numbers(column)
+    if numbers is not None:
+        return Numeric(name, numbers[:, None], linear)
+    refuse_false_categories(column, name)
+    return _categorical(column, name)
+
+
+def conform(variable: Variable, fitted: Variable) -> Variable:
+    """Give new data's `variable` the kind and the levels that it had in the fit."""
+    if isinstance(fitted, Categorical):
+        if isinstance(variable, Numeric):
+            variable = _categorical(pd.Series(variable.values[:, 0]), variable.name)
+        return variable.with_levels(fitted.levels)
+    if isinstance(variable, Categorical) or variable.width != fitted.width:
+        raise DataError(
+            f"{fitted.name!r} was numeric when the model was fitted and is not so now. "
+            "Convert it with pd.to_numeric."
+        )
+    return variable
+
+
+def as_column(value: Any, name: str, labels: pd.Index) -> pd.Series:
+    """Return `value` as a Series on `labels`, matched by label where it has any."""
+    if isinstance(value, pd.Series) and not value.index.equals(labels):
+        if not (value.index.is_unique and labels.is_unique and labels.isin(value.index).all()):
+            raise FormulaError(
+                f"The index of {name!r} does not match the data. Make it a column of the data."
+            )
+        return value.reindex(labels)
+    if np.ndim(value) != 1 or len(value) != len(labels):
+        raise FormulaError(
+            f"{name!r} is not a column of the data, and does not give one value for each of "
+            f"{len(labels):,} rows. Check its spelling, or make it a column."
+        )
+    return value if isinstance(value, pd.Series) else pd.Series(value, labels, copy=False)
+
+
+def _frame(value: Any, labels: pd.Index) -> pd.DataFrame:
+    if isinstance(value, pd.DataFrame):
+        return value
+    return pd.DataFrame(np.asarray(value), labels if len(value) == len(labels) else None)
+
+
+def _categorical(column: pd.Series, name: str) -> Categorical:
+    codes, distinct = pd.factorize(column, sort=True)
+    levels = plain_labels(pd.Index(distinct)).tolist()
+    # Integers become floats beside a NaN or in arithmetic; keep the names the same.
+    if all(isinstance(level, float) and level.is_integer() for level in levels):
+        levels = [int(level) for level in levels]
+    return Categorical(name, codes, tuple(levels))

@@ -1,0 +1,54 @@
+"""Wording of errors and warnings, and where they point."""
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+
+from pife.exceptions import PifeWarning
+
+
+def caller() -> tuple[FrameType, int]:
+    """Return the nearest frame outside pife, and how many calls up it is."""
+    frame = inspect.currentframe()
+    assert frame is not None
+    depth = 0
+    while frame.f_back and _is_internal(frame):
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def _is_internal(frame: FrameType) -> bool:
+    package = str(frame.f_globals.get("__name__")).partition(".")[0]
+    # Cached properties and syntax-tree visitors pass through these two.
+    return package in {"pife", "functools", "ast"}
+
+
+def warn(message: str, category: type[PifeWarning]) -> None:
+    """Warn at the user's own line."""
+    warnings.warn(message, category, stacklevel=caller()[1])
+
+
+def show(label: object) -> str:
+    """Write a label as a user would type it."""
+    return repr(str(label)) if isinstance(label, str) else str(label)
+
+
+def listing(labels: Iterable[object], most: int = 5) -> str:
+    """Write the first few labels and count the rest."""
+    labels = list(labels)
+    text = ", ".join(show(label) for label in labels[:most])
+    return text if len(labels) <= most else f"{text} and {len(labels) - most:,} more"
+
+
+def count(number: int, singular: str, plural: str | None = None) -> str:
+    """Write a number with its noun."""
+    return f"{number:,} {singular if number == 1 else plural or singular + 's'}"
+
+
+def suggest(word: object, choices: Iterable[object]) -> str:
+    """Return a sentence that offers the nearest choice, or nothing."""
+    by_lower_case = {str(choice).lower(): choice for choice in choices}
+    close = difflib.get_close_matches(str(word).lower(), by_lower_case, n=1)
+    return f" Did you mean {show(by_lower_case[close[0]])}?" if close else ""

@@ -1,0 +1,201 @@
+"""The projection-based estimator's model."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any, Self
+
+from pife._covariance.base import Covariance
+from pife._covariance.bootstrap import Bootstrap
+from pife._covariance.clustered import Clustered, Jackknife
+from pife._covariance.conventional import DriscollKraay, Robust, Unadjusted
+from pife._covariance.plugin import Plugin
+from pife._estimators.cross_validation import cross_validate
+from pife._estimators.influence import warn_high_leverage, warn_thin_periods
+from pife._estimators.projected import ProjectedFit, fit_projected
+from pife._models.base import Model, with_effects
+from pife._models.panel_ife_results import PanelIFEResults
+from pife._options import checked_keywords, flag, one_of, whole_number
+from pife._panel.build import build_panel
+from pife._panel.source import Source
+from pife._sieve.families import FAMILIES
+from pife._sieve.terms import default_size
+from pife._typing import FrameLike
+
+_COVARIANCES: dict[str, type[Covariance]] = {
+    "clustered": Clustered,
+    "bootstrap": Bootstrap,
+    "jackknife": Jackknife,
+    "plugin": Plugin,
+    "unadjusted": Unadjusted,
+    "robust": Robust,
+    "driscoll-kraay": DriscollKraay,
+}
+
+
+class PanelIFE(Model):
+    r"""Interactive fixed effects whose loadings depend on the entities' characteristics.
+
+    Parameters
+    ----------
+    dependent : Series, DataFrame or PanelData
+        One column with an (entity, time) index.
+    exog : DataFrame or PanelData
+        The regressors, with no constant.
+    loadings : Series, DataFrame or PanelData
+        The characteristics: one row per entity, or one per observation and constant
+        within entity. Numbers are expanded in the basis; categories become dummies.
+    basis : {"bspline", "polynomial", "fourier"}
+        The family of functions. The paper's tables use ``"polynomial"``.
+    n_basis : int or "cv", optional
+        Functions per characteristic, the constant included. The default is
+        ``ceil(1.5 * N ** (1 / 3))``; ``"cv"`` minimises the leave-one-entity-out error.
+    entity_effects : bool
+        Whether to add entity effects. Period effects are always absorbed.
+    weights : str, Series or array_like, optional
+        Weights of least squares, one per row or per entity, or a column's name.
+    drop_absorbed : bool
+        Whether to drop an absorbed or collinear regressor with a warning, rather than
+        refuse it.
+
+    Notes
+    -----
+    The model is
+
+    .. math:: y_{it} = x_{it}'\beta + (g(z_i) + \gamma_i)'f_t + u_{it}.
+
+    In each period, y and x are regressed on a sieve basis in z, and the estimate is
+    least squares on the residuals. It is consistent if :math:`\gamma_i` is unrelated
+    to what the projection leaves of x.
+
+    References
+    ----------
+    Keilbar, Rodriguez-Poo, Soberón and Wang, "A projection based approach for
+    interactive fixed effects panel data models".
+    """
+
+    _fit: ProjectedFit
+
+    @checked_keywords
+    def __init__(
+        self,
+        dependent: FrameLike,
+        exog: FrameLike,
+        loadings: FrameLike,
+        *,
+        basis: str = "bspline",
+        n_basis: int | str | None = None,
+        entity_effects: bool = False,
+        weights: FrameLike = None,
+        drop_absorbed: bool = False,
+    ) -> None:
+        self._configure(basis, n_basis, drop_absorbed)
+        source = Source.from_frames(dependent, exog).with_loadings(loadings)
+        self._prepare(with_effects(source, entity_effects).with_weights(weights))
+
+    @classmethod
+    @checked_keywords
+    def from_formula(
+        cls,
+        formula: str,
+        data: FrameLike,
+        *,
+        basis: str = "bspline",
+        n_basis: int | str | None = None,
+        entity_effects: bool = False,
+        weights: FrameLike = None,
+        drop_absorbed: bool = False,
+        entity: Hashable = None,
+        time: Hashable = None,
+        characteristics: FrameLike = None,
+    ) -> Self:
+        """Create the model from a formula.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"y ~ x1 + x2 + loadings(~ lat + lon)"``.
+        data : DataFrame
+            A pandas frame with an (entity, time) index; or, with `entity` and `time`, a
+            flat pandas, polars or pyarrow one.
+        basis, n_basis, entity_effects, weights, drop_absorbed
+            As in `PanelIFE`.
+        entity, time : str, optional
+            The columns that label the rows of a flat frame.
+        characteristics : DataFrame, optional
+            More columns for the formula, with one row per entity.
+
+        Returns
+        -------
+        PanelIFE
+        """
+        model = cls.__new__(cls)
+        model._configure(basis, n_basis, drop_absorbed)
+        source = Source.from_formula(
+            formula, data, entity, time, with_loadings=True, characteristics=characteristics
+        )
+        model._prepare(with_effects(source, entity_effects).with_weights(weights))
+        return model
+
+    def fit(self, cov_type: str = "clustered", **options: Any) -> PanelIFEResults:
+        """Estimate the coefficients and their covariance.
+
+        Parameters
+        ----------
+        cov_type : str
+            One of the kinds below.
+        **options
+            That kind's options.
+
+        Returns
+        -------
+        PanelIFEResults
+
+        Notes
+        -----
+        ``"clustered"``
+            By entity, with the CR2 correction and Satterthwaite degrees of freedom.
+            ``correction`` may be ``"CR0"``, ``"CR1"`` or ``"CR2"``. ``clusters``, a
+            column or its name, groups the entities, and then CR1 is the default.
+        ``"bootstrap"``
+            The paper's, which draws entities. Options: ``reps=1000``, ``seed=None``,
+            ``clusters``, and ``interval``, one of ``"symmetric"`` (the default),
+            ``"percentile"`` and ``"studentized"``.
+        ``"jackknife"``
+            Leaves out one entity at a time.
+        ``"plugin"``
+            The paper's limiting covariance. Options: ``n_factors`` and ``bandwidth``.
+        ``"unadjusted"``, ``"robust"``, ``"driscoll-kraay"``
+            Valid only if the characteristics explain the loadings fully. The last takes
+            ``kernel`` (``"bartlett"``, ``"parzen"`` or ``"qs"``) and ``bandwidth``.
+        """
+        model, covariance = self._with_covariance(_COVARIANCES, cov_type, options)
+        fit = model._fit
+        inference = covariance.estimate(fit)
+        return PanelIFEResults(
+            model, model._sample, fit, fit.params, inference, cov_type, model._cv_errors
+        )
+
+    def _configure(self, basis: str, n_basis: int | str | None, drop_absorbed: bool) -> None:
+        self._basis = one_of("basis", basis, FAMILIES)
+        self._drop_absorbed = flag("drop_absorbed", drop_absorbed)
+        self._cross_validate = isinstance(n_basis, str) and n_basis == "cv"
+        self._size = None
+        if n_basis is not None and not self._cross_validate:
+            self._size = whole_number("n_basis", n_basis, 1, ", 'cv' or None")
+
+    def _prepare(self, source: Source) -> None:
+        panel, drop = build_panel(source), self._drop_absorbed
+        size, errors = self._size or default_size(panel.shape[0]), None
+        if self._cross_validate:
+            errors = cross_validate(panel, self._basis, drop_absorbed=drop)
+            size = min(errors, key=errors.__getitem__)
+        fit = fit_projected(panel, self._basis, size, drop_absorbed=drop)
+        self._source, self._sample, self._fit, self._cv_errors = source, fit.panel, fit, errors
+
+        thin = warn_thin_periods(
+            panel.recipe.periods, panel.observed.sum(axis=0), fit.projection.basis.rank
+        )
+        leverage = fit.projection.leverage
+        in_basis = leverage.max(axis=1, where=~thin[: leverage.shape[1]], initial=0)
+        warn_high_leverage(panel.recipe.entities, in_basis, fit.moments)

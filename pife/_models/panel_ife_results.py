@@ -1,0 +1,119 @@
+"""The projection-based estimator's results."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from pife._estimators.projected import ProjectedFit
+from pife._estimators.projected_pca import projected_pca
+from pife._models.results import Results
+from pife._options import checked_keywords
+from pife._panel.new_data import read_new_rows
+from pife._results.factors import ProjectedFactors
+from pife._results.prediction import predict_projected
+from pife._tables.layout import Figure
+from pife._tables.summary import Description
+from pife._typing import FrameLike
+from pife.exceptions import OptionError
+
+_BASIS_NAMES = {"bspline": "B-spline", "polynomial": "Polynomial", "fourier": "Fourier"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PanelIFEResults(Results):
+    """What `PanelIFE.fit` returns: `Results` with the basis, factors and predictions."""
+
+    _fit: ProjectedFit
+    _cv_errors: dict[int, float] | None
+
+    @property
+    def basis(self) -> str:
+        """The family of the basis."""
+        return self._fit.sieve.basis
+
+    @property
+    def n_basis(self) -> int:
+        """The number of functions per characteristic, J, the constant included."""
+        return self._fit.sieve.size
+
+    @property
+    def basis_rank(self) -> int:
+        """The number of independent columns in the whole basis, L."""
+        return self._fit.basis_rank
+
+    @property
+    def cv_errors(self) -> pd.Series | None:
+        """Under ``n_basis="cv"``, the mean squared error of each size tried."""
+        if self._cv_errors is None:
+            return None
+        return pd.Series(self._cv_errors, name="cv_error").rename_axis("n_basis")
+
+    @checked_keywords
+    def factors(self, n_factors: int | None = None) -> ProjectedFactors:
+        """Estimate the factors and loadings by projected principal components.
+
+        Parameters
+        ----------
+        n_factors : int, optional
+            By default, the k up to min(L, T) / 2 with the largest ratio between the
+            k-th eigenvalue and the next.
+
+        Returns
+        -------
+        ProjectedFactors
+        """
+        recipe = self._panel("factors()").recipe
+        return ProjectedFactors(recipe, projected_pca(self._fit, n_factors), self._fit)
+
+    @checked_keywords
+    def predict(self, data: FrameLike = None, *, characteristics: FrameLike = None) -> pd.Series:
+        """Predict the dependent variable in the fitted periods.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            Rows to predict, labelled like the model's data. By default, the sample.
+        characteristics : DataFrame, optional
+            Characteristics that `data` lacks, one row per entity.
+
+        Returns
+        -------
+        pandas.Series
+            x'b + phi(z)'c_t, plus the entity's effect if the model has them.
+
+        Notes
+        -----
+        An entity of the fit keeps its characteristics unless others are given. A new
+        entity needs them, and its entity effect is taken as zero. A characteristic
+        outside the fitted range counts as the nearest end of that range, with a warning.
+        A row that the fit does not determine is NaN, with a warning. A new period is
+        refused, because its factors are unknown.
+        """
+        recipe = self._panel("predict()").recipe
+        if data is None:
+            if characteristics is not None:
+                raise OptionError("characteristics= needs data=, the rows to predict.")
+            return self.fitted_values.rename("predictions")
+        new = read_new_rows(recipe, data, characteristics)
+        return new.to_series(predict_projected(self._fit, new))
+
+    def _describe(self) -> Description:
+        formula = self._sample.recipe.formula
+        facts = {
+            "Basis": _BASIS_NAMES.get(self.basis, self.basis),
+            "Functions (J)": f"{self.n_basis}, by CV" if self._cv_errors else Figure(self.n_basis),
+            "Basis rank": Figure(self.basis_rank),
+            "Effects": "Entity, Time" if formula.entity_effects else "Time",
+        }
+        terms = (":".join(factor.name for factor in term) for term in formula.loadings)
+        notes = [f"Loadings: {' + '.join(terms)}"]
+        if self._fit.approximate_leverage and (
+            self.cov_type == "jackknife" or "CR2" in self._inference.name
+        ):
+            notes.append(
+                "The leverage correction is approximate, as the entity effects come with gaps "
+                "or with weights that vary over time."
+            )
+        return Description("PanelIFE", facts, notes)

@@ -1,0 +1,119 @@
+"""Checks on the options that users pass."""
+
+import functools
+import inspect
+import numbers
+import os
+from collections.abc import Callable, Collection, Iterable
+from typing import ParamSpec, TypeVar
+
+import numpy as np
+
+from pife._messages import listing, suggest
+from pife._typing import Seed
+from pife.exceptions import DataError, OptionError
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+_MEMORY_VARIABLE = "PIFE_MEMORY_LIMIT_GB"
+_DEFAULT_MEMORY_GB = 8.0
+
+
+def one_of(name: str, value: object, choices: Collection[str]) -> str:
+    """Return `value` if it is among `choices`."""
+    if isinstance(value, str) and value in choices:
+        return value
+    raise OptionError(
+        f"{name}={value!r} is not known.{suggest(value, choices)} "
+        f"Choose from {listing(choices, most=20)}."
+    )
+
+
+def whole_number(name: str, value: object, least: int, otherwise: str = "") -> int:
+    """Return `value` if it is an integer of at least `least`."""
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        number = int(value)
+        if number >= least:
+            return number
+    raise OptionError(
+        f"{name} must be a whole number of at least {least}{otherwise}; got {value!r}."
+    )
+
+
+def flag(name: str, value: object) -> bool:
+    """Return `value` if it is a boolean; the text "False" would count as true."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    raise OptionError(f"{name} must be True or False; got {value!r}.")
+
+
+def probability(name: str, value: object) -> float:
+    """Return `value` if it lies strictly between 0 and 1."""
+    if isinstance(value, numbers.Real) and 0 < float(value) < 1:
+        return float(value)
+    raise OptionError(f"{name} must be a fraction between 0 and 1; got {value!r}.")
+
+
+def significance(alpha: object, level: object) -> float:
+    """Return alpha from statsmodels' `alpha` or linearmodels' `level`; 0.05 from neither."""
+    if alpha is not None and level is not None:
+        raise OptionError("Give alpha or level, not both: level is 1 - alpha.")
+    if level is not None:
+        if probability("level", level) < 0.5:
+            raise OptionError(f"level={level} is below 50%. Did you mean alpha={level}?")
+        return round(1 - probability("level", level), 15)
+    if alpha is not None and probability("alpha", alpha) > 0.5:
+        raise OptionError(
+            f"alpha={alpha} would give an interval below 50%. Did you mean level={alpha}?"
+        )
+    return 0.05 if alpha is None else probability("alpha", alpha)
+
+
+def generator(seed: Seed) -> np.random.Generator:
+    """Turn a seed into a generator that is independent of NumPy's global one."""
+    if seed is not None and not isinstance(seed, np.random.Generator):
+        whole_number("seed", seed, 0, ", a numpy Generator or None")
+    return np.random.default_rng(seed)
+
+
+def refuse_unknown(given: Iterable[str], known: Collection[str], owner: str) -> None:
+    """Refuse the first keyword that `owner` does not take."""
+    for name in given:
+        if name not in known:
+            takes = f"Its options are {listing(known, most=20)}."
+            raise OptionError(
+                f"{owner} has no option {name!r}.{suggest(name, known)} "
+                + (takes if known else "It takes none.")
+            )
+
+
+def checked_keywords(function: Callable[P, R]) -> Callable[P, R]:
+    """Answer an unknown keyword with the list of valid ones."""
+    known = [n for n in inspect.signature(function).parameters if n not in {"self", "cls"}]
+    owner = function.__qualname__.removesuffix(".__init__")
+
+    @functools.wraps(function)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> R:
+        refuse_unknown(kwargs, known, owner)
+        return function(*args, **kwargs)
+
+    return checked
+
+
+def require_memory(n_floats: float, what: str, mend: str) -> None:
+    """Refuse work whose arrays would pass the memory limit."""
+    setting = os.environ.get(_MEMORY_VARIABLE, _DEFAULT_MEMORY_GB)
+    try:
+        limit = float(setting)
+    except ValueError:
+        raise OptionError(
+            f"{_MEMORY_VARIABLE}={setting!r} is not a number; set it to 16, say."
+        ) from None
+    needed = 8 * n_floats / 1e9
+    if needed > limit:
+        raise DataError(
+            f"{what} would need about {needed:,.1f} GB of memory, and the limit is "
+            f"{limit:g} GB. {mend} To raise the limit, set the environment variable "
+            f"{_MEMORY_VARIABLE}."
+        )

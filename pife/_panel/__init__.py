@@ -1,0 +1,1 @@
+"""The estimation sample: validated once, then frozen."""

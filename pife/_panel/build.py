@@ -1,0 +1,207 @@
+"""Choose the rows of the sample, check them, and lay them on the grid."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from pife._data.index import PanelIndex
+from pife._formula.coding import code_terms, term_width
+from pife._formula.environment import Namespace
+from pife._formula.evaluate import Evaluator, Missing, Transforms, any_missing, is_column
+from pife._formula.parse import Factor, Formula, factors_of
+from pife._formula.variables import Categorical, Numeric, Variable
+from pife._messages import count, show, warn
+from pife._options import require_memory
+from pife._panel.panel import Panel, Recipe
+from pife._panel.source import Source
+from pife._typing import Bools, Floats, Ints
+from pife.exceptions import DataError, MissingValueWarning
+
+Variables = dict[Factor, Variable]
+
+
+def build_panel(source: Source) -> Panel:
+    """Evaluate the formula and return the sample, warning once about dropped rows."""
+    formula, transforms = source.formula, Transforms()
+    variables, characteristics, missing = _evaluate(source, transforms, None)
+    rows = ~any_missing(missing, len(source.table.index))
+    report_dropped(
+        {cause: int(where.sum()) for cause, where in missing.items()}, int(rows.sum()), len(rows)
+    )
+    index, entities = source.table.index.subset(rows)
+    if not rows.all():
+        if transforms:
+            # center() and its kind must learn from the sample, which is only now known.
+            transforms = Transforms()
+            variables, characteristics, _ = _evaluate(source, transforms, rows)
+        variables = {factor: variable.take(rows) for factor, variable in variables.items()}
+        characteristics = {f: variable.take(entities) for f, variable in characteristics.items()}
+    variables = checked_variables(variables, index.describe)
+    characteristics = checked_characteristics(
+        characteristics, lambda entity: f"entity {show(index.entities[entity])}"
+    )
+    require_panel_shape(*index.shape)
+    dependent = checked_dependent(variables[formula.dependent])
+    _require_room(formula, variables, index)
+
+    columns = code_terms(formula.regressors, variables)
+    data = np.zeros((len(columns) + 1, *index.shape))
+    for grid, column in zip(data, columns, strict=False):
+        _fill(grid, column.values(variables), index)
+    _fill(data[-1], dependent, index)
+    outside = source.namespace.variables
+    recipe = Recipe(
+        formula=formula,
+        # A caller's array belongs to these rows, and must not be reused for new ones.
+        namespace=Namespace({n: v for n, v in outside.items() if not is_column(v, source.table)}),
+        transforms=transforms,
+        columns=tuple(columns),
+        templates={f: template(variables[f]) for f in factors_of(formula.regressors)},
+        characteristics=characteristics,
+        entities=index.entities,
+        periods=index.periods,
+        calendar=source.table.index.calendar,
+    )
+    weights = None if source.weights is None else source.weights[rows]
+    return Panel(
+        recipe=recipe,
+        nobs=len(index),
+        n_dropped=len(rows) - len(index),
+        weighted=weights is not None,
+        data=data,
+        root_weights=_root_weights(weights, index),
+        index=index,
+        rows=rows,
+    )
+
+
+def _evaluate(
+    source: Source, transforms: Transforms, sample: Bools | None
+) -> tuple[Variables, Variables, Missing]:
+    formula, index = source.formula, source.table.index
+    by_row = Evaluator(source.table, source.namespace, transforms, sample)
+    entity_sample = None
+    if sample is not None:
+        entity_sample = np.bincount(index.entity[sample], minlength=len(index.entities)) > 0
+    by_entity = replace(by_row, per_entity=True, sample=entity_sample)
+
+    variables, characteristics, missing = Variables(), Variables(), Missing()
+    for factor in factors_of([(formula.dependent,), *formula.regressors]):
+        variables[factor], causes = by_row.variable(factor)
+        missing |= causes
+    for factor in factors_of(formula.loadings):
+        characteristics[factor], causes = by_entity.variable(factor)
+        for cause, entities in causes.items():
+            missing[cause] = missing.get(cause, False) | entities[index.entity]
+    if source.weights is not None:
+        missing["weights"] = missing.get("weights", False) | np.isnan(source.weights)
+        missing["weights of zero"] = source.weights == 0
+    if source.clusters is not None:
+        missing["clusters"] = missing.get("clusters", False) | source.clusters.isna().to_numpy()
+    return variables, characteristics, missing
+
+
+def report_dropped(by_cause: Mapping[str, int], n_kept: int, n_given: int) -> None:
+    """Warn about dropped rows, or refuse if none is left."""
+    causes = ", ".join(f"{cause}: {number:,}" for cause, number in by_cause.items() if number)
+    if n_kept == 0:
+        raise DataError(
+            f"No rows are left: each of the {n_given:,} has a missing value ({causes}). "
+            "Fill in or leave out the columns that are missing most."
+        )
+    if n_kept < n_given:
+        warn(
+            f"Dropped {n_given - n_kept:,} of {n_given:,} rows with missing values ({causes}).",
+            MissingValueWarning,
+        )
+
+
+def require_panel_shape(n_entities: int, n_periods: int) -> None:
+    """Refuse a single time series."""
+    if n_entities < 2:
+        raise DataError(
+            f"The sample has one entity over {count(n_periods, 'period')}, which is not a "
+            "panel. Check that the first index level, or entity=, is the entity."
+        )
+
+
+def refuse_infinite(variables: Iterable[Variable], describe: Callable[[int], str]) -> None:
+    """Refuse infinite values; `describe` names a row."""
+    for variable in variables:
+        if isinstance(variable, Numeric) and np.isinf(variable.values).any():
+            rows: Ints = np.flatnonzero(np.isinf(variable.values).any(axis=1))
+            raise DataError(
+                f"{variable.name!r} has {count(len(rows), 'infinite value')}, the first at "
+                f"{describe(rows[0])}. Replace them with NaN to drop those rows, or change "
+                "the transformation (the log of zero is infinite)."
+            )
+
+
+def checked_variables(variables: Variables, describe: Callable[[int], str]) -> Variables:
+    """Refuse infinite values, and drop the levels that the sample does not use."""
+    refuse_infinite(variables.values(), describe)
+    return {
+        factor: v.without_unused_levels() if isinstance(v, Categorical) else v
+        for factor, v in variables.items()
+    }
+
+
+def checked_characteristics(variables: Variables, describe: Callable[[int], str]) -> Variables:
+    """Check characteristics like any variable, and refuse those that do not vary."""
+    variables = checked_variables(variables, describe)
+    for variable in variables.values():
+        values = variable.values
+        if len(values) > 1 and np.allclose(values, values[0], rtol=1e-14, atol=0):
+            raise DataError(
+                f"The characteristic {variable.name!r} is the same for all entities in the "
+                "sample, so it cannot explain their loadings. Remove it."
+            )
+    return variables
+
+
+def checked_dependent(variable: Variable) -> Floats:
+    """Return the dependent variable, which must be one column of numbers."""
+    if isinstance(variable, Categorical) or variable.width != 1:
+        raise DataError(
+            f"The dependent variable {variable.name!r} must be one column of numbers. "
+            "Convert it with pd.to_numeric, or code its categories as 0 and 1."
+        )
+    return variable.values[:, 0]
+
+
+def template(variable: Variable) -> Variable:
+    """Keep a variable's kind, width and levels, and none of its rows."""
+    empty = variable.take(np.arange(0))
+    return replace(empty, contrast=None) if isinstance(empty, Categorical) else empty
+
+
+def _require_room(formula: Formula, variables: Variables, index: PanelIndex) -> None:
+    widths = {term: term_width(term, variables) for term in formula.regressors}
+    widest = max(widths, key=widths.__getitem__)
+    n_columns, (n_entities, n_periods) = sum(widths.values()) + 1, index.shape
+    mend = "Use fewer regressors or coarser periods."
+    if widths[widest] > 20:
+        mend = (
+            f"The term {':'.join(factor.name for factor in widest)!r} alone makes "
+            f"{widths[widest]:,} columns: remove it, or use EntityEffects for entity dummies."
+        )
+    # Three copies of the grid, and six moment matrices for each entity.
+    require_memory(
+        n_columns * (3 * math.prod(index.shape) + 6 * n_entities * n_columns),
+        f"A design of {n_entities:,} entities by {n_periods:,} periods by {n_columns:,} columns",
+        mend,
+    )
+
+
+def _fill(grid: Floats, values: Floats, index: PanelIndex) -> None:
+    grid.reshape(-1)[slice(None) if index.fills_grid_in_order else index.cell] = values
+
+
+def _root_weights(weights: Floats | None, index: PanelIndex) -> Floats:
+    if weights is None and len(index) == math.prod(index.shape):
+        return np.ones((len(index.entities), 1))
+    grid = np.zeros(index.shape)
+    _fill(grid, np.ones(1) if weights is None else np.sqrt(weights / weights.mean()), index)
+    return grid[:, :1].copy() if (grid == grid[:, :1]).all() else grid

@@ -1,0 +1,142 @@
+"""Make a fitted model's regressors and characteristics from new data."""
+
+import ast
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from pife._data.index import PanelIndex
+from pife._data.periods import Calendar
+from pife._data.table import Table, read_table, to_pandas
+from pife._formula.evaluate import Evaluator, Missing, UnknownNameError, any_missing
+from pife._formula.functions import ENTITY_FUNCTIONS
+from pife._formula.parse import Factor, syntax_tree
+from pife._formula.variables import conform
+from pife._messages import count, listing, show, warn
+from pife._panel.build import Variables, refuse_infinite
+from pife._panel.panel import Recipe
+from pife._typing import Bools, Floats, FrameLike, Ints
+from pife.exceptions import DataError, MissingValueWarning
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """Rows to predict.
+
+    `entities` (one per entity of the table) and `time` (one per row) are positions
+    in the fit, with -1 for none. `complete` rows have every regressor.
+    """
+
+    table: Table
+    regressors: Floats  # (Q, rows)
+    entities: Ints
+    time: Ints
+    complete: Bools
+
+    def to_series(self, values: Floats) -> pd.Series:
+        """Label predictions, and warn about the rows that have none."""
+        predicted = pd.Series(values, self.table.index.labels(), name="predictions")
+        predicted = predicted.where(self.complete)
+        undefined = np.flatnonzero(predicted.isna())
+        if len(undefined):
+            warn(
+                f"No prediction for {count(len(undefined), 'row')}, such as "
+                f"{self.table.index.describe(undefined[0])}: a value is missing there, or "
+                "the fit does not determine that entity in that period.",
+                MissingValueWarning,
+            )
+        return predicted
+
+
+def read_new_rows(recipe: Recipe, data: FrameLike, characteristics: FrameLike = None) -> NewRows:
+    """Evaluate the regressors on `data`, whose periods must be those of the fit."""
+    table = _read(recipe, data)
+    if characteristics is not None:
+        table = table.with_characteristics(characteristics, "characteristics")
+    evaluator = Evaluator(table, recipe.namespace, dict(recipe.transforms))
+    variables, missing = Variables(), Missing()
+    for factor in recipe.templates:
+        variables[factor], causes = evaluator.variable(factor)
+        missing |= causes
+    index = table.index
+    complete = ~any_missing(missing, len(index))
+    time = recipe.periods.get_indexer(index.periods)[index.time]
+    unknown = index.periods[np.unique(index.time[complete & (time < 0)])]
+    if len(unknown):
+        raise DataError(
+            f"Cannot predict period {listing(unknown)}: each period has factors of its own, "
+            "and only those of the fitted periods are estimated. Leave those rows out."
+        )
+    rows = np.flatnonzero(complete)
+    variables = {f: conform(v.take(rows), recipe.templates[f]) for f, v in variables.items()}
+    refuse_infinite(variables.values(), lambda row: index.describe(rows[row]))
+    regressors = np.zeros((len(recipe.columns), len(index)))
+    regressors[:, rows] = [column.values(variables) for column in recipe.columns]
+    return NewRows(table, regressors, recipe.entities.get_indexer(index.entities), time, complete)
+
+
+def new_characteristics(recipe: Recipe, table: Table, known: Ints) -> tuple[Variables, Bools]:
+    """Return the characteristics of `table`'s entities, and which entities have them all.
+
+    An entity of the fit (`known` >= 0) keeps its fitted value unless `table` gives
+    another, and always keeps its ``entity_mean`` and ``initial``.
+    """
+    evaluator = Evaluator(table, recipe.namespace, dict(recipe.transforms), per_entity=True)
+    variables, complete = Variables(), np.ones(len(known), dtype=bool)
+    for factor, fitted in recipe.characteristics.items():
+        variable, given = fitted.take(known), np.zeros(len(known), dtype=bool)
+        try:
+            new, causes = evaluator.variable(factor)
+        except UnknownNameError as error:
+            if (known < 0).any():
+                raise DataError(
+                    f"New entities ({listing(table.index.entities[known < 0])}) need the "
+                    f"characteristic {factor.name!r}. {error}"
+                ) from None
+        else:
+            given = ~any_missing(causes, len(known))
+            if _summarises_periods(factor):
+                given &= known < 0
+            variable.values[given] = conform(new.take(given), fitted).values
+        variables[factor] = variable
+        complete &= given | (known >= 0)
+    refuse_infinite(variables.values(), lambda row: f"entity {show(table.index.entities[row])}")
+    return variables, complete
+
+
+def characteristics_at(recipe: Recipe, points: FrameLike) -> tuple[Variables, Bools, pd.Index]:
+    """Evaluate the characteristics at `points`, one row each, with no panel around them.
+
+    A column named like a whole term, such as "entity_mean(x)", gives that term's values.
+    """
+    frame = to_pandas(pd.DataFrame(points) if isinstance(points, dict) else points, "points")
+    size = len(frame)
+    calendar = Calendar(pd.RangeIndex(1), np.zeros(1, dtype=int), 1)
+    index = PanelIndex(np.arange(size), np.zeros(size, dtype=int), pd.RangeIndex(size), calendar)
+    terms = {
+        factor: Factor(f"Q({factor.name!r})", factor.name) if factor.name in frame else factor
+        for factor in recipe.characteristics
+    }
+    renamed = {terms[factor]: variable for factor, variable in recipe.characteristics.items()}
+    variables, complete = new_characteristics(
+        replace(recipe, characteristics=renamed), Table(frame, index), np.full(size, -1)
+    )
+    return {factor: variables[term] for factor, term in terms.items()}, complete, frame.index
+
+
+def _read(recipe: Recipe, data: FrameLike) -> Table:
+    frame = to_pandas(data, "data")
+    names = [recipe.entities.name, recipe.periods.name]
+    available = [*frame.columns, *frame.index.names]
+    named = all(name is not None and name in available for name in names)
+    table = read_table(frame, *names) if named else read_table(frame)
+    positions = recipe.calendar.labels.get_indexer(table.index.periods)
+    if (positions < 0).any():
+        return table
+    return replace(table, index=replace(table.index, calendar=recipe.calendar.subset(positions)))
+
+
+def _summarises_periods(factor: Factor) -> bool:
+    names = {getattr(node, "id", None) for node in ast.walk(syntax_tree(factor.code))}
+    return bool(names & ENTITY_FUNCTIONS.keys())

@@ -1,0 +1,103 @@
+"""What a model was given, before any row is dropped."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from pife._data.columns import require_numbers
+from pife._data.table import Table, join_tables, read_table, representative_rows, to_pandas
+from pife._formula.environment import Namespace
+from pife._formula.parse import Formula, column_factor, factors_of, parse_formula
+from pife._messages import count, show
+from pife._typing import Floats, FrameLike
+from pife.exceptions import DataError
+
+
+@dataclass(frozen=True)
+class Source:
+    """A formula with its data. `weights` and `clusters` have one value per row."""
+
+    formula: Formula
+    table: Table
+    namespace: Namespace
+    weights: Floats | None = None
+    clusters: pd.Series | None = None
+
+    @classmethod
+    def from_formula(
+        cls,
+        text: str,
+        data: FrameLike,
+        entity: Hashable,
+        time: Hashable,
+        *,
+        with_loadings: bool = False,
+        characteristics: FrameLike = None,
+    ) -> Source:
+        """Read a formula, its data and the caller's variables that it mentions."""
+        formula = parse_formula(text, with_loadings=with_loadings)
+        table = read_table(data, entity, time)
+        if characteristics is not None:
+            table = table.with_characteristics(characteristics, "characteristics")
+        factors = [formula.dependent, *factors_of(formula.regressors + formula.loadings)]
+        return cls(formula, table, Namespace.capture(factors, table.names))
+
+    @classmethod
+    def from_frames(cls, dependent: FrameLike, exog: FrameLike) -> Source:
+        """Read separate frames as the formula that names each of their columns."""
+        if isinstance(dependent, str):
+            raise DataError("dependent must be a column of data. For a formula, use from_formula.")
+        left, right = (
+            read_table(_with_text_names(frame, role))
+            for frame, role in [(dependent, "dependent"), (exog, "exog")]
+        )
+        if left.frame.shape[1] != 1:
+            raise DataError(f"dependent must be one column, not {left.frame.shape[1]}.")
+        formula = Formula(
+            column_factor(left.frame.columns[0]),
+            tuple((column_factor(name),) for name in right.frame.columns),
+        )
+        return cls(formula, join_tables(left, right), Namespace({}))
+
+    def with_loadings(self, loadings: FrameLike) -> Source:
+        """Use every column of `loadings` as a characteristic."""
+        table = self.table.with_characteristics(_with_text_names(loadings, "loadings"), "loadings")
+        assert table.characteristics is not None
+        terms = tuple((column_factor(name),) for name in table.characteristics.columns)
+        return replace(self, table=table, formula=replace(self.formula, loadings=terms))
+
+    def with_weights(self, weights: FrameLike) -> Source:
+        """Attach weights, given by row, by entity or as a column's name."""
+        if weights is None:
+            return self
+        values = require_numbers(self.table.align(weights, "weights"), "weights").copy()
+        bad = np.flatnonzero((values < 0) | np.isinf(values))
+        if len(bad):
+            raise DataError(
+                f"weights are negative or infinite in {count(len(bad), 'row')}, such as "
+                f"{values[bad[0]]:g} at {self.table.index.describe(bad[0])}. Make them "
+                "positive, or zero to drop a row."
+            )
+        return replace(self, weights=values)
+
+    def with_clusters(self, clusters: FrameLike) -> Source:
+        """Attach groups of entities, given by row, by entity or as a column's name."""
+        column, index = self.table.align(clusters, "clusters"), self.table.index
+        _, clash = representative_rows(column, index.entity, len(index.entities))
+        if clash is not None:
+            raise DataError(
+                f"clusters vary within entity {show(index.entities[index.entity[clash]])}. "
+                "Clusters must be groups of whole entities: give each entity one label."
+            )
+        return replace(self, clusters=column)
+
+
+def _with_text_names(data: FrameLike, role: str) -> pd.DataFrame:
+    frame = to_pandas(data, role)
+    if frame.shape[1] == 0:
+        raise DataError(f"{role} has no columns; give it at least one.")
+    return frame.rename(columns=str)

@@ -1,0 +1,1 @@
+"""What a fit answers: estimates, tests, predictions and factors."""

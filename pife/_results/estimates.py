@@ -1,0 +1,262 @@
+"""The numbers that every model's results share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pife._covariance.inference import HypothesisTest, Inference, separate_restrictions
+from pife._estimators.regression import Regression
+from pife._formula.restrictions import read_restrictions
+from pife._options import checked_keywords, significance
+from pife._panel.panel import Panel, Sample
+from pife._typing import Floats
+from pife.exceptions import OptionError
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimates:
+    """Coefficients and their inference. Each property returns a fresh copy."""
+
+    _model: Any
+    _sample: Sample
+    _fit: Regression
+    _params: Floats
+    _inference: Inference
+    _cov_type: str
+
+    @property
+    def model(self) -> Any:
+        """The model that was fitted."""
+        return self._model
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients, in the formula's order."""
+        return self._by_regressor(self._params, "parameter")
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """The coefficients' standard errors."""
+        return self._by_regressor(self._inference.std_errors(self._each), "std_error")
+
+    @property
+    def tstats(self) -> pd.Series:
+        """Each coefficient over its standard error."""
+        return (self.params / self.std_errors).rename("tstat")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values; one is below alpha exactly when its interval excludes zero."""
+        return self._by_regressor(self._inference.pvalues(self._each, self._params), "pvalue")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The coefficients' covariance matrix."""
+        names = self._sample.names
+        return pd.DataFrame(self._inference.cov, names, names, copy=True)
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of covariance, as given to ``fit``."""
+        return self._cov_type
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._sample.nobs
+
+    @property
+    def n_dropped(self) -> int:
+        """The number of rows left out for a missing value or a weight of zero."""
+        return self._sample.n_dropped
+
+    @property
+    def n_entities(self) -> int:
+        """The number of entities in the sample, N."""
+        return self._sample.shape[0]
+
+    @property
+    def n_periods(self) -> int:
+        """The number of periods in the sample, T."""
+        return self._sample.shape[1]
+
+    @property
+    def df_resid(self) -> int:
+        """The number of rows less the number of free parameters, absorbed ones included."""
+        return self._fit.df_resid
+
+    @property
+    def resid_ss(self) -> float:
+        """The sum of squared residuals, under weights scaled to a mean of one."""
+        return self._fit.resid_ss
+
+    @property
+    def rsquared(self) -> float:
+        """The share that the regressors explain of what the effects and factors leave."""
+        return self._fit.explained_ss / (self._fit.explained_ss + self._fit.resid_ss)
+
+    @property
+    def resids(self) -> pd.Series:
+        """The residuals, not weighted, in the order of the data's rows."""
+        panel = self._panel("resids")
+        assert self._fit.rows is not None
+        values = panel.by_row(self._fit.rows[-1]) / panel.by_row(panel.root_weights)
+        return pd.Series(values, panel.index.labels(), name="residual")
+
+    @property
+    def fitted_values(self) -> pd.Series:
+        """The dependent variable less the residuals, so with effects and factors included."""
+        panel = self._panel("fitted_values")
+        return self.resids.rsub(panel.by_row(panel.data[-1])).rename("fitted_values")
+
+    @property
+    def bse(self) -> pd.Series:
+        """The name in statsmodels for `std_errors`."""
+        return self.std_errors
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The name in statsmodels for `tstats`."""
+        return self.tstats
+
+    @property
+    def resid(self) -> pd.Series:
+        """The name in statsmodels for `resids`."""
+        return self.resids
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The name in statsmodels for `fitted_values`."""
+        return self.fitted_values
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return `cov`, as in statsmodels."""
+        return self.cov
+
+    @checked_keywords
+    def conf_int(self, alpha: float | None = None, *, level: float | None = None) -> pd.DataFrame:
+        """Return confidence intervals, by default at 95%.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            One less the coverage, as in statsmodels: 0.05 for 95%.
+        level : float, optional
+            The coverage, as in linearmodels: 0.95 for 95%.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``lower`` and ``upper``.
+        """
+        below, above = self._inference.margins(self._each, significance(alpha, level))
+        limits = {"lower": self._params - below, "upper": self._params + above}
+        return pd.DataFrame(limits, self._sample.names)
+
+    @checked_keywords
+    def tidy(self, alpha: float | None = None, *, level: float | None = None) -> pd.DataFrame:
+        """Return the table of coefficients as numbers.
+
+        Parameters
+        ----------
+        alpha, level : float, optional
+            As in `conf_int`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``estimate``, ``std_error``, ``statistic``, ``df``, ``p_value``,
+            ``lower`` and ``upper``. ``df`` is NaN under the bootstrap.
+        """
+        return self._table(self._each, self._params, self._sample.names, significance(alpha, level))
+
+    @checked_keywords
+    def contrast(
+        self, combinations: Any, alpha: float | None = None, *, level: float | None = None
+    ) -> pd.DataFrame:
+        """Estimate linear combinations of the coefficients, with the fit's kind of interval.
+
+        Parameters
+        ----------
+        combinations : str, list of str or array_like
+            Such as ``"con - gov"``, or one row of weights for each combination. An
+            equation such as ``"con + gov = 1"`` stands for its left side less its right.
+        alpha, level : float, optional
+            As in `conf_int`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each combination, with the columns of `tidy`.
+        """
+        matrix, values, labels = read_restrictions(combinations, self._sample.names)
+        labels = [
+            f"{label} {'-' if value > 0 else '+'} {abs(value):g}" if value else label
+            for label, value in zip(labels, values, strict=True)
+        ]
+        return self._table(
+            matrix, matrix @ self._params - values, labels, significance(alpha, level)
+        )
+
+    @checked_keywords
+    def wald_test(
+        self, restriction: Any = None, value: Any = None, *, formula: Any = None
+    ) -> HypothesisTest:
+        """Test linear restrictions jointly.
+
+        Parameters
+        ----------
+        restriction : str, list of str or array_like
+            Such as ``"con = gov = 0"``, or the matrix R of R b = r.
+        value : array_like, optional
+            The vector r that goes with a matrix; zero by default.
+        formula : str or list of str, optional
+            The name in linearmodels for a `restriction` in words.
+
+        Returns
+        -------
+        HypothesisTest
+
+        Notes
+        -----
+        The reference distribution follows the covariance: the HTZ approximation under
+        CR2, the draws under the bootstrap, chi-square under the plug-in, and F otherwise.
+        """
+        if (restriction is None) == (formula is None):
+            raise OptionError("Give the restriction once, as in wald_test('x1 = x2 = 0').")
+        given = formula if restriction is None else restriction
+        matrix, values, labels = read_restrictions(given, self._sample.names, value)
+        null = ", ".join(f"{a} = {b + 0:g}" for a, b in zip(labels, values, strict=True))
+        scales = self._inference.std_errors(self._each)
+        matrix, values = separate_restrictions(matrix, values, scales)
+        return self._inference.joint_test(matrix, matrix @ self._params - values, null)
+
+    @property
+    def _each(self) -> Floats:
+        return np.eye(len(self._params))
+
+    def _by_regressor(self, values: Floats, name: str) -> pd.Series:
+        return pd.Series(values, self._sample.names, name=name, copy=True)
+
+    def _table(
+        self, matrix: Floats, estimates: Floats, labels: list[str], alpha: float
+    ) -> pd.DataFrame:
+        inference = self._inference
+        std_errors, (below, above) = inference.std_errors(matrix), inference.margins(matrix, alpha)
+        columns = {
+            "estimate": estimates,
+            "std_error": std_errors,
+            "statistic": estimates / std_errors,
+            "df": inference.df(matrix),
+            "p_value": inference.pvalues(matrix, estimates),
+            "lower": estimates - below,
+            "upper": estimates + above,
+        }
+        return pd.DataFrame(columns, labels, copy=True)
+
+    def _panel(self, purpose: str) -> Panel:
+        return self._sample.in_memory(purpose)

@@ -1,0 +1,123 @@
+"""Estimated factors and loadings, with their labels."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pife._estimators.projected import ProjectedFit
+from pife._estimators.projected_pca import Decomposition, ProjectedDecomposition
+from pife._messages import count, warn
+from pife._panel.new_data import characteristics_at
+from pife._panel.panel import Recipe
+from pife._typing import Floats, FrameLike
+from pife.exceptions import MissingValueWarning
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Factors:
+    """Factors F and loadings, as ``results.factors()`` returns them.
+
+    The factors are named ``f1``, ``f2``, ... and scaled so that F'F / T is the identity.
+    Each factor's entry of largest size is positive. Only their span is identified, so
+    one factor alone need have no economic meaning.
+    """
+
+    _recipe: Recipe
+    _parts: Decomposition
+
+    @property
+    def n_factors(self) -> int:
+        """The number of factors, K."""
+        return int(self._parts.factors.shape[1])
+
+    @property
+    def factors(self) -> pd.DataFrame:
+        """The factors, one row per period."""
+        return self._labelled(self._parts.factors, self._recipe.periods)
+
+    @property
+    def loadings(self) -> pd.DataFrame:
+        """The loadings, one row per entity."""
+        return self._labelled(self._parts.loadings, self._recipe.entities)
+
+    @property
+    def eigenvalues(self) -> pd.Series:
+        """The mean square that each principal component explains, unused ones included."""
+        values = self._parts.eigenvalues
+        numbers = pd.RangeIndex(1, len(values) + 1, name="component")
+        return pd.Series(values, numbers, name="eigenvalue", copy=True)
+
+    def __repr__(self) -> str:
+        entities, periods = len(self._recipe.entities), count(len(self._recipe.periods), "period")
+        return f"{count(self.n_factors, 'factor')} for {entities:,} entities over {periods}"
+
+    def _labelled(self, values: Floats, index: pd.Index) -> pd.DataFrame:
+        names = [f"f{k + 1}" for k in range(self.n_factors)]
+        return pd.DataFrame(values, index.copy(), names, copy=True)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ProjectedFactors(Factors):
+    """`Factors` whose loadings are split into g(z) and an idiosyncratic part."""
+
+    _parts: ProjectedDecomposition
+    _fit: ProjectedFit
+
+    @property
+    def explained(self) -> pd.DataFrame:
+        """The part of the loadings that the characteristics explain, g(z)."""
+        return self._labelled(self._parts.explained, self._recipe.entities)
+
+    @property
+    def idiosyncratic(self) -> pd.DataFrame:
+        """The rest of the loadings, gamma."""
+        return self.loadings - self.explained
+
+    @property
+    def share_explained(self) -> pd.Series:
+        """For each factor, the R-squared of its loadings on the basis.
+
+        It is not adjusted: a basis of rank L explains about (L - 1) / (N - 1) of noise.
+        """
+        loadings, weights = self.loadings, self._parts.entity_weights
+        centred = loadings - np.average(loadings, axis=0, weights=weights)
+        unexplained, total = (np.square(part).T @ weights for part in (self.idiosyncratic, centred))
+        return pd.Series(1 - unexplained / total, loadings.columns, name="share_explained")
+
+    def loading_functions(self, characteristics: FrameLike) -> pd.DataFrame:
+        """Evaluate g(z) at any characteristics.
+
+        Parameters
+        ----------
+        characteristics : DataFrame or dict
+            One row per point, with the columns that the ``loadings`` term uses. For a
+            term such as ``entity_mean(x)``, give a column of that very name.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One column per factor. A value outside the fitted range counts as the nearest
+            end of that range, with an `~pife.exceptions.ExtrapolationWarning`.
+        """
+        variables, complete, index = characteristics_at(self._recipe, characteristics)
+        values = np.full((len(index), self.n_factors), np.nan)
+        if complete.any():
+            block = self._fit.sieve(
+                {f: variable.take(complete) for f, variable in variables.items()}
+            )
+            values[complete] = self._fit.projection.basis.like(block).times(
+                self._parts.coefficients
+            )
+        if not complete.all():
+            lacking = count(int((~complete).sum()), "point")
+            warn(
+                f"A characteristic is missing at {lacking}, so g is NaN there.", MissingValueWarning
+            )
+        return self._labelled(values, index)
+
+    def __repr__(self) -> str:
+        shares = ", ".join(f"{name} {share:.0%}" for name, share in self.share_explained.items())
+        return f"{super().__repr__()}\nShare of the loadings explained: {shares}"

@@ -1,0 +1,1 @@
+"""The sieve basis in the characteristics, and the projection off it."""

@@ -1,0 +1,171 @@
+"""The basis at the sample's entities: dense and orthonormal, or large and sparse.
+
+Shapes: N entities, P stored columns, rank L, and T periods (1 if all are alike).
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from pife._chunks import chunks
+from pife._sieve.blocks import Block
+from pife._typing import Bools, Floats, Ints
+
+# Directions shorter than this, relative to the longest, are not part of the span.
+_SINGULAR_VALUE_TOLERANCE = 1e-7
+# Cross-products square the condition number, so they resolve less.
+_EIGENVALUE_TOLERANCE = 1e-12
+_MOST_DENSE_CELLS = 200_000
+
+
+class Basis(ABC):
+    """A matrix Phi (N, P), with `root` (P, L) such that Phi @ root is orthonormal."""
+
+    root: Floats
+
+    @property
+    def rank(self) -> int:
+        return int(self.root.shape[1])
+
+    def fit(self, values: Floats) -> Floats:
+        """Regress values (N, k) on the basis, with equal weights; shape (P, k)."""
+        return self.root @ (self.root.T @ self.cross(values))
+
+    @abstractmethod
+    def like(self, block: Block) -> Basis:
+        """Return the same functions at other entities, from the sieve's `block` there."""
+
+    @abstractmethod
+    def take(self, entities: slice | Ints | Bools) -> Basis:
+        """Keep some rows."""
+
+    @abstractmethod
+    def times(self, coefficients: Floats) -> Floats:
+        """Return Phi @ coefficients, shape (N, T)."""
+
+    @abstractmethod
+    def cross(self, values: Floats) -> Floats:
+        """Return Phi' values, shape (P, T)."""
+
+    @abstractmethod
+    def grams(self, weights: Floats) -> Floats:
+        """Return Phi' diag(w_t) Phi for each column of weights (N, T), shape (T, P, P)."""
+
+    @abstractmethod
+    def squared_lengths(self, roots: Floats) -> Floats:
+        """Return |phi_i' root_t|^2 for roots (T, P, L), shape (N, T)."""
+
+
+@dataclass(frozen=True)
+class _DenseBasis(Basis):
+    matrix: Floats
+    root: Floats
+    from_sieve: Floats
+
+    def like(self, block: Block) -> Basis:
+        return _DenseBasis(block.to_dense() @ self.from_sieve, self.root, self.from_sieve)
+
+    def take(self, entities: slice | Ints | Bools) -> Basis:
+        return _DenseBasis(self.matrix[entities], self.root, self.from_sieve)
+
+    def times(self, coefficients: Floats) -> Floats:
+        return self.matrix @ coefficients
+
+    def cross(self, values: Floats) -> Floats:
+        return self.matrix.T @ values
+
+    def grams(self, weights: Floats) -> Floats:
+        scaled = (self.matrix * root[:, None] for root in np.sqrt(weights).T)
+        return np.array([rows.T @ rows for rows in scaled])
+
+    def squared_lengths(self, roots: Floats) -> Floats:
+        products = (self.matrix @ root for root in roots)
+        return np.column_stack([np.einsum("il,il->i", rows, rows) for rows in products])
+
+
+@dataclass(frozen=True)
+class _SparseBasis(Basis):
+    block: Block
+    root: Floats
+
+    def like(self, block: Block) -> Basis:
+        return _SparseBasis(block, self.root)
+
+    def take(self, entities: slice | Ints | Bools) -> Basis:
+        block = self.block
+        return self.like(Block(block.values[entities], block.columns[entities], block.width))
+
+    def times(self, coefficients: Floats) -> Floats:
+        return np.asarray(self.block.to_sparse() @ coefficients)
+
+    def cross(self, values: Floats) -> Floats:
+        return np.asarray(self.block.to_sparse().T @ values)
+
+    def grams(self, weights: Floats) -> Floats:
+        width = self.block.width
+        upper = np.zeros((width * width, weights.shape[1]))
+        for entities in self._chunks():
+            upper += self._pairs(entities).to_sparse().T @ weights[entities]
+        grams = upper.T.reshape(-1, width, width)
+        return grams + np.triu(grams, 1).transpose(0, 2, 1)
+
+    def squared_lengths(self, roots: Floats) -> Floats:
+        inverses = roots @ roots.transpose(0, 2, 1)
+        # Each pair off the diagonal is stored once and counts twice.
+        inverses *= 2 - np.eye(self.block.width)
+        by_pair = np.ascontiguousarray(inverses.reshape(len(roots), -1).T)
+        lengths = np.empty((len(self.block.values), len(roots)))
+        for entities in self._chunks():
+            lengths[entities] = self._pairs(entities).to_sparse() @ by_pair
+        return lengths
+
+    def _chunks(self) -> list[slice]:
+        n_entities, per_row = self.block.values.shape
+        return list(chunks(n_entities, per_row**2 // 8))
+
+    def _pairs(self, entities: slice) -> Block:
+        """Return the upper triangle of each entity's phi phi', flattened to a row."""
+        values, columns = self.block.values[entities], self.block.columns[entities]
+        left, right = np.triu_indices(values.shape[1])
+        width = self.block.width
+        return Block(
+            values.take(left, axis=1) * values.take(right, axis=1),
+            (columns * width).take(left, axis=1) + columns.take(right, axis=1),
+            width * width,
+        )
+
+
+def build_basis(block: Block) -> Basis:
+    """Find the rank of the sieve's columns, and store them in the form that suits."""
+    n_entities, per_row = block.values.shape
+    if n_entities * block.width > _MOST_DENSE_CELLS and 3 * per_row < block.width:
+        gram = _SparseBasis(block, np.empty(0)).grams(np.ones((n_entities, 1)))[0]
+        lengths = _safe(np.sqrt(np.diag(gram)))
+        return _SparseBasis(
+            block, root_of_gram(gram / lengths / lengths[:, None]) / lengths[:, None]
+        )
+    columns = block.to_dense()
+    lengths = _safe(np.linalg.norm(columns, axis=0))
+    from_sieve = root_of_rows(columns / lengths) / lengths[:, None]
+    return _DenseBasis(columns @ from_sieve, np.eye(from_sieve.shape[1]), from_sieve)
+
+
+def root_of_rows(rows: Floats) -> Floats:
+    """Return R (P, rank) such that rows (N, P) @ R is orthonormal and spans as much."""
+    _, lengths, directions = np.linalg.svd(np.linalg.qr(rows, mode="r"), full_matrices=False)
+    kept = lengths > _SINGULAR_VALUE_TOLERANCE * lengths[0]
+    return np.asarray(directions[kept].T / lengths[kept])
+
+
+def root_of_gram(gram: Floats) -> Floats:
+    """Do the same from the cross-product (P, P) alone."""
+    values, vectors = np.linalg.eigh(gram)
+    kept = values > _EIGENVALUE_TOLERANCE * values[-1]
+    return np.asarray(vectors[:, kept] / np.sqrt(values[kept]))
+
+
+def _safe(lengths: Floats) -> Floats:
+    return np.where(lengths > 0, lengths, 1)

@@ -1,0 +1,117 @@
+"""Families of functions of one characteristic, rescaled to [0, 1].
+
+Each is built from the entities' values u (N,) and a size J, and spans a constant.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from pife._sieve.blocks import Block
+from pife._typing import Floats
+
+_CUBIC = 3
+
+
+class Family(Protocol):
+    """Functions on [0, 1]."""
+
+    def __call__(self, u: Floats) -> Block:
+        """Evaluate every function at u (N,)."""
+
+
+@dataclass(frozen=True)
+class Spline:
+    """B-splines of some degree on interior knots."""
+
+    interior: Floats
+    degree: int
+
+    @classmethod
+    def at_quantiles(cls, u: Floats, size: int) -> Spline:
+        """Span what R's ``bs(u, df=size, intercept=TRUE)`` spans."""
+        degree = min(_CUBIC, size - 1)
+        pieces, ordered = size - degree, np.sort(u)
+        # Integer arithmetic, so that a quantile on a tied value equals it exactly.
+        below, remainder = np.divmod((len(u) - 1) * np.arange(1, pieces), pieces)
+        knots = ordered[below] + (ordered[below + 1] - ordered[below]) * remainder / pieces
+        distinct, repeats = np.unique(knots[(knots > 0) & (knots < 1)], return_counts=True)
+        # A knot repeated more often than the degree would let the spline jump.
+        return cls(np.repeat(distinct, np.minimum(repeats, degree)), degree)
+
+    def __call__(self, u: Floats) -> Block:
+        from scipy.interpolate import BSpline
+
+        order = self.degree + 1
+        knots = np.concatenate([np.zeros(order), self.interior, np.ones(order)])
+        matrix = BSpline.design_matrix(u, knots, self.degree, extrapolate=True)
+        return Block(
+            matrix.data.reshape(-1, order), matrix.indices.reshape(-1, order), len(knots) - order
+        )
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    """Polynomials orthonormal on the sample, kept as their three-term recurrence.
+
+    Fixed families such as Legendre's lose rank on a skewed characteristic.
+    """
+
+    centres: Floats
+    norms: Floats
+
+    @classmethod
+    def on_sample(cls, u: Floats, size: int) -> Polynomial:
+        """Span the polynomials of degree `size` - 1."""
+        columns = np.ones((size, len(u)))
+        centres, norms = np.zeros(size), np.ones(size)
+        for j in range(1, size):
+            raised = u * columns[j - 1]
+            centres[j] = raised @ columns[j - 1] / len(u)
+            for _ in range(2):
+                raised -= (columns[:j] @ raised / len(u)) @ columns[:j]
+            norms[j] = np.sqrt(raised @ raised / len(u))
+            columns[j] = raised / norms[j]
+        return cls(centres, norms)
+
+    def __call__(self, u: Floats) -> Block:
+        columns = np.ones((len(self.norms), len(u)))
+        for j in range(1, len(columns)):
+            previous = self.norms[j - 1] * columns[j - 2] if j > 1 else 0
+            columns[j] = ((u - self.centres[j]) * columns[j - 1] - previous) / self.norms[j]
+        return Block.dense(columns.T)
+
+
+@dataclass(frozen=True)
+class Fourier:
+    """A constant, a linear term, then sin(2 pi k u) and cos(2 pi k u) in turn."""
+
+    size: int
+
+    @classmethod
+    def of_size(cls, _u: Floats, size: int) -> Fourier:
+        """Take the first `size` functions."""
+        return cls(size)
+
+    def __call__(self, u: Floats) -> Block:
+        waves = [(np.sin, np.cos)[j % 2](2 * np.pi * (j // 2) * u) for j in range(2, self.size)]
+        return Block.dense(np.column_stack([np.ones_like(u), u, *waves][: self.size]))
+
+
+FAMILIES: dict[str, Callable[[Floats, int], Family]] = {
+    "bspline": Spline.at_quantiles,
+    "polynomial": Polynomial.on_sample,
+    "fourier": Fourier.of_size,
+}
+
+
+def build_family(name: str, u: Floats, size: int) -> Family:
+    """Build a family; with few distinct values, one that gives each its own level."""
+    distinct = np.unique(u)
+    if len(distinct) <= size:
+        return Spline(distinct[1:-1], 1)
+    return FAMILIES[name](u, size)

@@ -1,0 +1,46 @@
+"""What a table says, apart from the format that it is written in."""
+
+from dataclasses import dataclass
+
+
+class Figure(str):
+    """A cell that pife made from numbers. Any other cell may hold a user's text."""
+
+    __slots__ = ()
+
+
+Row = tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Rows of cells, with a rule between `sections`.
+
+    `align` has "l", "c" or "r" for each column. The `flexible` columns may wrap to fit a page.
+    """
+
+    header: tuple[Row, ...]
+    sections: tuple[tuple[Row, ...], ...]
+    align: str
+    flexible: tuple[int, ...] = (0,)
+
+    @property
+    def parts(self) -> list[tuple[Row, ...]]:
+        return [rows for rows in (self.header, *self.sections) if rows]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Grids above one another, between a title and notes."""
+
+    title: str
+    grids: tuple[Grid, ...]
+    notes: tuple[str, ...]
+
+
+def number(value: float, digits: int = 4, smallest: float = 1e-3) -> Figure:
+    """Write `digits` decimals, or an exponent where they would hide or bloat the value."""
+    size = abs(value)
+    if size >= 1e6 or 0 < size < smallest:
+        return Figure(f"{value:.{2 if 1e-99 < size < 1e99 else 1}e}")
+    return Figure(f"{value:.{min(digits, 1) if size >= 1e3 else digits}f}")

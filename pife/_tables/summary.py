@@ -1,0 +1,83 @@
+"""The summary of one fit."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from pife._options import checked_keywords, significance
+from pife._results.estimates import Estimates
+from pife._tables.formats import Printable
+from pife._tables.layout import Figure, Grid, Layout, number
+
+
+@dataclass(frozen=True)
+class Description:
+    """What a model says of its own fit: facts for the summary's head, and notes."""
+
+    estimator: str
+    facts: Mapping[str, str]
+    notes: Sequence[str]
+
+
+class Summary(Printable):
+    """A fit's summary, as ``results.summary`` returns it.
+
+    Call it, as in statsmodels, to change the intervals: ``results.summary(alpha=0.1)``.
+    """
+
+    def __init__(self, results: Estimates, description: Description, alpha: float = 0.05) -> None:
+        self._results, self._description = results, description
+        self._layout = Layout(
+            f"{description.estimator} Estimation Summary",
+            (_head(results, description, alpha), _coefficients(results, alpha)),
+            (*description.notes, *results._inference.notes),
+        )
+
+    @checked_keywords
+    def __call__(self, alpha: float | None = None, *, level: float | None = None) -> Summary:
+        """Return the summary with intervals at another `alpha` or `level`."""
+        return Summary(self._results, self._description, significance(alpha, level))
+
+
+def _head(results: Estimates, description: Description, alpha: float) -> Grid:
+    sample, inference = results._sample, results._inference
+    left = {
+        "Dep. Variable": sample.recipe.formula.dependent.name,
+        "No. Observations": Figure(results.nobs),
+        "Rows dropped": Figure(results.n_dropped),
+        "Entities": Figure(results.n_entities),
+        "Time periods": Figure(results.n_periods),
+        "Panel": "Balanced" if sample.balanced else "Unbalanced",
+        "Residual DF": Figure(results.df_resid),
+        "Within R-squared": number(results.rsquared),
+    }
+    right = {
+        **description.facts,
+        "Weighted": "Yes" if sample.weighted else "No",
+        "Cov. Estimator": inference.name,
+        "Inference": inference.reference,
+        "Confidence level": f"{100 * (1 - alpha):g}%",
+    }
+    sides = ([(f"{label}:", value) for label, value in side.items()] for side in (left, right))
+    rows = tuple((*a, *b) for a, b in itertools.zip_longest(*sides, fillvalue=("", "")))
+    return Grid((), (rows,), "lrlr", flexible=(1, 3))
+
+
+def _coefficients(results: Estimates, alpha: float) -> Grid:
+    table = results.tidy(alpha)
+    columns = {
+        "": table.index,
+        "Parameter": map(number, table["estimate"]),
+        "Std. Err.": map(number, table["std_error"]),
+        "T-stat": (Figure(f"{t:.2f}" if abs(t) < 1e3 else f"{t:.0e}") for t in table["statistic"]),
+        "DF": (Figure(f"{df:.{int(df < 1000)}f}") for df in table["df"]),
+        "P-value": (Figure(f"{p:.4f}") for p in table["p_value"]),
+        "Lower CI": map(number, table["lower"]),
+        "Upper CI": map(number, table["upper"]),
+    }
+    if not results._inference.df_varies:
+        del columns["DF"]
+    rows = tuple(zip(*columns.values(), strict=True))
+    return Grid((tuple(columns),), (rows,), "l" + "r" * (len(columns) - 1))

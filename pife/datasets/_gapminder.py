@@ -1,0 +1,23 @@
+"""The bundled Gapminder panel."""
+
+from importlib.resources import files
+
+import pandas as pd
+
+
+def gapminder() -> pd.DataFrame:
+    """Load 141 countries in every fifth year from 1952 to 2007.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Indexed by (country, year), with ``gdp`` (per head), ``life`` (expectancy at
+        birth), ``pop``, ``continent``, ``iso3``, and the ``lat`` and ``lon`` of each
+        country's centre.
+
+    Notes
+    -----
+    Free data from Gapminder (gapminder.org), under CC BY.
+    """
+    with files("pife.datasets").joinpath("gapminder.csv").open("rb") as file:
+        return pd.read_csv(file, index_col=["country", "year"])

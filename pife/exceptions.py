@@ -1,0 +1,59 @@
+"""Errors and warnings that pife raises."""
+
+__all__ = [
+    "AbsorbedWarning",
+    "BootstrapWarning",
+    "DataError",
+    "ExtrapolationWarning",
+    "FormulaError",
+    "IdentificationError",
+    "LeverageWarning",
+    "MissingValueWarning",
+    "OptionError",
+    "PifeError",
+    "PifeWarning",
+]
+
+
+class PifeError(ValueError):
+    """Base class of every error about a user's input."""
+
+
+class FormulaError(PifeError):
+    """A formula or a restriction cannot be read or evaluated."""
+
+
+class DataError(PifeError):
+    """The data are not a usable panel."""
+
+
+class OptionError(PifeError):
+    """An option is unknown, has a bad value, or does not go with another."""
+
+
+class IdentificationError(PifeError):
+    """The data cannot determine what was asked for."""
+
+
+class PifeWarning(UserWarning):
+    """Base class of every warning."""
+
+
+class MissingValueWarning(PifeWarning):
+    """Rows were left out, or could not be predicted."""
+
+
+class AbsorbedWarning(PifeWarning):
+    """Regressors were dropped under ``drop_absorbed=True``."""
+
+
+class LeverageWarning(PifeWarning):
+    """An entity or a period is fitted almost exactly."""
+
+
+class BootstrapWarning(PifeWarning):
+    """Bootstrap draws were unusable, or too few for the level asked."""
+
+
+class ExtrapolationWarning(PifeWarning):
+    """A characteristic lies outside the range that the basis was built on."""

@@ -1,0 +1,54 @@
+"""Small simulated panels, and helpers that many tests share."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from numpy.testing import assert_allclose
+
+from pife import PanelIFE
+
+FORMULA = "y ~ x1 + x2 + loadings(~ z1 + z2)"
+GROWTH = "growth ~ con + gov + inv + invpri + young + fert + life + pop"
+
+
+def make_panel(n_entities=40, n_periods=6, seed=0, gaps=0.0, noise=1.0, gamma=0.5):
+    """Two factors; `w` varies by row, `v` by entity, and `group` holds whole entities."""
+    rng = np.random.default_rng(seed)
+    shape = n_entities, n_periods
+    z = rng.uniform(-1, 1, (2, n_entities, 1))
+    loadings = np.hstack([2 * z[0] + z[1] ** 2, 2 * z[1] - z[0] ** 3])
+    factors = rng.standard_normal((2, n_periods))
+    x = rng.standard_normal((2, *shape)) + 0.5 * loadings @ factors
+    x += 0.5 * rng.standard_normal((2, n_entities, 1))
+    common = (loadings + gamma * rng.standard_normal(loadings.shape)) @ factors
+    columns = {
+        "y": 2 * x[0] - x[1] + common + noise * rng.standard_normal(shape),
+        "x1": x[0],
+        "x2": x[1],
+        "z1": z[0],
+        "z2": z[1],
+        "w": rng.uniform(0.3, 3, shape),
+        "v": rng.uniform(0.3, 3, (n_entities, 1)),
+        "group": np.arange(n_entities)[:, None] % 9,
+        "kind": np.array(list("abc"))[np.arange(n_entities)[:, None] % 3],
+    }
+    index = pd.MultiIndex.from_product(
+        [range(n_entities), range(2001, 2001 + n_periods)], names=["firm", "year"]
+    )
+    data = pd.DataFrame({k: np.broadcast_to(v, shape).ravel() for k, v in columns.items()}, index)
+    return data[rng.uniform(size=len(data)) >= gaps]
+
+
+def fit(data, formula=FORMULA, **options):
+    """Fit with a basis small enough that no entity's leverage is near one."""
+    return PanelIFE.from_formula(formula, data, **{"n_basis": 4, **options}).fit()
+
+
+def assert_same(left, right, rtol=1e-9):
+    assert_allclose(left.tidy(), right.tidy(), rtol=rtol, atol=1e-12)
+    assert (left.nobs, left.df_resid) == (right.nobs, right.df_resid)
+
+
+def reference(name):
+    return pd.read_csv(Path(__file__).parent / "reference" / f"{name}.csv")
