@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pife._estimators.projected import ProjectedFit
+from pife._estimators.small_regressions import pseudo_roots, solve_rows, weighted_grams
 from pife._options import whole_number
 from pife._sieve.projection import Projection
 from pife._typing import Floats
@@ -94,18 +95,13 @@ def entity_slopes(values: Floats, factors: Floats, weights: Floats, *, intercept
 
     An entity with too few periods gets the shortest solution.
     """
-    n_factors = factors.shape[1]
-    pairs = (factors[:, :, None] * factors[:, None, :]).reshape(len(factors), -1)
-    grams = (weights @ pairs).reshape(-1, n_factors, n_factors)
-    size = np.trace(grams, axis1=1, axis2=2)[:, None]
+    grams = weighted_grams(weights, factors)
+    sizes = np.einsum("nkk->n", grams).copy()
     if intercept:
         totals, sums = weights.sum(axis=1, keepdims=True), weights @ factors
         grams -= sums[:, :, None] * (sums / totals)[:, None, :]
         values = values - (weights * values).sum(axis=1, keepdims=True) / totals
-    lengths, directions = np.linalg.eigh(grams)
-    lengths[lengths <= 1e-10 * size] = np.inf
-    along = np.einsum("nkj,nk->nj", directions, (weights * values) @ factors) / lengths
-    return np.asarray(np.einsum("nkj,nj->nk", directions, along))
+    return solve_rows(pseudo_roots(grams, sizes), (weights * values) @ factors)
 
 
 def largest_ratio(eigenvalues: Floats, most: int) -> int:

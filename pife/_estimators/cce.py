@@ -1,0 +1,91 @@
+"""Pesaran's (2006) common correlated effects: control for the periods' averages."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pife._estimators.identification import Sizes, identified_regressors, sums_of_squares
+from pife._estimators.regression import (
+    Moments,
+    Regression,
+    cross_products,
+    grams,
+    least_squares,
+    scores,
+)
+from pife._estimators.small_regressions import orthonormal, pseudo_roots, solve_rows, weighted_grams
+from pife._panel.panel import Panel
+from pife._typing import Bools, Floats
+from pife.exceptions import IdentificationError
+
+
+@dataclass(frozen=True)
+class CorrelatedFit(Regression):
+    """A CCE fit. The averages (T, k) are orthonormal and span a constant.
+
+    `own` (N, Q) holds each entity's slopes less the pooled ones, in the coordinates of
+    `Regression`; they mean something only where `has_own`.
+    """
+
+    rows: Floats
+    panel: Panel
+    averages: Floats
+    own: Floats
+    has_own: Bools
+
+    @property
+    def entity_params(self) -> Floats:
+        """Each entity's own coefficients, shape (N, Q)."""
+        return self.params + self.own @ self.root.T
+
+
+def fit_correlated(panel: Panel, *, drop_absorbed: bool) -> CorrelatedFit:
+    """Regress each entity's columns on their periods' averages, then pool what is left."""
+    observed = panel.weights
+    rows = panel.data - (panel.data.sum(axis=2) / observed.sum(axis=1))[:, :, None]
+    rows *= observed
+    sizes = Sizes.of(panel, sums_of_squares(rows))
+    means = panel.data.sum(axis=1) / observed.sum(axis=0)
+    means -= means.mean(axis=1, keepdims=True)
+    # An average that is the same in all periods, but for rounding, adds nothing to the constant.
+    varying = (means**2 @ observed.sum(axis=0)) > sizes.noise
+    averages = orthonormal(np.column_stack([np.ones(panel.shape[1]), means[varying].T]))
+    roots = pseudo_roots(weighted_grams(observed, averages))
+    n_absorbed = int(roots.any(axis=1).sum())
+    if panel.nobs - n_absorbed <= len(panel.names):
+        raise IdentificationError(
+            f"CCE fits a constant and {len(means)} averages to each entity, so it needs more "
+            f"than {len(means) + 1} periods per entity, and the sample has at most "
+            f"{int(observed.sum(axis=1).max())}. Use fewer regressors, or PanelIFE."
+        )
+    for _ in range(2):
+        for grid in rows:
+            grid -= observed * (solve_rows(roots, grid @ averages) @ averages.T)
+    gram = cross_products(rows)
+    absorber = "the entity effects and the periods' averages"
+    kept = identified_regressors(gram, sizes, panel.names, absorber, drop=drop_absorbed)
+    if len(kept) < len(panel.names):
+        # A dropped regressor takes its average with it.
+        return fit_correlated(panel.keep_regressors(kept), drop_absorbed=drop_absorbed)
+    params, root = least_squares(rows, gram)
+    moments = Moments.from_rows(rows)
+    information = grams(moments.plain)
+    own_roots = pseudo_roots(
+        information, np.einsum("nqq->n", information) + 1e-6 / len(information)
+    )
+    return CorrelatedFit(
+        params=params,
+        root=root,
+        moments=moments,
+        rows=rows,
+        calendar=panel.index.calendar,
+        nobs=panel.nobs,
+        df_resid=panel.nobs - n_absorbed - len(params),
+        n_nested=n_absorbed,
+        panel=panel,
+        averages=averages,
+        own=solve_rows(own_roots, scores(moments.plain)),
+        has_own=own_roots.any(axis=1).all(axis=1),
+    )

@@ -1,0 +1,1 @@
+"""Bai's principal-components estimator, PC-IFE."""

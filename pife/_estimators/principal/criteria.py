@@ -1,0 +1,37 @@
+"""Criteria for the number of factors: Bai and Ng (2002), and Ahn and Horenstein (2013)."""
+
+import math
+
+import numpy as np
+
+from pife._typing import Floats
+
+CRITERIA = ("PC1", "PC2", "PC3", "IC1", "IC2", "IC3", "BIC3", "ER", "GR")
+
+
+def choose(criterion: str, unexplained: Floats, shape: tuple[int, int], nobs: int) -> int:
+    """Choose K up to a cap, from the SSR with 0, 1, ..., cap + 1 factors.
+
+    With gaps, the number of rows stands for NT.
+    """
+    # Below this floor an SSR is rounding, and one more factor gains nothing.
+    mean_squares = np.maximum(unexplained, 1e-24 * unexplained[0]) / nobs
+    shorter, both = min(shape), sum(shape)
+    if criterion in {"ER", "GR"}:
+        # A mock eigenvalue before the first lets the answer be zero.
+        mock = mean_squares[0] / math.log(max(shorter, 2))
+        sums = np.append(mean_squares[0] + mock, mean_squares)
+        gains = np.maximum(-np.diff(sums if criterion == "ER" else np.log(sums)), 1e-200)
+        return int(np.argmax(gains[:-1] / gains[1:]))
+    mean_squares = mean_squares[:-1]
+    k = np.arange(len(mean_squares))
+    penalty = {
+        "1": both / nobs * math.log(nobs / both),
+        "2": both / nobs * math.log(shorter),
+        "3": math.log(shorter) / shorter,
+    }[criterion[-1]] * k
+    if criterion == "BIC3":
+        penalty = k * (both - k) * math.log(nobs) / nobs
+    if criterion.startswith("IC"):
+        return int(np.argmin(np.log(mean_squares) + penalty))
+    return int(np.argmin(mean_squares + mean_squares[-1] * penalty))

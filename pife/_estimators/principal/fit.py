@@ -1,0 +1,204 @@
+"""From a grid of data to a PC-IFE fit. The bootstrap's draws take this same route."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pife._data.periods import Calendar
+from pife._estimators.identification import Sizes, identified_regressors, sums_of_squares
+from pife._estimators.principal.balanced import BalancedMinimiser
+from pife._estimators.principal.bias import feedback_term, heteroskedasticity_terms
+from pife._estimators.principal.criteria import choose
+from pife._estimators.principal.problem import Effects, Minimiser, combine, grand_means
+from pife._estimators.principal.search import Search, draw_starts, search
+from pife._estimators.principal.tangent import Tangent, residuals
+from pife._estimators.principal.weighted import WeightedMinimiser
+from pife._estimators.regression import (
+    Moments,
+    Regression,
+    cross_products,
+    inverse_root,
+    least_squares,
+)
+from pife._estimators.small_regressions import orthonormal, pseudo_roots, weighted_grams, with_ones
+from pife._messages import count
+from pife._typing import Floats, Ints
+from pife.exceptions import IdentificationError
+
+# Cross-products resolve no residual below this share of what the factors explain.
+_LEAST_RESOLVED = 1e-8
+
+
+@dataclass(frozen=True)
+class Correction:
+    """Which bias terms to add: Bai's two, and Moon and Weidner's at the `earlier` lags."""
+
+    earlier: list[Ints]
+
+
+@dataclass(frozen=True)
+class PrincipalFit(Regression):
+    """A PC-IFE fit, whose orthonormal regressors are Bai's Z.
+
+    `params` are those of least squares, and `shift` is the bias correction to add.
+    """
+
+    rows: Floats
+    factors: Floats
+    loadings: Floats
+    tangent: Tangent
+    search: Search
+    shift: Floats
+
+
+class PrincipalProblem:
+    """Data (Q + 1, N, T) with the effects removed, ready to fit any number of factors."""
+
+    def __init__(
+        self, data: Floats, root_weights: Floats, effects: Effects, calendar: Calendar
+    ) -> None:
+        self.data, self.root_weights, self.effects, self.calendar = (
+            data,
+            root_weights,
+            effects,
+            calendar,
+        )
+        self.shape = data.shape[1], data.shape[2]
+        self.nobs = int(np.count_nonzero(np.broadcast_to(root_weights, self.shape)))
+        self._rows = effects.remove(data, root_weights)
+        self._pooled, self._root = least_squares(self._rows, cross_products(self._rows))
+        self._size = float(np.linalg.norm(self._rows[-1]))
+        self._minimiser: Minimiser = (
+            BalancedMinimiser(self._rows, root_weights)
+            if root_weights.shape[1] == 1
+            else WeightedMinimiser(self._rows, root_weights, effects)
+        )
+
+    def starts(self, n_starts: int | None, rng: np.random.Generator) -> Floats:
+        """Return coefficients to start from, pooled least squares first."""
+        n_starts = n_starts or self._minimiser.affordable_starts
+        return self.params(draw_starts(rng, n_starts, len(self._pooled), self._size))
+
+    def params(self, slopes: Floats) -> Floats:
+        """Turn a minimiser's slopes (..., Q) into coefficients."""
+        return self._pooled + slopes @ self._root.T
+
+    def choose_factors(self, criteria: list[str], cap: int, starts: Floats) -> list[int]:
+        """For each criterion, fit at the cap, choose K, and repeat with K as the cap."""
+        known: dict[int, Floats] = {}
+
+        def settle(criterion: str, k: int) -> int:
+            if k not in known:
+                minimiser, found = self._search(k, starts, rough=True)
+                known[k] = minimiser.unexplained(found.best.slopes, k + 1)
+            chosen = choose(criterion, known[k], self.shape, self.nobs)
+            return chosen if chosen in {0, k} else settle(criterion, chosen)
+
+        return [settle(criterion, cap) for criterion in criteria]
+
+    def fit(
+        self, n_factors: int, starts: Floats, names: list[str], correction: Correction | None = None
+    ) -> PrincipalFit:
+        """Minimise from `starts` (n, Q), and linearise at the best end."""
+        effects, scale = self.effects, self.root_weights
+        minimiser, found = self._search(n_factors, starts)
+        factors, loadings = minimiser.components(found.best)
+        tangent = effects.tangent(scale, factors, loadings)
+        x = self._rows[:-1]
+        errors = combine(self._rows, found.best.slopes) - scale * (loadings @ factors.T)
+        if effects.additive and isinstance(minimiser, WeightedMinimiser):
+            errors -= scale * effects.alone(scale, self.shape[1]).fit(errors)
+        z, df_resid = residuals(tangent, scale, x), self.nobs - tangent.rank - len(x)
+        if effects.center and not effects.additive:
+            # The means were estimated too, so the constant stays among the regressors.
+            constant = np.broadcast_to(scale, self.shape)
+            (left,) = residuals(tangent, scale, constant[None])
+            if np.vdot(left, left) > 1e-12 * self.nobs:
+                shares = (np.tensordot(z, left, 2) / np.vdot(left, left))[:, None, None]
+                x, z, df_resid = x - shares * constant, z - shares * left, df_resid - 1
+        if df_resid < 1:
+            raise IdentificationError(
+                f"With {count(n_factors, 'factor')}, no degrees of freedom are left. Lower n_factors."
+            )
+        gram = cross_products(z)
+        _require_identified(gram, names, n_factors)
+        root = inverse_root(gram)
+        rows = np.concatenate([np.tensordot(root.T, z, 1), errors[None]])
+
+        bias = np.zeros(len(x))
+        if correction is not None:
+            bias = heteroskedasticity_terms(x, errors, factors, loadings)
+            bias += feedback_term(x, errors, with_ones(factors, effects.entity), correction.earlier)
+        root, shift = self._root @ root, self._root @ root @ (root.T @ bias)
+        periods = np.count_nonzero(np.broadcast_to(scale, self.shape), axis=1)
+        return PrincipalFit(
+            params=self.params(found.best.slopes),
+            root=root,
+            moments=Moments.from_rows(rows, _leverage(scale, with_ones(loadings, effects.time))),
+            rows=rows,
+            calendar=self.calendar,
+            nobs=self.nobs,
+            df_resid=df_resid,
+            n_nested=int(np.minimum(periods, n_factors + effects.entity).sum()),
+            factors=factors,
+            loadings=loadings,
+            tangent=tangent,
+            search=found,
+            shift=shift,
+        )
+
+    def common_part(self, fit: PrincipalFit) -> Floats:
+        """Return the factors' part with the effects or the level, in every cell; (N, T)."""
+        common = fit.loadings @ fit.factors.T
+        rest = combine(self.data, fit.params)
+        if self.effects.additive:
+            effects = self.effects.alone(self.root_weights, self.shape[1])
+            return common + effects.fit((rest - common) * self.root_weights)
+        return common + self.effects.center * grand_means(rest[None], self.root_weights)
+
+    def _search(
+        self, n_factors: int, starts: Floats, *, rough: bool = False
+    ) -> tuple[Minimiser, Search]:
+        slopes = np.linalg.solve(self._root, (starts - self._pooled).T).T
+        minimiser = self._minimiser
+        found = search(minimiser, n_factors, slopes, rough=rough)
+        total = self._size**2 + found.best.slopes @ found.best.slopes
+        if isinstance(minimiser, BalancedMinimiser) and found.best.ssr < _LEAST_RESOLVED * total:
+            minimiser = WeightedMinimiser(self._rows, self.root_weights, self.effects)
+            slopes = np.vstack([found.best.slopes, slopes])[
+                : min(len(slopes), minimiser.affordable_starts)
+            ]
+            found = search(minimiser, n_factors, slopes, rough=rough)
+        return minimiser, found
+
+
+def estimable_regressors(
+    data: Floats, root_weights: Floats, effects: Effects, names: list[str], *, drop: bool
+) -> list[int]:
+    """Refuse or drop the regressors that the effects absorb, and any that is constant."""
+    centred = Effects(False, False, True).remove(data, root_weights)
+    left = effects.remove(data, root_weights) if effects.additive else centred
+    sizes = Sizes(sums_of_squares(data * root_weights), sums_of_squares(centred))
+    absorber = "the effects" if effects.additive else "the level (PCIFE has no intercept)"
+    return identified_regressors(cross_products(left), sizes, names, absorber, drop=drop)
+
+
+def _require_identified(gram: Floats, names: list[str], n_factors: int) -> None:
+    """Refuse Z'Z (Q, Q) if it is singular. Z is triangular in the regressors, in their order."""
+    for j, name in enumerate(names):
+        if np.linalg.eigvalsh(gram[: j + 1, : j + 1])[0] < 1e-15:
+            raise IdentificationError(
+                f"{name!r} is absorbed by the {count(n_factors, 'factor')}, alone or with other "
+                "regressors. Remove it, or lower n_factors."
+            )
+
+
+def _leverage(root_weights: Floats, loadings: Floats) -> Floats:
+    """Return each row's leverage in its period's regression on the loadings, (N, T or 1)."""
+    weights, loadings = root_weights**2, orthonormal(loadings)
+    roots = pseudo_roots(weighted_grams(weights.T, loadings))
+    return np.asarray(
+        weights * np.column_stack([((loadings @ root) ** 2).sum(axis=1) for root in roots])
+    )

@@ -1,0 +1,63 @@
+"""Look for the least SSR from many starts, since real data have local minima."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pife._estimators.principal.problem import Minimiser, Minimum
+from pife._typing import Floats
+
+
+@dataclass(frozen=True)
+class Search:
+    """The distinct minima, least first, with the number of starts that reached each.
+
+    The `best` end may be one that did not converge, if its SSR is lower than theirs.
+    """
+
+    best: Minimum
+    minima: tuple[tuple[Minimum, int], ...]
+    n_starts: int
+
+    @property
+    def n_failed(self) -> int:
+        return self.n_starts - sum(reached for _, reached in self.minima)
+
+
+def draw_starts(rng: np.random.Generator, n_starts: int, n_slopes: int, size: float) -> Floats:
+    """Return pooled least squares, which is zero, and random slopes around it; (n_starts, Q).
+
+    At a distance of `size`, the change in x'b is as large as the pooled residuals.
+    """
+    directions = rng.standard_normal((n_starts, n_slopes)) / np.sqrt(n_slopes)
+    starts = size * directions * 10 ** rng.uniform(-0.5, 1, (n_starts, 1))
+    starts[0] = 0
+    return np.asarray(starts)
+
+
+def search(minimiser: Minimiser, n_factors: int, starts: Floats, *, rough: bool = False) -> Search:
+    """Descend from each of `starts`; with no factors there is one minimum, and one start."""
+    ends = [
+        minimiser.minimise(n_factors, start, rough=rough)
+        for start in starts[: None if n_factors else 1]
+    ]
+    ends.sort(key=lambda end: end.ssr)
+    groups: list[list[Minimum]] = []
+    for end in (end for end in ends if end.converged):
+        group = next((group for group in groups if _same(group[0], end)), None)
+        if group is None:
+            groups.append([end])
+        else:
+            group.append(end)
+    best = groups[0][0] if groups and _same(groups[0][0], ends[0]) else ends[0]
+    return Search(best, tuple((group[0], len(group)) for group in groups), len(ends))
+
+
+def _same(one: Minimum, other: Minimum) -> bool:
+    distance = np.sum((one.slopes - other.slopes) ** 2)
+    close = distance <= 1e-6 * one.ssr + 1e-12 * np.sum(one.slopes**2)
+    return bool(
+        close and abs(one.ssr - other.ssr) <= 1e-6 * one.ssr + 1e-14 * np.sum(one.slopes**2)
+    )
