@@ -1,5 +1,9 @@
 """Panel regressions with interactive fixed effects."""
 
+from pife._models.cce import CCE
+from pife._models.cce_results import CCEResults
+from pife._models.pcife import PCIFE
+from pife._models.pcife_results import PCIFEResults
 from pife import datasets, exceptions
 from pife._covariance.inference import HypothesisTest
 from pife._models.panel_ife import PanelIFE
@@ -11,7 +15,7 @@ from pife._tables.summary import Summary
 __version__ = "0.1.0"
 
 __all__ = [
-    "Factors",
+    "CCE", "CCEResults", "PCIFE", "PCIFEResults", "Factors",
     "HypothesisTest",
     "PanelIFE",
     "PanelIFEResults",

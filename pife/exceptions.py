@@ -3,8 +3,10 @@
 __all__ = [
     "AbsorbedWarning",
     "BootstrapWarning",
+    "ConvergenceWarning",
     "DataError",
     "ExtrapolationWarning",
+    "FactorCountWarning",
     "FormulaError",
     "IdentificationError",
     "LeverageWarning",
@@ -57,3 +59,11 @@ class BootstrapWarning(PifeWarning):
 
 class ExtrapolationWarning(PifeWarning):
     """A characteristic lies outside the range that the basis was built on."""
+
+
+class ConvergenceWarning(PifeWarning):
+    """The search for the least sum of squares did not settle."""
+
+
+class FactorCountWarning(PifeWarning):
+    """A criterion chose the largest number of factors that it was allowed."""

@@ -50,7 +50,7 @@ class Bootstrap:
             return self._studentized(fit)
         sums = self._resampled_sums(sum_by_cluster(fit.moments.plain, self.clusters))
         usable = np.linalg.eigvalsh(grams(sums))[:, 0] > _SINGULAR
-        notes = self._notes(usable)
+        notes = describe_draws(usable, self.clusters)
         shifts = np.linalg.solve(grams(sums[usable]), scores(sums[usable])[:, :, None])[:, :, 0]
         return plain_inference(shifts @ fit.root.T, self.interval, notes)
 
@@ -63,7 +63,7 @@ class Bootstrap:
         totals = scores(sums)
         spread = grams(sums) - totals[:, :, None] * totals[:, None, :] / n_units
         usable = np.einsum("bqq->b", spread) > _SINGULAR * np.sum(centred[:, :-1] ** 2)
-        notes = self._notes(usable)
+        notes = describe_draws(usable, self.clusters)
         return Studentized(
             fit.sandwich(influences.T @ influences),
             f"Bootstrap, {'CR2' if by_entity else 'CR1'}",
@@ -79,11 +79,6 @@ class Bootstrap:
         blocks = draw_counts(generator(self.seed), len(moments), self.reps)
         return np.vstack([counts @ flat for counts in blocks]).reshape(-1, *moments.shape[1:])
 
-    def _notes(self, usable: Bools) -> tuple[str, ...]:
-        units = "entities"
-        if self.clusters is not None:
-            units = f"{self.clusters.max() + 1:,} groups of entities"
-        return describe_draws(usable, units)
 
 
 def plain_inference(deviations: Floats, interval: str, notes: tuple[str, ...]) -> Inference:
@@ -92,9 +87,10 @@ def plain_inference(deviations: Floats, interval: str, notes: tuple[str, ...]) -
     return PLAIN_INTERVALS[interval](cov, "Bootstrap", f"{interval} interval", notes, deviations)
 
 
-def describe_draws(usable: Bools, units: str, fault: str = "singular") -> tuple[str, ...]:
+def describe_draws(usable: Bools, clusters: Ints | None, fault: str = "singular") -> tuple[str, ...]:
     """Return the summary's note on the draws, warning about those that are left out."""
     reps, lost = len(usable), int((~usable).sum())
+    units = "entities" if clusters is None else f"{clusters.max() + 1:,} groups of entities"
     cause = "A regressor may vary for only a few entities: remove it, or use cov_type='clustered'."
     if reps - lost < 2:
         raise IdentificationError(f"{lost:,} of {reps:,} bootstrap draws were {fault}. {cause}")

@@ -66,6 +66,21 @@ class Clustered:
 
 
 @dataclass(frozen=True)
+class ClusteredWithoutLeverage(Clustered):
+    """The sandwich for estimators whose factors or averages come from y itself."""
+
+    correction: str | None = "CR1"
+
+    def estimate(self, fit: Regression) -> Inference:
+        if self.correction not in {"CR0", "CR1"}:
+            raise OptionError(
+                f"correction={self.correction!r} is not available here; use 'CR1' or 'CR0'. "
+                "CR2 needs an estimator that is linear in y, as only PanelIFE is."
+            )
+        return super().estimate(fit)
+
+
+@dataclass(frozen=True)
 class Jackknife:
     """Leave out each entity in turn, projection included."""
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pife._estimators.pca import Decomposition, leading_factors
 from pife._estimators.identification import Sizes, identified_regressors, sums_of_squares
 from pife._estimators.regression import (
     Moments,
@@ -36,9 +37,42 @@ class CorrelatedFit(Regression):
     has_own: Bools
 
     @property
-    def entity_params(self) -> Floats:
-        """Each entity's own coefficients, shape (N, Q)."""
-        return self.params + self.own @ self.root.T
+    def mean_own(self) -> Floats:
+        """The mean-group estimate less the pooled one, in the coordinates of `own`."""
+        return np.asarray(self.own[self.has_own].mean(axis=0))
+
+    @property
+    def own_or_mean(self) -> Floats:
+        """`own`, with the mean for an entity that has no slopes of its own."""
+        return np.where(self.has_own[:, None], self.own, self.mean_own)
+
+    def slopes(self, *, mean_group: bool) -> Floats:
+        """Return the coefficients (N, Q) behind each entity's residuals."""
+        if not mean_group:
+            return np.broadcast_to(self.params, self.own.shape)
+        return self.params + self.own_or_mean @ self.root.T
+
+    def outcome(self, slopes: Floats) -> Floats:
+        """Return y - x'b_i (N, T) for slopes (N, Q)."""
+        return np.asarray(self.panel.data[-1] - np.einsum("qnt,nq->nt", self.panel.data[:-1], slopes))
+
+    def on_averages(self, values: Floats) -> Floats:
+        """Fit each entity's values (N, T) on the averages; the fit has no gaps."""
+        observed = self.panel.weights
+        roots = pseudo_roots(weighted_grams(observed, self.averages))
+        means = (values * observed).sum(axis=1, keepdims=True) / observed.sum(axis=1, keepdims=True)
+        cross = ((values - means) * observed) @ self.averages
+        return np.asarray(means + solve_rows(roots, cross) @ self.averages.T)
+
+    def decompose(self, slopes: Floats, n_factors: int | None) -> Decomposition:
+        """Take the principal components of y - x'b_i; the averages fill in the gaps."""
+        outcome = self.outcome(slopes)
+        filled = np.where(self.panel.observed, outcome, self.on_averages(outcome))
+        filled -= filled.mean(axis=1, keepdims=True)
+        factors, eigenvalues = leading_factors(
+            filled / np.sqrt(len(filled)), n_factors, min(filled.shape) // 2, "this panel"
+        )
+        return Decomposition(factors, filled @ factors / len(factors), eigenvalues)
 
 
 def fit_correlated(panel: Panel, *, drop_absorbed: bool) -> CorrelatedFit:
@@ -87,5 +121,5 @@ def fit_correlated(panel: Panel, *, drop_absorbed: bool) -> CorrelatedFit:
         panel=panel,
         averages=averages,
         own=solve_rows(own_roots, scores(moments.plain)),
-        has_own=own_roots.any(axis=1).all(axis=1),
+        has_own=np.count_nonzero(own_roots.any(axis=1), axis=1) == len(params),
     )

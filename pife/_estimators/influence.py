@@ -1,4 +1,4 @@
-"""Warn about periods and entities that the projection estimator fits almost exactly."""
+"""Warn about periods and entities that an estimator fits almost exactly."""
 
 import pandas as pd
 
@@ -22,8 +22,8 @@ def warn_thin_periods(periods: pd.Index, n_entities: Ints, rank: int) -> Bools:
     return thin
 
 
-def warn_high_leverage(entities: pd.Index, in_basis: Floats, moments: Moments) -> None:
-    """Name the entities whose leverage, `in_basis` (N,) or in the regressors, is near one."""
+def warn_isolated(entities: pd.Index, in_basis: Floats) -> None:
+    """Name the entities whose leverage `in_basis` (N,) is near one."""
     isolated = entities[in_basis > _HIGH]
     if len(isolated):
         warn(
@@ -32,6 +32,23 @@ def warn_high_leverage(entities: pd.Index, in_basis: Floats, moments: Moments) -
             "n_basis, transform a skewed characteristic, or merge rare categories.",
             LeverageWarning,
         )
+
+
+def warn_short(labels: pd.Index, n_rows: Ints, n_parameters: int, what: str) -> None:
+    """Name the entities or periods, as `what` says, with no more rows than own parameters."""
+    short = labels[n_rows <= n_parameters]
+    # One row under one effect is common, and is absorbed in any fixed-effects model.
+    if len(short) and n_parameters > 1:
+        warn(
+            f"Too few rows for {what} {listing(short)}: each {what} has {n_parameters} "
+            "parameters of its own, so those rows are fitted exactly and say nothing about "
+            "the coefficients.",
+            LeverageWarning,
+        )
+
+
+def warn_dominant(entities: pd.Index, moments: Moments) -> None:
+    """Name the entities whose leverage in the regressors is near one."""
     dominant = entities[regressor_leverage(moments, _HIGH) > _HIGH]
     if len(dominant):
         warn(

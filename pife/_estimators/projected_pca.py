@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pife._estimators.pca import Decomposition, leading_factors
 from pife._estimators.projected import ProjectedFit
 from pife._estimators.small_regressions import pseudo_roots, solve_rows, weighted_grams
 from pife._options import whole_number
@@ -14,19 +15,9 @@ from pife._sieve.projection import Projection
 from pife._typing import Floats
 from pife.exceptions import OptionError
 
-_ZERO_EIGENVALUE = 1e-12
 # A period that holds less than this share of its due in some direction of the basis
 # would extrapolate wildly there, so that direction of its fit is shrunk.
 _LEAST_COVERAGE = 0.01
-
-
-@dataclass(frozen=True)
-class Decomposition:
-    """F (T, K), Lambda (N, K), and the eigenvalues of all components."""
-
-    factors: Floats
-    loadings: Floats
-    eigenvalues: Floats
 
 
 @dataclass(frozen=True)
@@ -42,24 +33,19 @@ def projected_pca(fit: ProjectedFit, n_factors: int | None) -> ProjectedDecompos
     """Decompose y - x'b; with no `n_factors`, choose it by the eigenvalue ratio."""
     panel, basis = fit.panel, fit.projection.basis
     n_periods, weights = panel.shape[1], panel.weights
-    entity_weights = weights.sum(axis=1) / panel.observed.sum(axis=1)
+    entity_weights = panel.entity_weights
     across = Projection.build(basis, np.sqrt(entity_weights)[:, None])
     root = across.periods.roots[0]
     sieve_fits = _sieve_fits(fit, root, weights, entity_weights)
     if fit.has_entity_effects:
         sieve_fits -= sieve_fits.mean(axis=1, keepdims=True)
 
-    _, singular_values, directions = np.linalg.svd(sieve_fits, full_matrices=False)
-    eigenvalues = singular_values**2 / (n_periods * entity_weights.sum())
-    eigenvalues = eigenvalues[eigenvalues > _ZERO_EIGENVALUE * eigenvalues[0]]
-    if n_factors is None:
-        n_factors = largest_ratio(eigenvalues, min(basis.rank, n_periods) // 2)
-    elif whole_number("n_factors", n_factors, 1, " or None") > len(eigenvalues):
-        raise OptionError(
-            f"n_factors={n_factors} is too many: a basis of rank {basis.rank} over "
-            f"{n_periods} periods gives at most {len(eigenvalues)}."
-        )
-    factors = fix_signs(directions[:n_factors].T * np.sqrt(n_periods))
+    factors, eigenvalues = leading_factors(
+        sieve_fits / np.sqrt(entity_weights.sum()),
+        n_factors,
+        min(basis.rank, n_periods) // 2,
+        f"a basis of rank {basis.rank} over {n_periods} periods",
+    )
 
     outcome = panel.data[-1] - np.tensordot(fit.params, panel.data[:-1], 1)
     from_sieve = basis.times(root @ (sieve_fits @ factors / n_periods))
@@ -104,17 +90,3 @@ def entity_slopes(values: Floats, factors: Floats, weights: Floats, *, intercept
     return solve_rows(pseudo_roots(grams, sizes), (weights * values) @ factors)
 
 
-def largest_ratio(eigenvalues: Floats, most: int) -> int:
-    """Return the k <= most, and at least 1, with the largest ratio to the next eigenvalue."""
-    if len(eigenvalues) <= most:
-        # The next eigenvalue is zero.
-        return len(eigenvalues)
-    ratios = (eigenvalues[:-1] / eigenvalues[1:])[:most]
-    return int(np.argmax(ratios)) + 1 if len(ratios) else 1
-
-
-def fix_signs(factors: Floats) -> Floats:
-    """Make each factor's entry of largest size positive; of equals, the first."""
-    sizes = np.abs(factors)
-    largest = np.argmax(sizes >= sizes.max(axis=0) * (1 - 1e-9), axis=0)
-    return np.asarray(factors * np.sign(factors[largest, np.arange(factors.shape[1])]))

@@ -33,6 +33,17 @@ class Formula:
     entity_effects: bool = False
     time_effects: bool = False
 
+    @property
+    def has_lagged_outcome(self) -> bool:
+        """Whether a regressor lags a variable that the dependent one is made from."""
+        outcome = _variables(syntax_tree(self.dependent.code))
+        return any(
+            getattr(node.func, "id", None) == "lag" and outcome & _variables(node)
+            for factor in factors_of(self.regressors)
+            for node in ast.walk(syntax_tree(factor.code))
+            if isinstance(node, ast.Call)
+        )
+
 
 def factors_of(terms: Iterable[Term]) -> list[Factor]:
     """List each factor once, in order of appearance."""
@@ -113,6 +124,14 @@ def syntax_tree(code: str) -> ast.expr:
             f"{code!r} is not a Python expression. Join terms with '+', and write a "
             f"column with spaces or symbols in its name as Q({code!r})."
         ) from None
+
+
+def _variables(tree: ast.AST) -> set[object]:
+    """Return the names and quoted names in an expression, apart from what it calls."""
+    nodes = list(ast.walk(tree))
+    called = {part for n in nodes if isinstance(n, ast.Call) for part in ast.walk(n.func)}
+    texts = {n.value for n in nodes if isinstance(n, ast.Constant) and isinstance(n.value, str)}
+    return {*texts, *(n.id for n in nodes if isinstance(n, ast.Name) and n not in called)}
 
 
 def _is_loadings_call(factor: Factor) -> bool:

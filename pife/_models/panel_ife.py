@@ -11,7 +11,7 @@ from pife._covariance.clustered import Clustered, Jackknife
 from pife._covariance.conventional import DriscollKraay, Robust, Unadjusted
 from pife._covariance.plugin import Plugin
 from pife._estimators.cross_validation import cross_validate
-from pife._estimators.influence import warn_high_leverage, warn_thin_periods
+from pife._estimators.influence import warn_dominant, warn_isolated, warn_thin_periods
 from pife._estimators.projected import ProjectedFit, fit_projected
 from pife._models.base import Model, with_effects
 from pife._models.panel_ife_results import PanelIFEResults
@@ -173,7 +173,7 @@ class PanelIFE(Model):
         fit = model._fit
         inference = covariance.estimate(fit)
         return PanelIFEResults(
-            model, model._sample, fit, fit.params, inference, cov_type, model._cv_errors
+            model, model._sample, fit, fit.params, inference, covariance, cov_type, model._cv_errors
         )
 
     def _configure(self, basis: str, n_basis: int | str | None, drop_absorbed: bool) -> None:
@@ -198,4 +198,5 @@ class PanelIFE(Model):
         )
         leverage = fit.projection.leverage
         in_basis = leverage.max(axis=1, where=~thin[: leverage.shape[1]], initial=0)
-        warn_high_leverage(panel.recipe.entities, in_basis, fit.moments)
+        warn_isolated(panel.recipe.entities, in_basis)
+        warn_dominant(panel.recipe.entities, fit.moments)

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+import numpy as np
+from pife._typing import Floats
 from pife._estimators.projected import ProjectedFit
 from pife._estimators.projected_pca import projected_pca
 from pife._models.results import Results
@@ -14,7 +16,7 @@ from pife._panel.new_data import read_new_rows
 from pife._results.factors import ProjectedFactors
 from pife._results.prediction import predict_projected
 from pife._tables.layout import Figure
-from pife._tables.summary import Description
+from pife._tables.summary import Description, name_effects
 from pife._typing import FrameLike
 from pife.exceptions import OptionError
 
@@ -99,13 +101,16 @@ class PanelIFEResults(Results):
         new = read_new_rows(recipe, data, characteristics)
         return new.to_series(predict_projected(self._fit, new))
 
+    def _removed(self) -> tuple[Floats, int]:
+        return np.ones((self.n_periods, int(self._fit.has_entity_effects))), self.basis_rank
+
     def _describe(self) -> Description:
         formula = self._sample.recipe.formula
         facts = {
             "Basis": _BASIS_NAMES.get(self.basis, self.basis),
             "Functions (J)": f"{self.n_basis}, by CV" if self._cv_errors else Figure(self.n_basis),
             "Basis rank": Figure(self.basis_rank),
-            "Effects": "Entity, Time" if formula.entity_effects else "Time",
+            "Effects": name_effects(formula.entity_effects, time=True),
         }
         terms = (":".join(factor.name for factor in term) for term in formula.loadings)
         notes = [f"Loadings: {' + '.join(terms)}"]

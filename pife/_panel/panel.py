@@ -99,6 +99,11 @@ class Panel(Sample):
         """The weights, shape (N, T)."""
         return np.broadcast_to(self.root_weights**2, self.shape)
 
+    @property
+    def entity_weights(self) -> Floats:
+        """Each entity's mean weight over its own periods, shape (N,)."""
+        return np.asarray(self.weights.sum(axis=1) / self.observed.sum(axis=1))
+
     def by_row(self, grid: Floats) -> Floats:
         """Read an (N, T) or (N, 1) array back into the user's row order."""
         return np.broadcast_to(grid, self.shape)[self.index.entity, self.index.time]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pife._covariance.base import Covariance
 from pife._covariance.inference import HypothesisTest, Inference, separate_restrictions
 from pife._estimators.regression import Regression
 from pife._formula.restrictions import read_restrictions
@@ -26,6 +27,7 @@ class Estimates:
     _fit: Regression
     _params: Floats
     _inference: Inference
+    _covariance: Covariance
     _cov_type: str
 
     @property
@@ -97,14 +99,14 @@ class Estimates:
     @property
     def rsquared(self) -> float:
         """The share that the regressors explain of what the effects and factors leave."""
-        return self._fit.explained_ss / (self._fit.explained_ss + self._fit.resid_ss)
+        fit = self._fit
+        return (fit.explained_ss + (fit.resid_ss - self.resid_ss)) / (fit.explained_ss + fit.resid_ss)
 
     @property
     def resids(self) -> pd.Series:
         """The residuals, not weighted, in the order of the data's rows."""
         panel = self._panel("resids")
-        assert self._fit.rows is not None
-        values = panel.by_row(self._fit.rows[-1]) / panel.by_row(panel.root_weights)
+        values = panel.by_row(self._errors) / panel.by_row(panel.root_weights)
         return pd.Series(values, panel.index.labels(), name="residual")
 
     @property
@@ -234,6 +236,12 @@ class Estimates:
         scales = self._inference.std_errors(self._each)
         matrix, values = separate_restrictions(matrix, values, scales)
         return self._inference.joint_test(matrix, matrix @ self._params - values, null)
+
+    @property
+    def _errors(self) -> Floats:
+        """The residuals times the root weights, (N, T)."""
+        assert self._fit.rows is not None
+        return np.asarray(self._fit.rows[-1])
 
     @property
     def _each(self) -> Floats:

@@ -21,6 +21,11 @@ class Description:
     notes: Sequence[str]
 
 
+def name_effects(entity: bool, time: bool) -> str:
+    """Name a model's additive effects."""
+    return ", ".join(["Entity"] * entity + ["Time"] * time) or "None"
+
+
 class Summary(Printable):
     """A fit's summary, as ``results.summary`` returns it.
 

@@ -59,12 +59,8 @@ class PrincipalProblem:
     def __init__(
         self, data: Floats, root_weights: Floats, effects: Effects, calendar: Calendar
     ) -> None:
-        self.data, self.root_weights, self.effects, self.calendar = (
-            data,
-            root_weights,
-            effects,
-            calendar,
-        )
+        self.data, self.root_weights = data, root_weights
+        self.effects, self.calendar = effects, calendar
         self.shape = data.shape[1], data.shape[2]
         self.nobs = int(np.count_nonzero(np.broadcast_to(root_weights, self.shape)))
         self._rows = effects.remove(data, root_weights)
@@ -80,6 +76,13 @@ class PrincipalProblem:
         """Return coefficients to start from, pooled least squares first."""
         n_starts = n_starts or self._minimiser.affordable_starts
         return self.params(draw_starts(rng, n_starts, len(self._pooled), self._size))
+
+    @property
+    def most_factors(self) -> int:
+        """The largest K that is sure to leave a degree of freedom."""
+        n, t = self.shape[0] - self.effects.time, self.shape[1] - self.effects.entity
+        spent = self.shape[0] * self.shape[1] - self.nobs + len(self._pooled)
+        return max((k for k in range(min(n, t)) if (n - k) * (t - k) > spent), default=0)
 
     def params(self, slopes: Floats) -> Floats:
         """Turn a minimiser's slopes (..., Q) into coefficients."""
@@ -120,14 +123,14 @@ class PrincipalProblem:
                 x, z, df_resid = x - shares * constant, z - shares * left, df_resid - 1
         if df_resid < 1:
             raise IdentificationError(
-                f"With {count(n_factors, 'factor')}, no degrees of freedom are left. Lower n_factors."
+                f"No degrees of freedom are left with n_factors={n_factors}. Lower it."
             )
         gram = cross_products(z)
         _require_identified(gram, names, n_factors)
         root = inverse_root(gram)
         rows = np.concatenate([np.tensordot(root.T, z, 1), errors[None]])
 
-        bias = np.zeros(len(x))
+        bias: Floats = np.zeros(len(x))
         if correction is not None:
             bias = heteroskedasticity_terms(x, errors, factors, loadings)
             bias += feedback_term(x, errors, with_ones(factors, effects.entity), correction.earlier)
@@ -148,6 +151,15 @@ class PrincipalProblem:
             search=found,
             shift=shift,
         )
+
+    def resampled(self, entities: Ints, names: list[str]) -> PrincipalProblem:
+        """Return the problem for these entities, with repeats; refuse it if it is singular."""
+        data, scale, calendar = self.data[:, entities], self.root_weights[entities], self.calendar
+        if not scale.any(axis=0).all():
+            periods = np.flatnonzero(scale.any(axis=0))
+            data, scale, calendar = data[:, :, periods], scale[:, periods], calendar.subset(periods)
+        estimable_regressors(data, scale, self.effects, names, drop=False)
+        return PrincipalProblem(data, scale, self.effects, calendar)
 
     def common_part(self, fit: PrincipalFit) -> Floats:
         """Return the factors' part with the effects or the level, in every cell; (N, T)."""

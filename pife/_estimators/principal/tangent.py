@@ -25,7 +25,7 @@ class Tangent(Protocol):
         """The number of free parameters."""
 
     def fit(self, values: Floats) -> Floats:
-        """Fit values (N, T) that are scaled by the root weights; the fit is not, and has no gaps."""
+        """Fit values (N, T) scaled by the root weights; the fit is unscaled, with no gaps."""
 
 
 def build_tangent(root_weights: Floats, factors: Floats, loadings: Floats) -> Tangent:

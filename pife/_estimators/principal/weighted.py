@@ -126,7 +126,7 @@ class WeightedMinimiser:
             hessian, diagonal = eliminated_hessian(
                 self._scale, point.g, loadings, point.roots, x, curvature
             )
-            gradient = np.append(
+            gradient: Floats = np.append(
                 (point.errors * self._scale).T @ loadings, np.tensordot(x, point.errors, 2)
             )
             diagonal[diagonal <= 0] = 1

@@ -1,0 +1,35 @@
+"""Pesaran's covariances for CCE, from the spread of the entities' own slopes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pife._covariance.inference import Inference, Student
+from pife._covariance.leverage import times
+from pife._estimators.cce import CorrelatedFit
+from pife._estimators.regression import grams, scores
+from pife._typing import Floats
+
+
+@dataclass(frozen=True)
+class PooledDispersion:
+    """The sandwich of A_i (b_i - b_mg), which needs no b_i when written with the score."""
+
+    def estimate(self, fit: CorrelatedFit) -> Inference:
+        moments, shift = fit.moments.plain, np.broadcast_to(fit.mean_own, fit.own.shape)
+        return _with_influences(fit, scores(moments) - times(grams(moments), shift))
+
+
+@dataclass(frozen=True)
+class MeanGroupDispersion:
+    """The sample covariance of the entities' slopes, over their number."""
+
+    def estimate(self, fit: CorrelatedFit) -> Inference:
+        own = fit.own[fit.has_own]
+        return _with_influences(fit, (own - fit.mean_own) / len(own))
+
+
+def _with_influences(fit: CorrelatedFit, influences: Floats) -> Inference:
+    dof = len(influences) - 1
+    cov = fit.sandwich(influences.T @ influences) * (dof + 1) / dof
+    return Student(cov, "Nonparametric", f"t({dof})", (), dof)

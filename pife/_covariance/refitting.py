@@ -1,0 +1,57 @@
+"""The entity bootstrap of PC-IFE, which has no shortcut: every draw is fitted anew."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from pife._covariance.bootstrap import PLAIN_INTERVALS, describe_draws, plain_inference
+from pife._covariance.clustered import sum_by_cluster
+from pife._covariance.inference import Inference
+from pife._options import flag, generator, one_of, whole_number
+from pife._parallel import run_tasks
+from pife._typing import Floats, Ints, Seed
+
+_DRAWS_PER_TASK = 10
+
+
+class Refittable(Protocol):
+    """An estimate that can be repeated on other entities."""
+
+    @property
+    def n_entities(self) -> int:
+        """The number of entities in the sample."""
+
+    def deviation(self, entities: Ints) -> Floats:
+        """Return b* - b (Q,) for these entities, with repeats; NaN if there is no estimate."""
+
+
+@dataclass(frozen=True)
+class RefittingBootstrap:
+    """Resample entities, or `clusters` of them. The draws do not depend on `n_jobs`."""
+
+    reps: int = 1000
+    seed: Seed = None
+    interval: str = "symmetric"
+    clusters: Ints | None = None
+    n_jobs: int | None = None
+    progress: bool = True
+
+    def estimate(self, fit: Refittable) -> Inference:
+        whole_number("reps", self.reps, 2)
+        one_of("interval", self.interval, PLAIN_INTERVALS)
+        groups = np.arange(fit.n_entities) if self.clusters is None else self.clusters
+        n_groups, rng = len(sum_by_cluster(groups, self.clusters)), generator(self.seed)
+        sizes = np.diff([*range(0, self.reps, _DRAWS_PER_TASK), self.reps])
+        tasks = ((fit.deviation, groups, rng.integers(n_groups, size=(n, n_groups))) for n in sizes)
+        label = "Bootstrap" if flag("progress", self.progress) else None
+        deviations = np.vstack(list(run_tasks(_refit, tasks, sizes.tolist(), self.n_jobs, label)))
+        usable = ~np.isnan(deviations[:, 0])
+        notes = describe_draws(usable, self.clusters, "singular or did not converge")
+        return plain_inference(deviations[usable], self.interval, notes)
+
+
+def _refit(deviation: Callable[[Ints], Floats], groups: Ints, draws: Ints) -> Floats:
+    counts = (np.bincount(draw, minlength=len(draw))[groups] for draw in draws)
+    return np.array([deviation(np.repeat(np.arange(len(groups)), times)) for times in counts])

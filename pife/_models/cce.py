@@ -1,0 +1,157 @@
+"""The model of Pesaran's common correlated effects."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any, Self
+
+from pife._covariance.base import Covariance
+from pife._covariance.clustered import ClusteredWithoutLeverage
+from pife._covariance.dispersion import MeanGroupDispersion, PooledDispersion
+from pife._estimators.cce import CorrelatedFit, fit_correlated
+from pife._estimators.influence import warn_dominant, warn_short
+from pife._messages import listing, warn
+from pife._models.base import Model
+from pife._models.cce_results import CCEResults
+from pife._options import checked_keywords, flag, one_of
+from pife._panel.build import build_panel
+from pife._panel.source import Source
+from pife._typing import FrameLike
+from pife.exceptions import FormulaError, IdentificationError, LeverageWarning
+
+_COVARIANCES: dict[str, dict[str, type[Covariance]]] = {
+    "pooled": {"nonparametric": PooledDispersion, "clustered": ClusteredWithoutLeverage},
+    "mean-group": {"nonparametric": MeanGroupDispersion},
+}
+
+
+class CCE(Model):
+    """Pesaran's common correlated effects: the periods' averages stand in for the factors.
+
+    Parameters
+    ----------
+    dependent : Series, DataFrame or PanelData
+        One column with an (entity, time) index.
+    exog : DataFrame or PanelData
+        The regressors, with no constant.
+    method : {"pooled", "mean-group"}
+        Whether to fit one set of slopes, or to average the entities' own.
+    drop_absorbed : bool
+        Whether to drop an absorbed or collinear regressor with a warning, rather than
+        refuse it.
+
+    Notes
+    -----
+    Each entity has its own intercept and its own coefficients on each period's average
+    of the dependent variable and of the regressors. With gaps, a period's averages are
+    over the entities seen in it. The averages must span the factors, so there can be at
+    most one factor more than there are regressors.
+
+    References
+    ----------
+    Pesaran (2006), "Estimation and inference in large heterogeneous panels with a
+    multifactor error structure", Econometrica 74.
+    """
+
+    _fit: CorrelatedFit
+
+    @checked_keywords
+    def __init__(
+        self,
+        dependent: FrameLike,
+        exog: FrameLike,
+        *,
+        method: str = "pooled",
+        drop_absorbed: bool = False,
+    ) -> None:
+        self._configure(method, drop_absorbed)
+        self._prepare(Source.from_frames(dependent, exog))
+
+    @classmethod
+    @checked_keywords
+    def from_formula(
+        cls,
+        formula: str,
+        data: FrameLike,
+        *,
+        method: str = "pooled",
+        drop_absorbed: bool = False,
+        entity: Hashable = None,
+        time: Hashable = None,
+    ) -> Self:
+        """Create the model from a formula.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"y ~ x1 + x2"``. Entity effects are always included.
+        data : DataFrame
+            As in `PanelIFE.from_formula`.
+        method, drop_absorbed
+            As in `CCE`.
+        entity, time : str, optional
+            The columns that label the rows of a flat frame.
+
+        Returns
+        -------
+        CCE
+        """
+        model = cls.__new__(cls)
+        model._configure(method, drop_absorbed)
+        model._prepare(Source.from_formula(formula, data, entity, time))
+        return model
+
+    def fit(self, cov_type: str = "nonparametric", **options: Any) -> CCEResults:
+        """Estimate the coefficients and their covariance.
+
+        Parameters
+        ----------
+        cov_type : {"nonparametric", "clustered"}
+            Pesaran's, from the spread of the entities' own slopes; or, for the pooled
+            estimator only, the sandwich by entity.
+        **options
+            For ``"clustered"``: ``clusters``, and ``correction`` (``"CR1"`` or ``"CR0"``).
+
+        Returns
+        -------
+        CCEResults
+        """
+        model, covariance = self._with_covariance(_COVARIANCES[self._method], cov_type, options)
+        fit, mean_group = model._fit, self._method == "mean-group"
+        if cov_type == "nonparametric":
+            _require_own_slopes(fit, mean_group=mean_group)
+        params = fit.params + fit.root @ fit.mean_own if mean_group else fit.params
+        inference = covariance.estimate(fit)
+        return CCEResults(model, fit.panel, fit, params, inference, covariance, cov_type, mean_group)
+
+    def _configure(self, method: str, drop_absorbed: bool) -> None:
+        self._method = one_of("method", method, _COVARIANCES)
+        self._drop_absorbed = flag("drop_absorbed", drop_absorbed)
+
+    def _prepare(self, source: Source) -> None:
+        if source.formula.time_effects:
+            raise FormulaError(
+                "CCE takes no TimeEffects: they would leave every period's averages at zero. "
+                "Remove the term; the averages treat period effects as one more factor."
+            )
+        fit = fit_correlated(build_panel(source), drop_absorbed=self._drop_absorbed)
+        self._source, self._sample, self._fit = source, fit.panel, fit
+        if self._method == "pooled":
+            entities = fit.panel.recipe.entities
+            warn_short(entities, fit.panel.observed.sum(axis=1), fit.averages.shape[1], "entity")
+            warn_dominant(entities, fit.moments)
+
+
+def _require_own_slopes(fit: CorrelatedFit, *, mean_group: bool) -> None:
+    needs = (
+        f"An entity needs at least {fit.averages.shape[1] + len(fit.params)} periods, and "
+        "variation in every regressor, for slopes of its own"
+    )
+    if fit.has_own.sum() < 2:
+        raise IdentificationError(
+            f"{needs}, and fewer than two have them. Use fewer regressors, or method='pooled' "
+            "with cov_type='clustered'."
+        )
+    if mean_group and not fit.has_own.all():
+        lacking = listing(fit.panel.recipe.entities[~fit.has_own])
+        warn(f"{needs}. The mean leaves out entity {lacking}.", LeverageWarning)

@@ -1,0 +1,115 @@
+"""The results of common correlated effects."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pife._estimators.cce import CorrelatedFit
+from pife._models.results import Results
+from pife._options import checked_keywords
+from pife._panel.new_data import read_new_rows
+from pife._results.factors import Factors
+from pife._results.prediction import predict_correlated
+from pife._tables.layout import Figure
+from pife._tables.summary import Description
+from pife._typing import Floats, FrameLike
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CCEResults(Results):
+    """What `CCE.fit` returns.
+
+    Under ``method="mean-group"``, the residuals, factors and predictions come from each
+    entity's own slopes, or from their mean where it has none.
+    """
+
+    _fit: CorrelatedFit
+    _mean_group: bool
+
+    @property
+    def entity_params(self) -> pd.DataFrame:
+        """Each entity's own slopes; NaN where its rows do not determine them."""
+        fit = self._fit
+        slopes = np.where(fit.has_own[:, None], fit.params + fit.own @ fit.root.T, np.nan)
+        return pd.DataFrame(slopes, self._sample.recipe.entities.copy(), self._sample.names)
+
+    @property
+    def df_resid(self) -> int:
+        """The number of rows less the number of free parameters, own slopes included."""
+        extra_sets = int(self._fit.has_own.sum()) - 1 if self._mean_group else 0
+        return self._fit.df_resid - extra_sets * len(self._params)
+
+    @property
+    def resid_ss(self) -> float:
+        """The sum of squared residuals."""
+        return float(np.sum(self._errors**2))
+
+    @checked_keywords
+    def factors(self, n_factors: int | None = None) -> Factors:
+        """Return the principal components of y - x'b, less each entity's mean.
+
+        CCE itself estimates no factors. Gaps are filled with the fit on the averages.
+
+        Parameters
+        ----------
+        n_factors : int, optional
+            By default, the k with the largest ratio between the k-th eigenvalue and the next.
+
+        Returns
+        -------
+        Factors
+        """
+        return Factors(self._sample.recipe, self._fit.decompose(self._slopes, n_factors))
+
+    @checked_keywords
+    def predict(self, data: FrameLike = None) -> pd.Series:
+        """Predict the dependent variable for the fitted entities and periods.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            Rows to predict, which may be gaps in the sample. By default, the sample.
+
+        Returns
+        -------
+        pandas.Series
+            x'b plus the entity's fit on the sample's averages; NaN, with a warning, where
+            the entity has too few periods. A new entity or period is refused.
+        """
+        if data is None:
+            return self.fitted_values.rename("predictions")
+        new = read_new_rows(self._sample.recipe, data)
+        return new.to_series(predict_correlated(self._fit, self._slopes, new))
+
+    @property
+    def _slopes(self) -> Floats:
+        return self._fit.slopes(mean_group=self._mean_group)
+
+    @property
+    def _errors(self) -> Floats:
+        fit = self._fit
+        if not self._mean_group:
+            return np.asarray(fit.rows[-1])
+        return np.asarray(fit.rows[-1] - np.einsum("qnt,nq->nt", fit.rows[:-1], fit.own_or_mean))
+
+    def _removed(self) -> tuple[Floats, int]:
+        # The averages hold y's own, so each period's residuals sum to about zero.
+        return self._fit.averages, 1
+
+    def _describe(self) -> Description:
+        fit = self._fit
+        facts = {
+            "Method": "Mean group" if self._mean_group else "Pooled",
+            "Averages": Figure(fit.averages.shape[1] - 1),
+            "Effects": "Entity",
+        }
+        notes = []
+        if self.cov_type == "nonparametric" and not fit.has_own.all():
+            notes.append(
+                f"The mean of the entities' slopes is over the {fit.has_own.sum():,} that have "
+                "slopes of their own."
+            )
+        return Description("CCE", facts, notes)

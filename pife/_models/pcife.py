@@ -1,0 +1,333 @@
+"""The model of Bai's principal-components estimator."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import pandas as pd
+
+from pife._covariance.base import Covariance
+from pife._covariance.clustered import ClusteredWithoutLeverage
+from pife._covariance.conventional import Robust, Unadjusted, choose_bandwidth
+from pife._covariance.refitting import RefittingBootstrap
+from pife._estimators.influence import warn_dominant, warn_short
+from pife._estimators.principal.criteria import CRITERIA
+from pife._estimators.principal.fit import (
+    Correction,
+    PrincipalFit,
+    PrincipalProblem,
+    estimable_regressors,
+)
+from pife._estimators.principal.problem import Effects
+from pife._estimators.principal.refit import Refit
+from pife._messages import count, warn
+from pife._models.base import Model, with_effects
+from pife._models.pcife_results import PCIFEResults
+from pife._options import checked_keywords, flag, generator, one_of, whole_number
+from pife._panel.build import build_panel
+from pife._panel.panel import Panel
+from pife._panel.source import Source
+from pife._typing import Floats, FrameLike, Seed
+from pife.exceptions import ConvergenceWarning, FactorCountWarning, OptionError
+
+_COVARIANCES: dict[str, type[Covariance]] = {
+    "clustered": ClusteredWithoutLeverage,
+    "bootstrap": RefittingBootstrap,
+    "unadjusted": Unadjusted,
+    "robust": Robust,
+}
+
+
+class PCIFE(Model):
+    r"""Bai's least-squares estimator with interactive fixed effects.
+
+    Parameters
+    ----------
+    dependent : Series, DataFrame or PanelData
+        One column with an (entity, time) index.
+    exog : DataFrame or PanelData
+        The regressors, with no constant.
+    n_factors : int or str
+        The number of factors, which may be zero, or the criterion that chooses it:
+        ``"PC1"``, ``"PC2"``, ``"PC3"``, ``"IC1"``, ``"IC2"``, ``"IC3"``, ``"BIC3"``,
+        ``"ER"`` or ``"GR"``.
+    max_factors : int, optional
+        The most that a criterion may choose; by default ``round(sqrt(min(N, T)))``.
+    entity_effects, time_effects : bool
+        Whether to add these effects to the factors.
+    center : bool
+        Whether to subtract each variable's grand mean first, as R's phtt does. Either
+        kind of effects does that already.
+    weights : str, Series or array_like, optional
+        Weights of least squares, one per row or per entity, or a column's name.
+    drop_absorbed : bool
+        Whether to drop an absorbed or collinear regressor with a warning, rather than
+        refuse it.
+
+    Notes
+    -----
+    The estimate minimises the sum of squared errors in
+
+    .. math:: y_{it} = x_{it}'\beta + \lambda_i'f_t + u_{it}
+
+    over the coefficients, the loadings and the factors. There is no intercept: a factor
+    or an effect absorbs the level. The theory needs both N and T to be large.
+
+    References
+    ----------
+    Bai (2009), "Panel data models with interactive fixed effects", Econometrica 77.
+    """
+
+    _sample: Panel
+
+    @checked_keywords
+    def __init__(
+        self,
+        dependent: FrameLike,
+        exog: FrameLike,
+        *,
+        n_factors: int | str = "IC2",
+        max_factors: int | None = None,
+        entity_effects: bool = False,
+        time_effects: bool = False,
+        center: bool = False,
+        weights: FrameLike = None,
+        drop_absorbed: bool = False,
+    ) -> None:
+        self._configure(n_factors, max_factors, center, drop_absorbed)
+        source = Source.from_frames(dependent, exog).with_weights(weights)
+        self._prepare(with_effects(source, entity_effects, time_effects))
+
+    @classmethod
+    @checked_keywords
+    def from_formula(
+        cls,
+        formula: str,
+        data: FrameLike,
+        *,
+        n_factors: int | str = "IC2",
+        max_factors: int | None = None,
+        entity_effects: bool = False,
+        time_effects: bool = False,
+        center: bool = False,
+        weights: FrameLike = None,
+        drop_absorbed: bool = False,
+        entity: Hashable = None,
+        time: Hashable = None,
+    ) -> Self:
+        """Create the model from a formula.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"y ~ x1 + x2 + EntityEffects + TimeEffects"``.
+        data : DataFrame
+            As in `PanelIFE.from_formula`.
+        n_factors, max_factors, entity_effects, time_effects, center, weights, drop_absorbed
+            As in `PCIFE`.
+        entity, time : str, optional
+            The columns that label the rows of a flat frame.
+
+        Returns
+        -------
+        PCIFE
+        """
+        model = cls.__new__(cls)
+        model._configure(n_factors, max_factors, center, drop_absorbed)
+        source = Source.from_formula(formula, data, entity, time).with_weights(weights)
+        model._prepare(with_effects(source, entity_effects, time_effects))
+        return model
+
+    def fit(
+        self,
+        cov_type: str = "clustered",
+        *,
+        bias_correction: bool | str = False,
+        bandwidth: int | None = None,
+        n_starts: int | None = None,
+        seed: Seed = 0,
+        **options: Any,
+    ) -> PCIFEResults:
+        """Estimate the coefficients and their covariance.
+
+        Parameters
+        ----------
+        cov_type : {"clustered", "bootstrap", "unadjusted", "robust"}
+            See the notes.
+        bias_correction : bool or "dynamic"
+            True adds Bai's two terms, for variances that differ over entities and
+            periods. ``"dynamic"`` also adds Moon and Weidner's, for a lagged outcome or
+            any regressor that responds to past errors. Both need a balanced panel with
+            no weights, and serially uncorrelated errors.
+        bandwidth : int, optional
+            The lags in Moon and Weidner's term; by default ``floor(4 (T/100)^(2/9))``.
+        n_starts : int, optional
+            How many starts to search from, the first being pooled least squares. The
+            default runs from 100 on a small balanced panel to 3 on a large one with gaps.
+        seed : int, Generator or None
+            For the starts and the bootstrap.
+        **options
+            The covariance's options.
+
+        Returns
+        -------
+        PCIFEResults
+
+        Notes
+        -----
+        ``"clustered"``
+            By entity, or by ``clusters``. ``correction`` is ``"CR1"`` or ``"CR0"``.
+        ``"bootstrap"``
+            Draws entities and refits, with the number of factors fixed. Options:
+            ``reps=1000``, ``clusters``, ``interval`` (``"symmetric"`` or
+            ``"percentile"``), ``n_jobs`` as in joblib, and ``progress=True``.
+        ``"unadjusted"``, ``"robust"``
+            For independent errors of equal or of any variance.
+        """
+        if cov_type == "bootstrap":
+            options = {**options, "seed": seed}
+        model, covariance = self._with_covariance(_COVARIANCES, cov_type, options)
+        return model._estimate(covariance, cov_type, bias_correction, bandwidth, n_starts, seed)
+
+    @checked_keywords
+    def factor_criteria(self, *, n_starts: int | None = None, seed: Seed = 0) -> pd.DataFrame:
+        """Set every criterion's number of factors beside the fit that it leads to.
+
+        Parameters
+        ----------
+        n_starts, seed
+            As in `fit`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row per criterion: ``n_factors``, ``at_cap`` (whether that is
+            `max_factors`), ``resid_ss``, ``converged``, and each coefficient.
+        """
+        starts, cap = self._starts(n_starts, seed), self._cap()
+        chosen = self._problem.choose_factors(list(CRITERIA), cap, starts)
+        fits = {k: self._problem.fit(k, starts, self.exog_names) for k in set(chosen)}
+        rows = [
+            [k, k == cap, fits[k].resid_ss, fits[k].search.best.converged, *fits[k].params]
+            for k in chosen
+        ]
+        columns = ["n_factors", "at_cap", "resid_ss", "converged", *self.exog_names]
+        return pd.DataFrame(rows, pd.Index(CRITERIA, name="criterion"), columns)
+
+    def _configure(
+        self, n_factors: int | str, max_factors: int | None, center: bool, drop_absorbed: bool
+    ) -> None:
+        self._center = flag("center", center)
+        self._drop_absorbed = flag("drop_absorbed", drop_absorbed)
+        self._n_factors, self._max_factors = n_factors, max_factors
+        if max_factors is not None:
+            whole_number("max_factors", max_factors, 1, " or None")
+        if isinstance(n_factors, str):
+            one_of("n_factors", n_factors, CRITERIA)
+        elif whole_number("n_factors", n_factors, 0, " or a criterion") > (max_factors or math.inf):
+            raise OptionError(f"n_factors={n_factors} is above max_factors={max_factors}. Drop one.")
+
+    def _prepare(self, source: Source) -> None:
+        panel, formula = build_panel(source), source.formula
+        effects = Effects(formula.entity_effects, formula.time_effects, self._center)
+        kept = estimable_regressors(
+            panel.data, panel.root_weights, effects, panel.names, drop=self._drop_absorbed
+        )
+        panel = panel.keep_regressors(kept) if len(kept) < len(panel.names) else panel
+        self._source, self._sample = source, panel
+        self._problem = PrincipalProblem(
+            panel.data, panel.root_weights, effects, panel.index.calendar
+        )
+        most = self._problem.most_factors
+        for name, asked in [("n_factors", self._n_factors), ("max_factors", self._max_factors)]:
+            if not isinstance(asked, str | None) and asked > most:
+                raise OptionError(
+                    f"{name}={asked} leaves no degrees of freedom with {panel.shape[0]:,} "
+                    f"entities, {panel.shape[1]:,} periods and {panel.nobs:,} rows. Use at "
+                    f"most {most}."
+                )
+
+    def _estimate(
+        self,
+        covariance: Covariance,
+        cov_type: str,
+        bias_correction: bool | str,
+        bandwidth: int | None,
+        n_starts: int | None,
+        seed: Seed,
+    ) -> PCIFEResults:
+        correction, problem = _correction(self._sample, bias_correction, bandwidth), self._problem
+        starts = self._starts(n_starts, seed)
+        n_factors, choice = self._choose(starts)
+        fit = problem.fit(n_factors, starts, self.exog_names, correction)
+        _warn_about(self._sample, problem.effects, fit)
+        refits = isinstance(covariance, RefittingBootstrap)
+        inference = covariance.estimate(
+            Refit.of(problem, fit, self.exog_names, correction) if refits else fit
+        )
+        estimates = self._sample, fit, fit.params + fit.shift, inference, covariance, cov_type
+        return PCIFEResults(self, *estimates, problem, choice, correction)
+
+    def _cap(self) -> int:
+        default = min(round(math.sqrt(min(self._sample.shape))), self._problem.most_factors)
+        return self._max_factors or default
+
+    def _starts(self, n_starts: int | None, seed: Seed) -> Floats:
+        if n_starts is not None:
+            whole_number("n_starts", n_starts, 1, " or None")
+        return self._problem.starts(n_starts, generator(seed))
+
+    def _choose(self, starts: Floats) -> tuple[int, tuple[str, int] | None]:
+        """Return the number of factors, and the criterion and cap if one chose it."""
+        if not isinstance(self._n_factors, str):
+            return int(self._n_factors), None
+        cap = self._cap()
+        (chosen,) = self._problem.choose_factors([self._n_factors], cap, starts)
+        if chosen == cap:
+            warn(
+                f"{self._n_factors} chose {count(cap, 'factor')}, the most that it was allowed, "
+                "so the cap may have decided. Raise max_factors, compare the criteria with "
+                "factor_criteria(), or give n_factors as a number.",
+                FactorCountWarning,
+            )
+        return chosen, (self._n_factors, cap)
+
+
+def _correction(panel: Panel, kind: bool | str, bandwidth: int | None) -> Correction | None:
+    """Read `bias_correction`, refusing it where its theory does not hold."""
+    dynamic = isinstance(kind, str) and bool(one_of("bias_correction", kind, ["dynamic"]))
+    if bandwidth is not None and not dynamic:
+        raise OptionError("bandwidth belongs to bias_correction='dynamic'. Add that, or remove it.")
+    if not dynamic and not flag("bias_correction", kind):
+        return None
+    if not panel.balanced or panel.weighted:
+        raise OptionError(
+            "The bias correction is derived for a balanced panel with no weights, and this one "
+            f"has {'weights' if panel.balanced else 'gaps'}. Fit without it, or on a balanced, "
+            "unweighted part of the data."
+        )
+    if not dynamic and panel.recipe.formula.has_lagged_outcome:
+        raise OptionError(
+            "bias_correction=True assumes strictly exogenous regressors, which a lagged "
+            "outcome is not. Use bias_correction='dynamic'."
+        )
+    calendar = panel.index.calendar
+    lags = whole_number("bandwidth", choose_bandwidth(bandwidth, calendar), 1) if dynamic else 0
+    return Correction([calendar.earlier(k + 1, "bias_correction='dynamic'") for k in range(lags)])
+
+
+def _warn_about(panel: Panel, effects: Effects, fit: PrincipalFit) -> None:
+    if not fit.search.best.converged:
+        warn(
+            "The search did not converge at the least sum of squares that it found, so the "
+            "estimates cannot be trusted. There may be no minimum, as when a factor mimics a "
+            "regressor or fits a few rows: lower n_factors, or add effects.",
+            ConvergenceWarning,
+        )
+    recipe, observed, k = panel.recipe, panel.observed, fit.factors.shape[1]
+    warn_short(recipe.entities, observed.sum(axis=1), k + effects.entity, "entity")
+    warn_short(recipe.periods, observed.sum(axis=0), k + effects.time, "period")
+    warn_dominant(recipe.entities, fit.moments)
