@@ -1,10 +1,12 @@
 """Wording of errors and warnings, and where they point."""
 
 import difflib
+import importlib
 import inspect
 import warnings
 from collections.abc import Iterable
 from types import FrameType
+from typing import Any
 
 from pife.exceptions import PifeWarning
 
@@ -52,3 +54,14 @@ def suggest(word: object, choices: Iterable[object]) -> str:
     by_lower_case = {str(choice).lower(): choice for choice in choices}
     close = difflib.get_close_matches(str(word).lower(), by_lower_case, n=1)
     return f" Did you mean {show(by_lower_case[close[0]])}?" if close else ""
+
+
+def import_extra(module: str, extra: str, purpose: str) -> Any:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{purpose} needs {module.partition('.')[0]}. Install pife with its extra {extra!r}: "
+            f"in pife's folder, pip install '.[{extra}]'."
+        ) from error

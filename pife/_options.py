@@ -30,6 +30,14 @@ def one_of(name: str, value: object, choices: Collection[str]) -> str:
     )
 
 
+def some_of(name: str, values: Iterable[str] | None, choices: Collection[str]) -> list[str]:
+    """Return one or more of `choices`, without repeats; None means all."""
+    given = [values] if isinstance(values, str) else list(choices if values is None else values)
+    if not given:
+        raise OptionError(f"{name} is empty. Choose from {listing(choices, most=20)}.")
+    return list(dict.fromkeys(one_of(name, value, choices) for value in given))
+
+
 def whole_number(name: str, value: object, least: int, otherwise: str = "") -> int:
     """Return `value` if it is an integer of at least `least`."""
     if isinstance(value, numbers.Integral) and not isinstance(value, bool):

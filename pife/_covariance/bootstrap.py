@@ -80,14 +80,15 @@ class Bootstrap:
         return np.vstack([counts @ flat for counts in blocks]).reshape(-1, *moments.shape[1:])
 
 
-
 def plain_inference(deviations: Floats, interval: str, notes: tuple[str, ...]) -> Inference:
     """Wrap the draws of b* - b (B, Q) in a symmetric or percentile interval."""
     cov = np.atleast_2d(np.cov(deviations, rowvar=False))
     return PLAIN_INTERVALS[interval](cov, "Bootstrap", f"{interval} interval", notes, deviations)
 
 
-def describe_draws(usable: Bools, clusters: Ints | None, fault: str = "singular") -> tuple[str, ...]:
+def describe_draws(
+    usable: Bools, clusters: Ints | None, fault: str = "singular"
+) -> tuple[str, ...]:
     """Return the summary's note on the draws, warning about those that are left out."""
     reps, lost = len(usable), int((~usable).sum())
     units = "entities" if clusters is None else f"{clusters.max() + 1:,} groups of entities"

@@ -42,7 +42,10 @@ class RefittingBootstrap:
         whole_number("reps", self.reps, 2)
         one_of("interval", self.interval, PLAIN_INTERVALS)
         groups = np.arange(fit.n_entities) if self.clusters is None else self.clusters
-        n_groups, rng = len(sum_by_cluster(groups, self.clusters)), generator(self.seed)
+        n_groups, rng = (
+            len(sum_by_cluster(np.ones(len(groups)), self.clusters)),
+            generator(self.seed),
+        )
         sizes = np.diff([*range(0, self.reps, _DRAWS_PER_TASK), self.reps])
         tasks = ((fit.deviation, groups, rng.integers(n_groups, size=(n, n_groups))) for n in sizes)
         label = "Bootstrap" if flag("progress", self.progress) else None

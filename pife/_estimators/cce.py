@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pife._estimators.pca import Decomposition, leading_factors
 from pife._estimators.identification import Sizes, identified_regressors, sums_of_squares
+from pife._estimators.pca import Decomposition, leading_factors
 from pife._estimators.regression import (
     Moments,
     Regression,
@@ -54,7 +54,9 @@ class CorrelatedFit(Regression):
 
     def outcome(self, slopes: Floats) -> Floats:
         """Return y - x'b_i (N, T) for slopes (N, Q)."""
-        return np.asarray(self.panel.data[-1] - np.einsum("qnt,nq->nt", self.panel.data[:-1], slopes))
+        return np.asarray(
+            self.panel.data[-1] - np.einsum("qnt,nq->nt", self.panel.data[:-1], slopes)
+        )
 
     def on_averages(self, values: Floats) -> Floats:
         """Fit each entity's values (N, T) on the averages; the fit has no gaps."""

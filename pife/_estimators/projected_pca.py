@@ -10,10 +10,8 @@ import numpy as np
 from pife._estimators.pca import Decomposition, leading_factors
 from pife._estimators.projected import ProjectedFit
 from pife._estimators.small_regressions import pseudo_roots, solve_rows, weighted_grams
-from pife._options import whole_number
 from pife._sieve.projection import Projection
 from pife._typing import Floats
-from pife.exceptions import OptionError
 
 # A period that holds less than this share of its due in some direction of the basis
 # would extrapolate wildly there, so that direction of its fit is shrunk.
@@ -88,5 +86,3 @@ def entity_slopes(values: Floats, factors: Floats, weights: Floats, *, intercept
         grams -= sums[:, :, None] * (sums / totals)[:, None, :]
         values = values - (weights * values).sum(axis=1, keepdims=True) / totals
     return solve_rows(pseudo_roots(grams, sizes), (weights * values) @ factors)
-
-

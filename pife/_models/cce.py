@@ -122,7 +122,9 @@ class CCE(Model):
             _require_own_slopes(fit, mean_group=mean_group)
         params = fit.params + fit.root @ fit.mean_own if mean_group else fit.params
         inference = covariance.estimate(fit)
-        return CCEResults(model, fit.panel, fit, params, inference, covariance, cov_type, mean_group)
+        return CCEResults(
+            model, fit.panel, fit, params, inference, covariance, cov_type, mean_group
+        )
 
     def _configure(self, method: str, drop_absorbed: bool) -> None:
         self._method = one_of("method", method, _COVARIANCES)

@@ -2,25 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from typing import Any, Self
+from collections.abc import Hashable, Iterable
+from typing import TYPE_CHECKING, Any, Self
+
+import pandas as pd
 
 from pife._covariance.base import Covariance
 from pife._covariance.bootstrap import Bootstrap
 from pife._covariance.clustered import Clustered, Jackknife
 from pife._covariance.conventional import DriscollKraay, Robust, Unadjusted
 from pife._covariance.plugin import Plugin
+from pife._diagnostics.sensitivity import across_bases
 from pife._estimators.cross_validation import cross_validate
 from pife._estimators.influence import warn_dominant, warn_isolated, warn_thin_periods
 from pife._estimators.projected import ProjectedFit, fit_projected
 from pife._models.base import Model, with_effects
 from pife._models.panel_ife_results import PanelIFEResults
-from pife._options import checked_keywords, flag, one_of, whole_number
+from pife._options import checked_keywords, flag, one_of, significance, some_of, whole_number
 from pife._panel.build import build_panel
 from pife._panel.source import Source
+from pife._plots.estimates import plot_sensitivity
 from pife._sieve.families import FAMILIES
 from pife._sieve.terms import default_size
 from pife._typing import FrameLike
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _COVARIANCES: dict[str, type[Covariance]] = {
     "clustered": Clustered,
@@ -175,6 +182,60 @@ class PanelIFE(Model):
         return PanelIFEResults(
             model, model._sample, fit, fit.params, inference, covariance, cov_type, model._cv_errors
         )
+
+    def sensitivity(
+        self,
+        *,
+        basis: str | Iterable[str] | None = None,
+        n_basis: Iterable[int] | None = None,
+        level: float = 0.95,
+        cov_type: str = "clustered",
+        **options: Any,
+    ) -> pd.DataFrame:
+        """Refit with other bases and sizes.
+
+        Parameters
+        ----------
+        basis : str or list of str, optional
+            The families to try; by default all three.
+        n_basis : list of int, optional
+            The sizes to try. By default, from 1, which is period effects alone, to twice
+            the model's, for as long as the basis's rank is at most half the entities.
+        level : float
+            The intervals' coverage.
+        cov_type, **options
+            As in `fit`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``basis_rank`` and the columns of ``tidy()``, indexed by ``basis``, ``n_basis``
+            and ``variable``. A fit that is not identified is left out, with a warning.
+        """
+        alpha = significance(None, level)
+        model, covariance = self._with_covariance(_COVARIANCES, cov_type, options)
+        model._sample.in_memory("sensitivity()")
+
+        def tidy(fit: ProjectedFit) -> pd.DataFrame:
+            inference = covariance.estimate(fit)
+            parts = fit.panel, fit, fit.params, inference, covariance, cov_type
+            return PanelIFEResults(model, *parts, None).tidy(alpha)
+
+        return across_bases(model._fit, some_of("basis", basis, FAMILIES), n_basis, tidy)
+
+    def plot_sensitivity(
+        self,
+        ax: Axes | None = None,
+        *,
+        variable: str | None = None,
+        level: float = 0.95,
+        **options: Any,
+    ) -> Axes:
+        """Plot one coefficient, by default the first, over ``sensitivity(**options)``."""
+        chosen = one_of("variable", variable or self.exog_names[0], self.exog_names)
+        table = self.sensitivity(level=level, **options)
+        rows = table[table.index.get_level_values("variable") == chosen].droplevel("variable")
+        return plot_sensitivity(ax, rows, chosen, significance(None, level))
 
     def _configure(self, basis: str, n_basis: int | str | None, drop_absorbed: bool) -> None:
         self._basis = one_of("basis", basis, FAMILIES)

@@ -3,22 +3,28 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-
-import pandas as pd
+from typing import TYPE_CHECKING
 
 import numpy as np
-from pife._typing import Floats
+import pandas as pd
+
+from pife._covariance.inference import HypothesisTest
+from pife._diagnostics.permutation import loadings_test
 from pife._estimators.projected import ProjectedFit
 from pife._estimators.projected_pca import projected_pca
 from pife._models.results import Results
 from pife._options import checked_keywords
 from pife._panel.new_data import read_new_rows
+from pife._plots.loadings import plot_loadings, plot_surface
 from pife._results.factors import ProjectedFactors
 from pife._results.prediction import predict_projected
 from pife._tables.layout import Figure
 from pife._tables.summary import Description, name_effects
-from pife._typing import FrameLike
+from pife._typing import Floats, FrameLike, Seed
 from pife.exceptions import OptionError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _BASIS_NAMES = {"bspline": "B-spline", "polynomial": "Polynomial", "fourier": "Fourier"}
 
@@ -100,6 +106,85 @@ class PanelIFEResults(Results):
             return self.fitted_values.rename("predictions")
         new = read_new_rows(recipe, data, characteristics)
         return new.to_series(predict_projected(self._fit, new))
+
+    @checked_keywords
+    def loadings_test(self, *, reps: int = 999, seed: Seed = 0) -> HypothesisTest:
+        """Test whether the characteristics explain the loadings at all.
+
+        Parameters
+        ----------
+        reps : int
+            The number of permutations.
+        seed : int, Generator or None
+            For the permutations.
+
+        Returns
+        -------
+        HypothesisTest
+            The statistic is the share of y - x'b that the basis explains beyond the
+            effects, with every entity's path scaled to the same length.
+
+        Notes
+        -----
+        The paths are shuffled among the entities, which must be independent of one
+        another. If the test does not reject, the basis may add nothing to period effects.
+        """
+        self._panel("loadings_test()")
+        return loadings_test(self._fit, reps, seed)
+
+    @checked_keywords
+    def plot_loadings(
+        self,
+        ax: Axes | None = None,
+        *,
+        characteristic: str | None = None,
+        factor: int = 1,
+        n_factors: int | None = None,
+    ) -> Axes:
+        """Plot a loading function along one characteristic, with the entities' loadings.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. By default, on a new figure.
+        characteristic : str, optional
+            A numeric term of ``loadings``; by default the first. The others are averaged
+            out of both the curve and the dots.
+        factor : int
+            Which factor's loadings, counting from one.
+        n_factors : int, optional
+            As in `factors`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return plot_loadings(ax, self.factors(n_factors), factor, characteristic)
+
+    @checked_keywords
+    def plot_surface(
+        self,
+        ax: Axes | None = None,
+        *,
+        x: str | None = None,
+        y: str | None = None,
+        factor: int = 1,
+        n_factors: int | None = None,
+    ) -> Axes:
+        """Map a loading function over two characteristics, with the entities as dots.
+
+        Parameters
+        ----------
+        ax, factor, n_factors
+            As in `plot_loadings`.
+        x, y : str, optional
+            Numeric terms of ``loadings``; by default the first two, with latitude upwards.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return plot_surface(ax, self.factors(n_factors), factor, x, y)
 
     def _removed(self) -> tuple[Floats, int]:
         return np.ones((self.n_periods, int(self._fit.has_entity_effects))), self.basis_rank

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import pandas as pd
@@ -228,7 +227,9 @@ class PCIFE(Model):
         if isinstance(n_factors, str):
             one_of("n_factors", n_factors, CRITERIA)
         elif whole_number("n_factors", n_factors, 0, " or a criterion") > (max_factors or math.inf):
-            raise OptionError(f"n_factors={n_factors} is above max_factors={max_factors}. Drop one.")
+            raise OptionError(
+                f"n_factors={n_factors} is above max_factors={max_factors}. Drop one."
+            )
 
     def _prepare(self, source: Source) -> None:
         panel, formula = build_panel(source), source.formula

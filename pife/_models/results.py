@@ -1,12 +1,27 @@
-"""The base class of all results: the estimates with their tables."""
+"""The base class of all results: the estimates with their tables, plots and tests."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
+import pandas as pd
+
+from pife._covariance.inference import HypothesisTest
+from pife._diagnostics.dependence import cd_test
+from pife._options import checked_keywords, one_of, significance, some_of
+from pife._plots.estimates import plot_bootstrap, plot_coefficients
+from pife._plots.factors import plot_factors, plot_scree
 from pife._results.estimates import Estimates
+from pife._results.factors import Factors
+from pife._tables.maketables_view import MaketablesView
 from pife._tables.summary import Description, Summary
+from pife._typing import Floats, FrameLike, Seed
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -21,6 +36,94 @@ class Results(Estimates, ABC):
         """The summary table. ``summary()`` works too."""
         return Summary(self, self._describe())
 
+    @abstractmethod
+    def factors(self, n_factors: int | None = None) -> Factors:
+        """Return the factors and loadings."""
+
+    @abstractmethod
+    def predict(self, data: FrameLike = None) -> pd.Series:
+        """Predict the dependent variable in the fitted periods."""
+
+    @checked_keywords
+    def cd_test(self, *, draws: int = 1, seed: Seed = 0) -> HypothesisTest:
+        """Test the residuals for correlation across entities, with random signs.
+
+        Parameters
+        ----------
+        draws : int
+            How many sets of signs to draw. One gives Juodis and Reese's (2022) statistic,
+            which is normal. More give the sum of their squares, which is chi-square, has
+            more power, and depends less on the seed.
+        seed : int, Generator or None
+            For the signs.
+
+        Returns
+        -------
+        HypothesisTest
+
+        Notes
+        -----
+        Pesaran's plain CD test is invalid once period effects or factors are removed.
+        This one assumes errors that are serially uncorrelated and of equal variance over
+        time; where they are not, it rejects too often. `PanelIFE` allows factors to
+        remain in its residuals, so there a rejection only rules out the covariances
+        ``"unadjusted"`` and ``"robust"``.
+        """
+        weights = self._panel("cd_test()").weights
+        return cd_test(self._errors, weights, self._removed(), draws, seed)
+
+    def for_maketables(self) -> object:
+        """Return a view for maketables' ``ETable``, with this fit's own intervals and effects."""
+        recipe, effects = self._sample.recipe, self._describe().facts["Effects"]
+        names = {"Entity": recipe.entities.name, "Time": recipe.periods.name}
+        return MaketablesView(self, tuple(str(names[e] or e) for e in names if e in effects))
+
+    @checked_keywords
+    def plot_coefficients(
+        self,
+        ax: Axes | None = None,
+        *,
+        variables: Sequence[str] | None = None,
+        level: float = 0.95,
+    ) -> Axes:
+        """Plot the coefficients with their intervals. For several fits, see `compare`.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. By default, on a new figure.
+        variables : list of str, optional
+            The coefficients to show. By default, all.
+        level : float
+            The intervals' coverage.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        alpha = significance(None, level)
+        table = self.tidy(alpha).loc[some_of("variables", variables, self._sample.names)]
+        return plot_coefficients(ax, pd.concat({"": table}), alpha)
+
+    @checked_keywords
+    def plot_bootstrap(
+        self, ax: Axes | None = None, *, variable: str | None = None, level: float = 0.95
+    ) -> Axes:
+        """Plot the bootstrap's draws of one coefficient, by default the first."""
+        names = self._sample.names
+        chosen = one_of("variable", variable or names[0], names)
+        return plot_bootstrap(ax, self, chosen, significance(None, level))
+
+    @checked_keywords
+    def plot_factors(self, ax: Axes | None = None, *, n_factors: int | None = None) -> Axes:
+        """Plot ``factors(n_factors)`` over time."""
+        return plot_factors(ax, self.factors(n_factors))
+
+    @checked_keywords
+    def plot_scree(self, ax: Axes | None = None, *, n_factors: int | None = None) -> Axes:
+        """Plot the eigenvalues behind ``factors(n_factors)``."""
+        return plot_scree(ax, self.factors(n_factors))
+
     def __repr__(self) -> str:
         return self.summary.as_text()
 
@@ -30,3 +133,7 @@ class Results(Estimates, ABC):
     @abstractmethod
     def _describe(self) -> Description:
         """Say what the estimator did."""
+
+    @abstractmethod
+    def _removed(self) -> tuple[Floats, int]:
+        """Return the columns (T, k) fitted to each entity, and how many to each period."""

@@ -100,7 +100,9 @@ class Estimates:
     def rsquared(self) -> float:
         """The share that the regressors explain of what the effects and factors leave."""
         fit = self._fit
-        return (fit.explained_ss + (fit.resid_ss - self.resid_ss)) / (fit.explained_ss + fit.resid_ss)
+        return (fit.explained_ss + (fit.resid_ss - self.resid_ss)) / (
+            fit.explained_ss + fit.resid_ss
+        )
 
     @property
     def resids(self) -> pd.Series:

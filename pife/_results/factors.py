@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pife._estimators.projected import ProjectedFit
 from pife._estimators.pca import Decomposition
+from pife._estimators.projected import ProjectedFit
 from pife._estimators.projected_pca import ProjectedDecomposition
 from pife._messages import count, warn
 from pife._panel.new_data import characteristics_at
 from pife._panel.panel import Recipe
+from pife._sieve.terms import Characteristics
 from pife._typing import Floats, FrameLike
 from pife.exceptions import MissingValueWarning
 
@@ -106,18 +107,17 @@ class ProjectedFactors(Factors):
         variables, complete, index = characteristics_at(self._recipe, characteristics)
         values = np.full((len(index), self.n_factors), np.nan)
         if complete.any():
-            block = self._fit.sieve(
-                {f: variable.take(complete) for f, variable in variables.items()}
-            )
-            values[complete] = self._fit.projection.basis.like(block).times(
-                self._parts.coefficients
-            )
+            values[complete] = self._at({f: v.take(complete) for f, v in variables.items()})
         if not complete.all():
             lacking = count(int((~complete).sum()), "point")
             warn(
                 f"A characteristic is missing at {lacking}, so g is NaN there.", MissingValueWarning
             )
         return self._labelled(values, index)
+
+    def _at(self, characteristics: Characteristics) -> Floats:
+        basis = self._fit.projection.basis.like(self._fit.sieve(characteristics))
+        return basis.times(self._parts.coefficients)
 
     def __repr__(self) -> str:
         shares = ", ".join(f"{name} {share:.0%}" for name, share in self.share_explained.items())

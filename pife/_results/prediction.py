@@ -7,17 +7,16 @@ for a set of measure zero; a fixed seed keeps runs alike.
 
 import numpy as np
 
-from collections.abc import Callable
 from pife._estimators.cce import CorrelatedFit
 from pife._estimators.principal.fit import PrincipalFit, PrincipalProblem
+from pife._estimators.projected import ProjectedFit
 from pife._estimators.small_regressions import orthonormal, with_ones
 from pife._messages import listing
-from pife.exceptions import DataError
-from pife._estimators.projected import ProjectedFit
 from pife._panel.new_data import NewRows, new_characteristics
 from pife._sieve.basis import Basis
 from pife._sieve.blocks import Block
 from pife._typing import Bools, Floats, Ints
+from pife.exceptions import DataError
 
 
 def predict_projected(fit: ProjectedFit, new: NewRows) -> Floats:
@@ -60,13 +59,17 @@ def predict_correlated(fit: CorrelatedFit, slopes: Floats, new: NewRows) -> Floa
 
 def _at_known_entities(new: NewRows, slopes: Floats, common: Floats) -> Floats:
     entity = new.entities[new.table.index.entity]
-    unknown = new.table.index.entities[np.unique(new.table.index.entity[new.complete & (entity < 0)])]
+    unknown = new.table.index.entities[
+        np.unique(new.table.index.entity[new.complete & (entity < 0)])
+    ]
     if len(unknown):
         raise DataError(
             f"Cannot predict the new entity {listing(unknown)}: its loadings are unknown. Leave "
             "those rows out, or use PanelIFE, which predicts them from characteristics."
         )
-    return np.asarray(np.einsum("nq,qn->n", slopes[entity], new.regressors) + common[entity, new.time])
+    return np.asarray(
+        np.einsum("nq,qn->n", slopes[entity], new.regressors) + common[entity, new.time]
+    )
 
 
 def _agree(found: Floats, truth: Floats) -> Bools:

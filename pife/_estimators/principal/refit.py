@@ -41,7 +41,7 @@ class Refit:
 
     @property
     def n_entities(self) -> int:
-        return self.problem.shape[0]
+        return len(self.problem.root_weights)
 
     def deviation(self, entities: Ints) -> Floats:
         failure = np.full(len(self.names), np.nan)

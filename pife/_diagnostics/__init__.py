@@ -1,0 +1,1 @@
+"""Tests that help to choose between the estimators."""

@@ -1,0 +1,66 @@
+"""Juodis and Reese's sign-weighted CD test, for dependence across entities.
+
+Shapes: N entities, T periods, and k columns removed from each entity's series.
+"""
+
+import numpy as np
+from scipy import special
+
+from pife._chunks import chunks
+from pife._covariance.inference import HypothesisTest, chi2_or_f_test
+from pife._estimators.small_regressions import orthonormal, pseudo_roots, weighted_grams
+from pife._options import generator, whole_number
+from pife._typing import Floats, Seed
+from pife.exceptions import IdentificationError
+
+_NAME = "Sign-weighted CD test"
+_NULL = "The errors are uncorrelated across entities"
+
+
+def cd_test(
+    errors: Floats, weights: Floats, removed: tuple[Floats, int], draws: int, seed: Seed
+) -> HypothesisTest:
+    """Test errors (N, T) with `draws` sets of random signs; see `weighted_cd`."""
+    signs = generator(seed).choice([-1.0, 1.0], (whole_number("draws", draws, 1), len(errors)))
+    statistics = weighted_cd(errors, weights, *removed, signs)
+    if draws > 1:
+        return chi2_or_f_test(_NAME, _NULL, float(statistics @ statistics), draws, np.inf)
+    stat = float(statistics[0])
+    return HypothesisTest(_NAME, _NULL, stat, float(2 * special.ndtr(-abs(stat))), "normal")
+
+
+def weighted_cd(
+    errors: Floats, weights: Floats, columns: Floats, period_rank: int, signs: Floats
+) -> Floats:
+    """Return the sum of s_i s_j rho_ij over pairs, standardised, for each of signs (R, N).
+
+    The fit removed `columns` (T, k) from each entity and `period_rank` columns from each
+    period. Both raise the variance of a correlation, by much in a small panel.
+    """
+    columns = orthonormal(columns)
+    roots = pseudo_roots(weighted_grams(weights, columns))
+    free = np.count_nonzero(weights, axis=1) - roots.any(axis=1).sum(axis=1)
+    lengths = np.linalg.norm(errors, axis=1)
+    used = (free > 0) & (lengths > 1e-10 * lengths.max())
+    paths, n = errors[used] / lengths[used, None], int(used.sum())
+    variance = _sum_of_variances(weights[used], columns, roots[used], free[used])
+    if n <= period_rank + 1 or variance < 1e-9:
+        raise IdentificationError(
+            "Too few entities have residuals in common periods for the CD test. Fit fewer "
+            "factors or basis functions."
+        )
+    # The mean square of the correlations that the periods' regressions themselves induce.
+    induced = period_rank / ((n - period_rank) * (n - 1))
+    variance = (1 - induced) * variance + induced * n * (n - 1)
+    return np.asarray((np.sum((signs[:, used] @ paths) ** 2, axis=1) - n) / np.sqrt(2 * variance))
+
+
+def _sum_of_variances(weights: Floats, columns: Floats, roots: Floats, free: Floats) -> float:
+    """Sum tr(M_i M_j) / (d_i d_j) over i != j, with M_i entity i's residual maker of rank d_i."""
+    total = np.diag((weights > 0).T @ (1 / free))
+    for entities in chunks(len(weights), columns.size):
+        spans = (
+            columns @ roots[entities] * np.sqrt(weights[entities] / free[entities, None])[..., None]
+        )
+        total -= np.tensordot(spans, spans, axes=([0, 2], [0, 2]))
+    return float(np.sum(total**2) - np.sum(1 / free))

@@ -1,0 +1,87 @@
+"""The Hausman-type test of P-IFE against PC-IFE."""
+
+import numpy as np
+
+from pife._covariance.clustered import sum_by_cluster
+from pife._covariance.inference import HypothesisTest, chi2_or_f_test, wald_statistic
+from pife._estimators.principal.fit import PrincipalFit
+from pife._estimators.projected import ProjectedFit
+from pife._estimators.regression import scores
+from pife._messages import listing
+from pife._panel.panel import Panel
+from pife._results.estimates import Estimates
+from pife._typing import Floats, Ints
+from pife.exceptions import DataError, OptionError
+
+
+def hausman(first: Estimates, second: Estimates) -> HypothesisTest:
+    """Test whether `PanelIFE` and `PCIFE` estimate the same coefficients.
+
+    Parameters
+    ----------
+    first, second : Results
+        One fit of each model, in either order, on the same rows, weights and regressors.
+
+    Returns
+    -------
+    HypothesisTest
+        Chi-square, with one degree of freedom for each regressor.
+
+    Notes
+    -----
+    A rejection says that one of the two is biased: P-IFE, because the regressors are
+    related to what the characteristics leave of the loadings; or PC-IFE, because it has
+    too few factors or periods. Neither needs to be efficient. The variance of the
+    difference is summed over entities, or over the ``clusters`` of either fit, from both
+    estimators' influences, each divided by the root of one less its leverage.
+    """
+    kinds = {type(getattr(results, "_fit", None)) for results in (first, second)}
+    if kinds != {ProjectedFit, PrincipalFit}:
+        raise OptionError(
+            "hausman takes the results of one PanelIFE and one PCIFE, each after .fit(); got "
+            f"{type(first).__name__} and {type(second).__name__}."
+        )
+    order = _matching_regressors(first._panel("hausman()"), second._panel("hausman()"))
+    gaps = sum_by_cluster(
+        _influences(first) - _influences(second)[:, order], _clusters(first, second)
+    )
+    wald = wald_statistic(first._params - second._params[order], gaps.T @ gaps)
+    null = "P-IFE and PC-IFE estimate the same coefficients"
+    return chi2_or_f_test("Hausman test", null, wald, len(order), np.inf)
+
+
+def _influences(results: Estimates) -> Floats:
+    return scores(results._fit.moments.half) @ results._fit.root.T
+
+
+def _matching_regressors(first: Panel, second: Panel) -> list[int]:
+    """Return where the first fit's regressors are in the second, which must be its match."""
+    unshared = sorted(set(first.names) ^ set(second.names))
+    if unshared:
+        raise DataError(
+            f"Only one of the fits has {listing(unshared)}. Give both the same regressors."
+        )
+    same_rows = (
+        first.recipe.entities.equals(second.recipe.entities)
+        and first.recipe.periods.equals(second.recipe.periods)
+        and np.allclose(first.weights, second.weights, rtol=1e-9, atol=0)
+    )
+    if not same_rows:
+        raise DataError(
+            f"The fits differ in their rows ({first.nobs:,} and {second.nobs:,}) or weights. "
+            "Give both the same; a missing characteristic drops rows from PanelIFE alone."
+        )
+    order = [second.names.index(name) for name in first.names]
+    names = [*first.names, first.recipe.formula.dependent.name]
+    for name, one, j in zip(names, first.data, [*order, -1], strict=True):
+        if not np.allclose(one, second.data[j], rtol=0, atol=1e-9 * np.abs(one).max()):
+            raise DataError(f"The fits have different values for {name!r}. Give both the same.")
+    return order
+
+
+def _clusters(*fits: Estimates) -> Ints | None:
+    given = [getattr(results._covariance, "clusters", None) for results in fits]
+    groupings: list[Ints] = [codes for codes in given if codes is not None]
+    if len(groupings) == 2 and not np.array_equal(*groupings):
+        raise OptionError("The two fits have different clusters. Give both the same.")
+    return groupings[0] if groupings else None

@@ -1,0 +1,44 @@
+"""The projection estimator's coefficients across bases and sizes."""
+
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from pife._estimators.projected import ProjectedFit, fit_projected
+from pife._messages import listing, warn
+from pife._options import whole_number
+from pife.exceptions import AbsorbedWarning, IdentificationError
+
+_MOST_DEFAULT_SIZES = 16
+
+
+def across_bases(
+    fit: ProjectedFit,
+    bases: Sequence[str],
+    sizes: Iterable[int] | None,
+    tidy: Callable[[ProjectedFit], pd.DataFrame],
+) -> pd.DataFrame:
+    """Refit on the same sample, and stack what `tidy` makes of each fit."""
+    own = fit.sieve.size
+    if sizes is None:
+        tried = sorted({own, *np.linspace(1, 2 * own, _MOST_DEFAULT_SIZES).round().astype(int)})
+    else:
+        given = sizes if isinstance(sizes, Iterable) else [sizes]
+        tried = sorted({whole_number("Each n_basis", size, 1) for size in given})
+    tables, faults = {}, {}
+    for basis in bases:
+        for size in map(int, tried):
+            try:
+                refit = fit_projected(fit.panel, basis, size, drop_absorbed=False)
+                if sizes is None and size > own and 2 * refit.basis_rank > fit.n_entities:
+                    break
+                tables[basis, size] = tidy(refit).assign(basis_rank=refit.basis_rank)
+            except IdentificationError as error:
+                faults[basis, size] = str(error)
+    if not tables:
+        raise IdentificationError(next(iter(faults.values()), "n_basis is empty. Give a size."))
+    if faults:
+        first = next(iter(faults.values()))
+        warn(f"Left out {listing(faults)}. At the first: {first}", AbsorbedWarning)
+    return pd.concat(tables, names=["basis", "n_basis", "variable"])

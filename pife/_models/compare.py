@@ -1,0 +1,137 @@
+"""Set the results of pife and of linearmodels side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pife._models.results import Results
+from pife._options import checked_keywords, one_of, probability, significance, some_of, whole_number
+from pife._plots.estimates import plot_coefficients
+from pife._tables.comparison import PRECISIONS, ComparisonTable, Entry, Style
+from pife._tables.layout import Figure
+from pife.exceptions import OptionError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_STARS = (0.1, 0.05, 0.01)
+_SHOWN_FACTS = ("Basis", "Basis rank", "Factors", "Method", "Effects")
+
+
+class Comparison(ComparisonTable):
+    """What `compare` returns: a table that prints, exports and plots."""
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Plot each fit's coefficients with its own intervals, and return the axes."""
+        return plot_coefficients(ax, self.to_frame(), self._style.alpha)
+
+
+@checked_keywords
+def compare(
+    results: Mapping[str, Any] | Sequence[Any],
+    *,
+    precision: str = "std_errors",
+    stars: bool | Sequence[float] = True,
+    labels: Mapping[str, str] | None = None,
+    variables: Sequence[str] | None = None,
+    digits: int = 4,
+    alpha: float | None = None,
+    level: float | None = None,
+) -> Comparison:
+    """Put several fits in one table.
+
+    Parameters
+    ----------
+    results : dict or list
+        Results of pife's models or of linearmodels' panel models. A dict's keys head the
+        columns, and a list's are numbered.
+    precision : {"std_errors", "intervals", "tstats", "pvalues"}
+        What stands under each coefficient. Intervals and p-values are each fit's own.
+    stars : bool or list of float
+        The levels that earn a star; True means 0.1, 0.05 and 0.01.
+    labels : dict, optional
+        Names to print in place of the variables' own.
+    variables : list of str, optional
+        The coefficients to show, in order. By default, all.
+    digits : int
+        The number of decimals.
+    alpha, level : float, optional
+        The intervals' level, as in `Results.conf_int`.
+
+    Returns
+    -------
+    Comparison
+    """
+    style = Style(
+        one_of("precision", precision, PRECISIONS),
+        _star_levels(stars),
+        whole_number("digits", digits, 0),
+        significance(alpha, level),
+    )
+    labels = dict(labels or {})
+    entries = {
+        name: _entry(name, fit, style.alpha, labels) for name, fit in _named(results).items()
+    }
+    known = list(dict.fromkeys(name for entry in entries.values() for name in entry.table.index))
+    shown = some_of("variables", variables, known)
+    names = {name: str(labels.get(name, name)) for name in shown}
+    if len(set(names.values())) < len(names):
+        raise OptionError("labels gives two coefficients the same name. Make them differ.")
+    return Comparison(entries, names, style)
+
+
+def _named(results: Any) -> dict[str, Any]:
+    if not isinstance(results, Mapping | list | tuple) or not results:
+        raise OptionError(
+            "compare takes a dict or a list of results, as in compare({'P-IFE': a, 'PC-IFE': b})."
+        )
+    if isinstance(results, Mapping):
+        return {str(name): fit for name, fit in results.items()}
+    return {f"({number})": fit for number, fit in enumerate(results, 1)}
+
+
+def _star_levels(stars: Any) -> list[float]:
+    if isinstance(stars, bool):
+        return list(_STARS) if stars else []
+    return sorted({probability("Each of stars", p) for p in np.atleast_1d(stars)}, reverse=True)
+
+
+def _entry(name: str, fit: Any, alpha: float, labels: Mapping[str, str]) -> Entry:
+    if isinstance(fit, Results):
+        description = fit._describe()
+        estimator, dependent, table = description.estimator, fit.model.endog_names, fit.tidy(alpha)
+        facts = {key: description.facts[key] for key in _SHOWN_FACTS if key in description.facts}
+        if description.facts.get("Bias correction", "None") != "None":
+            facts["Bias correction"] = description.facts["Bias correction"]
+        facts["Cov. Estimator"], shape = fit._inference.name, fit._sample.shape
+    else:
+        table, facts = _read_linearmodels(name, fit, alpha)
+        estimator, dependent = fit.name, str(fit.model.dependent.vars[0])
+        shape = int(fit.entity_info["total"]), int(fit.time_info["total"])
+    sizes = {"Entities": shape[0], "Time periods": shape[1], "No. Observations": int(fit.nobs)}
+    head = {"Dep. Variable": str(labels.get(dependent, dependent)), "Estimator": estimator}
+    return Entry(table, head | facts | {label: Figure(size) for label, size in sizes.items()})
+
+
+def _read_linearmodels(name: str, fit: Any, alpha: float) -> tuple[pd.DataFrame, dict[str, str]]:
+    from linearmodels.panel.results import PanelResults
+
+    if not isinstance(fit, PanelResults):
+        raise OptionError(
+            f"{name!r} is a {type(fit).__name__}. compare takes what .fit() returns, from "
+            "pife's models or from linearmodels' panel models."
+        )
+    columns = {
+        "estimate": fit.params,
+        "std_error": fit.std_errors,
+        "statistic": fit.tstats,
+        "df": float(fit.df_resid) if fit._debiased else np.inf,
+        "p_value": fit.pvalues,
+    }
+    effects = getattr(fit, "included_effects", [])
+    facts = {"Effects": ", ".join(effects) or "None", "Cov. Estimator": str(fit._cov_type)}
+    return pd.DataFrame(columns).join(fit.conf_int(1 - alpha)).rename(index=str), facts

@@ -1,0 +1,96 @@
+"""Several fits side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from pife._tables.formats import Printable
+from pife._tables.layout import Figure, Grid, Layout, Row, number
+
+PRECISIONS = {
+    "std_errors": "Standard errors in parentheses.",
+    "tstats": "T-statistics in parentheses.",
+    "pvalues": "P-values in parentheses.",
+    "intervals": "Each fit's own {:g}% confidence intervals in brackets.",
+}
+_COLUMNS = {"std_errors": "std_error", "tstats": "statistic", "pvalues": "p_value"}
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One fit: its coefficients with the columns of ``tidy()``, and its facts."""
+
+    table: pd.DataFrame
+    facts: Mapping[str, str]
+
+
+@dataclass(frozen=True)
+class Style:
+    """How the coefficients are written. `stars` are levels, the largest first."""
+
+    precision: str
+    stars: Sequence[float]
+    digits: int
+    alpha: float
+
+
+class ComparisonTable(Printable):
+    """The table of `entries`, with a row for each of `variables`, a name and its label."""
+
+    def __init__(
+        self, entries: Mapping[str, Entry], variables: Mapping[str, str], style: Style
+    ) -> None:
+        self._entries, self._variables, self._style = entries, variables, style
+        coefficients = [row for name, label in variables.items() for row in self._rows(name, label)]
+        known = dict.fromkeys(label for entry in entries.values() for label in entry.facts)
+        facts = [(f, *(e.facts.get(f, "") for e in entries.values())) for f in _in_order(known)]
+        notes = [PRECISIONS[style.precision].format(100 * (1 - style.alpha))]
+        if style.stars:
+            notes.append(", ".join(f"{'*' * k} p < {p:g}" for k, p in enumerate(style.stars, 1)))
+        grid = Grid(
+            (("", *entries),),
+            (tuple(coefficients), tuple(facts)),
+            "l" + "c" * len(entries),
+            flexible=tuple(range(len(entries) + 1)),
+        )
+        self._layout = Layout("", (grid,), tuple(notes))
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the numbers: the columns of ``tidy()``, indexed by model and variable."""
+        tables = {
+            model: entry.table.loc[[name for name in self._variables if name in entry.table.index]]
+            for model, entry in self._entries.items()
+        }
+        frame = pd.concat(tables, names=["model", "variable"])
+        return frame.rename(index=dict(self._variables), level="variable")
+
+    def _rows(self, name: str, label: str) -> tuple[Row, Row]:
+        cells = [
+            self._cells(e.table.loc[name].to_dict()) if name in e.table.index else (Figure(),) * 2
+            for e in self._entries.values()
+        ]
+        return (label, *(above for above, _ in cells)), ("", *(below for _, below in cells))
+
+    def _cells(self, row: Mapping[object, float]) -> tuple[Figure, Figure]:
+        style = self._style
+
+        def write(column: str) -> str:
+            return number(row[column], style.digits, smallest=0.5 * 10**-style.digits)
+
+        stars = "*" * sum(row["p_value"] < level for level in style.stars)
+        # Padded alike on both sides, so that stars do not move the digits off centre.
+        above = Figure(" " * len(stars) + write("estimate") + stars)
+        if style.precision == "intervals":
+            return above, Figure(f"[{write('lower')}, {write('upper')}]")
+        if style.precision == "pvalues":
+            return above, Figure(f"({row['p_value']:.{style.digits}f})")
+        return above, Figure(f"({write(_COLUMNS[style.precision])})")
+
+
+def _in_order(labels: Iterable[str]) -> list[str]:
+    """Put the facts that every fit has last, after those that belong to one estimator."""
+    last = ["Effects", "Cov. Estimator", "Entities", "Time periods", "No. Observations"]
+    return sorted(labels, key=lambda label: last.index(label) if label in last else -1)
