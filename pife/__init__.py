@@ -1,6 +1,6 @@
 """Panel regressions with interactive fixed effects."""
 
-from pife import datasets, exceptions
+from pife import datasets, exceptions, simulation
 from pife._covariance.inference import HypothesisTest
 from pife._diagnostics.hausman import hausman
 from pife._models.cce import CCE
@@ -33,4 +33,5 @@ __all__ = [
     "datasets",
     "exceptions",
     "hausman",
+    "simulation",
 ]

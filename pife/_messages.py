@@ -4,11 +4,15 @@ import difflib
 import importlib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 from typing import Any
 
 from pife.exceptions import PifeWarning
+
+_collected: ContextVar[list[PifeWarning] | None] = ContextVar("collected", default=None)
 
 
 def caller() -> tuple[FrameType, int]:
@@ -29,7 +33,22 @@ def _is_internal(frame: FrameType) -> bool:
 
 def warn(message: str, category: type[PifeWarning]) -> None:
     """Warn at the user's own line."""
-    warnings.warn(message, category, stacklevel=caller()[1])
+    collected = _collected.get()
+    if collected is None:
+        warnings.warn(message, category, stacklevel=caller()[1])
+    else:
+        collected.append(category(message))
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[PifeWarning]]:
+    """Gather pife's warnings in a list; unlike `warnings`, this is safe across threads."""
+    collected: list[PifeWarning] = []
+    token = _collected.set(collected)
+    try:
+        yield collected
+    finally:
+        _collected.reset(token)
 
 
 def show(label: object) -> str:

@@ -82,6 +82,6 @@ def _matching_regressors(first: Panel, second: Panel) -> list[int]:
 def _clusters(*fits: Estimates) -> Ints | None:
     given = [getattr(results._covariance, "clusters", None) for results in fits]
     groupings: list[Ints] = [codes for codes in given if codes is not None]
-    if len(groupings) == 2 and not np.array_equal(*groupings):
+    if len(groupings) == 2 and not np.array_equal(groupings[0], groupings[1]):
         raise OptionError("The two fits have different clusters. Give both the same.")
     return groupings[0] if groupings else None

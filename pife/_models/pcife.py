@@ -242,6 +242,8 @@ class PCIFE(Model):
         self._problem = PrincipalProblem(
             panel.data, panel.root_weights, effects, panel.index.calendar
         )
+        # The criterion's choice from each set of starts, which a second fit need not repeat.
+        self._chosen: dict[bytes, int] = {}
         most = self._problem.most_factors
         for name, asked in [("n_factors", self._n_factors), ("max_factors", self._max_factors)]:
             if not isinstance(asked, str | None) and asked > most:
@@ -286,7 +288,10 @@ class PCIFE(Model):
         if not isinstance(self._n_factors, str):
             return int(self._n_factors), None
         cap = self._cap()
-        (chosen,) = self._problem.choose_factors([self._n_factors], cap, starts)
+        key = starts.tobytes()
+        if key not in self._chosen:
+            (self._chosen[key],) = self._problem.choose_factors([self._n_factors], cap, starts)
+        chosen = self._chosen[key]
         if chosen == cap:
             warn(
                 f"{self._n_factors} chose {count(cap, 'factor')}, the most that it was allowed, "

@@ -58,12 +58,14 @@ def plot_bootstrap(ax: Axes | None, results: Estimates, variable: str, alpha: fl
     inference = results._inference
     if not isinstance(inference, Symmetric):
         raise OptionError("This fit has no draws to plot. Use fit(cov_type='bootstrap').")
-    position, row = results._sample.names.index(variable), results.tidy(alpha).loc[variable]
+    position, intervals = results._sample.names.index(variable), results.conf_int(alpha)
     ax, estimate = axes(ax), results._params[position]
     draws = estimate + inference.deviations[:, position]
     bars: Any = ax.hist(draws, min(50, round(len(draws) ** 0.5)), color="C0", alpha=0.55)[2]
     line = ax.axvline(estimate, color="black")
-    limits = [ax.axvline(end, color="black", linestyle="--") for end in row[["lower", "upper"]]]
+    limits = [
+        ax.axvline(end, color="black", linestyle="--") for end in intervals.to_numpy()[position]
+    ]
     ax.set(xlabel=f"Coefficient of {literal(variable)}", ylabel="Draws")
     names = [f"{len(draws):,} draws", "Estimate", f"{_percent(alpha)} {inference.reference}"]
     legend_above(ax, [bars[0], line, limits[0]], names)

@@ -65,7 +65,16 @@ def plot_surface(
     image = ax.pcolormesh(*grid, shown, vmin=lowest, vmax=highest, rasterized=True)
     ax.use_sticky_edges = False
     ax.margins(0.02)
-    ax.scatter(*z, s=_size(z[0]), c=loadings, norm=image.norm, edgecolors="black", linewidths=0.3)
+    ax.scatter(
+        z[0],
+        z[1],
+        _size(z[0]),
+        loadings,
+        vmin=lowest,
+        vmax=highest,
+        edgecolors="black",
+        linewidths=0.3,
+    )
     ax.set(xlabel=literal(terms[0].name), ylabel=literal(terms[1].name))
     label = f"Loading on f{factor}: function, and entities as dots"
     ax.figure.colorbar(image, ax=ax, label=label, extend="both")

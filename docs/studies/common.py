@@ -1,0 +1,27 @@
+"""What the studies share: their command line, and where their results go."""
+
+import argparse
+from pathlib import Path
+
+import pandas as pd
+
+RESULTS = Path(__file__).parent / "results"
+PAPER = Path(__file__).parents[2] / "datasets" / "paper"
+
+
+def arguments(description: str | None, reps: int) -> argparse.Namespace:
+    """Read the options that every study takes."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--reps", type=int, default=reps, help="replications of each design")
+    parser.add_argument("--n-jobs", type=int, default=-1, help="processes; by default all cores")
+    parser.add_argument("--cells", default="cells", help="folder from which a killed run resumes")
+    parser.add_argument("--out", type=Path, default=RESULTS, help="folder for the results")
+    options = parser.parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
+    return options
+
+
+def save(table: pd.DataFrame, path: Path) -> None:
+    """Write a table of results, and show it."""
+    table.to_csv(path, index=False, float_format="%.5g")
+    print(table.to_string(index=False, max_rows=60, float_format="{:.4g}".format))
