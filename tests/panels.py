@@ -52,3 +52,20 @@ def assert_same(left, right, rtol=1e-9):
 
 def reference(name):
     return pd.read_csv(Path(__file__).parent / "reference" / f"{name}.csv")
+
+
+def munnell():
+    from linearmodels.datasets import munnell
+
+    raw = munnell.load().set_index(["STATE", "YR"])
+    logs = np.log(raw[["GSP", "P_CAP", "PC", "EMP"]]).set_axis(["gsp", "pcap", "pc", "emp"], axis=1)
+    return logs.assign(unemp=raw["UNEMP"])
+
+
+MUNNELL = "gsp ~ pcap + pc + emp + unemp"
+EFFECTS = {
+    "none": "",
+    "entity": " + EntityEffects",
+    "time": " + TimeEffects",
+    "both": " + EntityEffects + TimeEffects",
+}

@@ -1,0 +1,113 @@
+"""Tables of several fits: pife's own, statsmodels' and maketables'."""
+
+import csv
+import io
+
+import pytest
+from linearmodels import PanelOLS, RandomEffects
+from maketables import ETable
+from numpy.testing import assert_allclose
+from statsmodels.iolib.summary2 import summary_col
+
+from pife import CCE, PCIFE, compare
+from pife.exceptions import OptionError
+from tests.panels import fit, make_panel
+from tests.test_results import AWKWARD, assert_compiles, awkward_results, html_text
+
+
+@pytest.fixture(scope="module")
+def fits():
+    data = make_panel(40, 12)
+    return {
+        "P-IFE": fit(data).model.fit("bootstrap", seed=0, interval="percentile"),
+        "PC-IFE": PCIFE.from_formula("y ~ x2 + x1 + w", data, n_factors=2).fit(),
+        "CCE": CCE.from_formula("y ~ x1", data).fit(),
+        "FE": PanelOLS.from_formula("y ~ x1 + x2 + EntityEffects", data).fit(),
+        "RE": RandomEffects.from_formula("y ~ 1 + x1", data).fit(),
+    }
+
+
+def cells(table):
+    return list(csv.reader(io.StringIO(table.as_csv())))[1:]
+
+
+def test_numbers_are_each_fits_own(fits):
+    frame = compare(fits, level=0.9).to_frame()
+    for name, results in fits.items():
+        own = frame.loc[name].loc[results.params.index]
+        assert_allclose(own[["estimate", "std_error"]].T, [results.params, results.std_errors])
+        assert_allclose(own[["lower", "upper"]], results.conf_int(level=0.9))
+        assert_allclose(own.p_value, results.pvalues)
+
+
+@pytest.mark.parametrize("precision", ["std_errors", "tstats", "pvalues", "intervals"])
+def test_cells(fits, precision):
+    rows = cells(compare(fits, precision=precision, digits=3, stars=False))
+    assert rows[0] == ["", *fits]
+    assert [row[0] for row in rows[1:9:2]] == ["x1", "x2", "w", "Intercept"]
+    for results, above, below in zip(fits.values(), rows[1][1:], rows[2][1:], strict=True):
+        assert above == f"{results.params['x1']:.3f}"
+        if precision == "intervals":
+            assert below == "[{:.3f}, {:.3f}]".format(*results.conf_int().loc["x1"])
+        else:
+            assert below == f"({getattr(results, precision)['x1']:.3f})"
+    assert rows[3][3] == ""
+    assert ["No. Observations", *["480"] * 5] in rows
+
+
+def test_stars_labels_and_order(fits):
+    p = fits["PC-IFE"].pvalues["w"]
+    table = compare(
+        [fits["PC-IFE"]],
+        stars=[p * 0.99, p * 1.01],
+        variables=["w", "x1"],
+        labels={"w": "Weight", "y": "Output"},
+    )
+    rows = cells(table)
+    assert [(row[0], row[1].count("*")) for row in rows[1:5:2]] == [("Weight", 1), ("x1", 2)]
+    assert ["Dep. Variable", "Output"] in rows
+    assert list(table.to_frame().index) == [("(1)", "Weight"), ("(1)", "x1")]
+    assert max(map(len, str(compare(fits)).splitlines())) <= 80
+
+
+def test_names_stay_text(fits, tmp_path):
+    table = compare({"=<i>_%": awkward_results(), "FE": fits["FE"]})
+    tags, text = html_text(table._repr_html_())
+    assert not tags & {"b", "i"}
+    assert {*AWKWARD, "=<i>_%"} <= set(text)
+    assert not any(cell.startswith(("=", "@")) for row in cells(table) for cell in row)
+    assert r"\toprule" in table.as_latex()
+    assert_compiles(table.as_latex(), tmp_path)
+
+
+def test_refusals(fits):
+    for results, options, message in [
+        (fits["FE"], {}, "a dict or a list"),
+        ([fits["CCE"].model], {}, r"\.fit\(\)"),
+        (fits, {"variables": ["x3"]}, "Choose from 'x1'"),
+        (fits, {"stars": [5]}, "between 0 and 1"),
+        (fits, {"labels": {"x1": "x2"}}, "same name"),
+        (fits, {"precision": "se"}, "'std_errors'"),
+    ]:
+        with pytest.raises(OptionError, match=message):
+            compare(results, **options)
+
+
+def test_statsmodels_summary_col(fits):
+    ours = list(fits.values())[:3]
+    table = summary_col(ours, stars=True, info_dict={"N": lambda r: str(r.nobs)}).tables[0]
+    position = list(table.index).index("x1")
+    for results, (_, column) in zip(ours, table.items(), strict=True):
+        assert column.iloc[position] == f"{results.params['x1']:.4f}***"
+        assert column.iloc[position + 1] == f"({results.std_errors['x1']:.4f})"
+
+
+def test_maketables(fits):
+    ours = list(fits.values())[:3]
+    direct = ETable(ours, coef_fmt="b:.4f (se:.4f)").df.to_string()
+    views = [results.for_maketables() for results in ours]
+    viewed = ETable(views, coef_fmt="b:.4f [ci95l:.4f, ci95u:.4f]").df.to_string()
+    for results in ours:
+        assert f"{results.params['x1']:.4f} ({results.std_errors['x1']:.4f})" in direct
+        assert "[{:.4f}, {:.4f}]".format(*results.conf_int().loc["x1"]) in viewed
+    assert all(word in viewed for word in ("Entities", "480", "year", "firm"))

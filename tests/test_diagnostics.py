@@ -1,0 +1,127 @@
+"""The tests that choose between estimators, against slow versions. Their size is in the docs."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.linalg import orth
+
+from pife import CCE, PCIFE, PanelIFE, hausman
+from pife._diagnostics.dependence import weighted_cd
+from pife.exceptions import AbsorbedWarning, DataError, OptionError
+from tests.oracle import DummyRegression, basis_by_row, dummies
+from tests.panels import FORMULA, MUNNELL, fit, make_panel, munnell
+
+
+def principal(data, formula="y ~ x1 + x2", n_factors=2, **options):
+    return PCIFE.from_formula(formula, data, n_factors=n_factors).fit(n_starts=3, **options)
+
+
+@pytest.mark.parametrize("clusters", [None, "group"])
+def test_hausman_from_both_influences(data, clusters):
+    second, slow = principal(data, "y ~ x2 + x1", clusters=clusters), DummyRegression(data)
+    groups = dummies(data[clusters]) if clusters else slow.members
+    f, loadings = (orth(part) for part in (second.factors().factors, second.factors().loadings))
+    maker = np.kron(np.eye(40) - loadings @ loadings.T, np.eye(6) - f @ f.T)
+    z = maker @ data[["x1", "x2"]].to_numpy()
+    e = second.resids.to_numpy() / np.sqrt(1 - (loadings**2).sum(axis=1).repeat(6))
+    gaps = slow.x * (slow.e / np.sqrt(1 - (slow.span**2).sum(axis=1)))[:, None] @ slow.bread
+    gaps = groups.T @ (gaps - z * e[:, None] @ np.linalg.inv(z.T @ z))
+    distance = slow.params - second.params[["x1", "x2"]].to_numpy()
+    stat = distance @ np.linalg.solve(gaps.T @ gaps, distance)
+    for test in (hausman(fit(data), second), hausman(second, fit(data))):
+        assert_allclose([test.stat, test.df, test.pval], [stat, 2, stats.chi2.sf(stat, 2)])
+
+
+def test_hausman_rejects_a_shared_loading():
+    data = make_panel(100, 20, gamma=1)
+    data["x1"], data["y"] = (
+        data.x1 + (shared := data.y - 2 * data.x1 + data.x2) / 3,
+        data.y + shared * 2 / 3,
+    )
+    assert hausman(fit(data), principal(data)).pval < 0.01
+
+
+def test_hausman_needs_matching_fits(data):
+    first = fit(data)
+    for second, error, message in [
+        (first, OptionError, "one PanelIFE and one PCIFE"),
+        (first.model, OptionError, r"\.fit\(\)"),
+        (principal(data, "y ~ x1"), DataError, "Only one of the fits has 'x2'"),
+        (principal(data.iloc[1:]), DataError, "240 and 239"),
+        (principal(data, "I(2 * y) ~ x1 + x2"), DataError, "different values for 'y'"),
+    ]:
+        with pytest.raises(error, match=message):
+            hausman(first, second)
+
+
+def test_permutation_test_really_permutes():
+    data = make_panel()
+    data["z1"], data["z2"] = np.random.default_rng(1).uniform(size=(2, 40)).repeat(6, axis=1)
+    results = fit(data)
+    paths = (data.y - data[["x1", "x2"]] @ results.params).unstack().to_numpy()
+    paths = paths - paths.mean(axis=0)
+    paths /= np.linalg.norm(paths, axis=1, keepdims=True)
+    paths -= paths.mean(axis=0)
+    span, rng = orth(basis_by_row(data)[::6]), np.random.default_rng(3)
+    orders = [np.arange(40), *(rng.permutation(40) for _ in range(99))]
+    shares = np.array([np.sum((span.T @ paths[order]) ** 2) for order in orders]) / np.sum(paths**2)
+    test = results.loadings_test(reps=99, seed=3)
+    assert_allclose([test.stat, test.pval], [shares[0], np.mean(shares >= shares[0])])
+    assert fit(make_panel(gaps=0.1)).loadings_test().pval == 0.001
+
+
+def test_cd_with_plain_signs_is_plms():
+    results = principal(munnell(), MUNNELL + " + EntityEffects", n_factors=0)
+    errors = results.resids.unstack().to_numpy()
+    (stat,) = weighted_cd(errors, np.ones((48, 17)), np.ones((17, 1)), 0, np.ones((1, 48)))
+    # plm counts 17 periods, where the entity effects leave 16.
+    assert_allclose(stat * np.sqrt(17 / 16), 30.36850131, rtol=1e-8)
+
+
+def test_cd_pair_by_pair():
+    data = make_panel(15, 12, gaps=0.15)
+    results = PCIFE.from_formula("y ~ x1 + x2", data, n_factors=1, weights="w").fit()
+    scale = np.sqrt(data.w).unstack().fillna(0).to_numpy()
+    errors = results.resids.unstack().fillna(0).to_numpy() * scale
+    errors /= np.linalg.norm(errors, axis=1, keepdims=True)
+    spans = [orth(results.factors().factors.to_numpy() * row[:, None]) for row in scale]
+    makers = [np.diag(row > 0) - span @ span.T for row, span in zip(scale, spans, strict=True)]
+    pairs, induced = list(zip(*np.triu_indices(15, 1), strict=True)), 1 / 14**2
+    variance = sum(
+        induced
+        + (1 - induced) * np.sum(makers[i] * makers[j]) / makers[i].trace() / makers[j].trace()
+        for i, j in pairs
+    )
+    signs = np.random.default_rng(2).choice([-1.0, 1.0], (3, 15))
+    sums = np.array([sum(s[i] * s[j] * errors[i] @ errors[j] for i, j in pairs) for s in signs])
+    one, three = results.cd_test(seed=2), results.cd_test(draws=3, seed=2)
+    assert_allclose([one.stat, three.stat], [sums[0] / np.sqrt(variance), sums @ sums / variance])
+    assert_allclose([one.pval, three.pval], stats.chi2.sf([one.stat**2, three.stat], [1, 3]))
+
+
+def test_cd_sees_an_omitted_factor():
+    data = make_panel(60, 40)
+    assert principal(data, n_factors=1).cd_test(draws=20).pval < 0.001
+    assert CCE.from_formula("y ~ x1 + x2", data).fit().cd_test().dist_name == "normal"
+
+
+@pytest.mark.filterwarnings("ignore::pife.exceptions.LeverageWarning")
+def test_sensitivity_is_a_refit_of_each_basis():
+    data = make_panel(gaps=0.1)
+    options = {"weights": "w", "entity_effects": True}
+    table = fit(data, **options).model.sensitivity(level=0.9, clusters="group")
+    assert list(table.index.unique("basis")) == ["bspline", "polynomial", "fourier"]
+    assert list(table.index.unique("n_basis")) == list(range(1, 9))
+    for (basis, size), rows in table.groupby(level=[0, 1]):
+        model = PanelIFE.from_formula(FORMULA, data, basis=basis, n_basis=size, **options)
+        results = model.fit(clusters="group")
+        expected = results.tidy(level=0.9).assign(basis_rank=results.basis_rank)
+        pd.testing.assert_frame_equal(rows.droplevel([0, 1]), expected, check_names=False)
+
+
+def test_sensitivity_names_what_it_leaves_out(data):
+    with pytest.warns(AbsorbedWarning, match="'polynomial', 40"):
+        table = fit(data).model.sensitivity(basis="polynomial", n_basis=[3, 40])
+    assert list(table.index.unique("n_basis")) == [3]
