@@ -50,14 +50,14 @@ def test_one_regression_per_entity(gaps):
     assert_allclose(pooled.model.fit("clustered", correction="CR0").cov, scores.T @ scores)
 
 
-def test_factors_span_the_true_ones():
-    data = make_panel(60, 20, noise=0.01)
-    parts = CCE.from_formula("y ~ x1 + x2", data).fit().factors()
-    common = (data.y - 2 * data.x1 + data.x2).unstack()
-    assert parts.n_factors == 2
-    assert_allclose(
-        parts.loadings @ parts.factors.T, common.sub(common.mean(axis=1), axis=0), atol=0.3
-    )
+def test_factors_are_principal_components():
+    data = make_panel(60, 20, noise=0.3)
+    results = CCE.from_formula("y ~ x1 + x2", data).fit()
+    rest = (data.y - data[["x1", "x2"]] @ results.params).unstack().to_numpy()
+    left, values, right = np.linalg.svd(rest - rest.mean(axis=1, keepdims=True))
+    parts = results.factors(2)
+    assert_allclose(parts.loadings @ parts.factors.T, left[:, :2] * values[:2] @ right[:2])
+    assert results.factors().n_factors == np.argmax(values[:10] / values[1:11]) + 1
 
 
 def test_an_entity_without_slopes_is_named():

@@ -67,7 +67,7 @@ def test_stars_labels_and_order(fits):
     assert [(row[0], row[1].count("*")) for row in rows[1:5:2]] == [("Weight", 1), ("x1", 2)]
     assert ["Dep. Variable", "Output"] in rows
     assert list(table.to_frame().index) == [("(1)", "Weight"), ("(1)", "x1")]
-    assert max(map(len, str(compare(fits)).splitlines())) <= 80
+    assert max(map(len, str(compare(list(fits.values())[:4])).splitlines())) <= 80
 
 
 def test_names_stay_text(fits, tmp_path):

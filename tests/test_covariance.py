@@ -10,7 +10,7 @@ from scipy import stats
 from pife import PanelIFE
 from pife._estimators import projected
 from pife.exceptions import BootstrapWarning, IdentificationError, LeverageWarning, OptionError
-from tests.oracle import DummyRegression, basis_by_row, dummies
+from tests.oracle import DummyRegression, basis_by_row, dummies, matrix_power
 from tests.panels import FORMULA, fit, make_panel
 
 DESIGNS = [
@@ -123,6 +123,23 @@ def test_approximate_leverage_is_announced(design):
     assert "approximate" in str(model.fit().summary)
     assert "approximate" in str(model.fit("jackknife").summary)
     assert "approximate" not in str(model.fit("robust").summary)
+
+
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_approximate_leverage_is_near_the_exact_cr2(weights):
+    ratios = []
+    for seed in range(10):
+        data = make_panel(50, 5, seed, gaps=0.3)
+        oracle = DummyRegression(data, weights=weights, entity_effects=True)
+        maker = oracle.residual_maker()
+        influences = [
+            oracle.bread @ oracle.x[own].T @ matrix_power(maker[own][:, own], -0.5) @ oracle.e[own]
+            for own in oracle.members.T.astype(bool)
+        ]
+        results = fit(data, weights=weights, entity_effects=True)
+        ratios.append(results.std_errors / np.linalg.norm(influences, axis=0))
+    # The projection's own leverage falls short by more than this.
+    assert abs(np.mean(ratios) - 1) < 0.01
 
 
 @pytest.mark.parametrize("clusters", [None, "group"])

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.linalg import orth
 
-from pife import CCE, PCIFE, PanelIFE, hausman
+from pife import PCIFE, PanelIFE, hausman
 from pife._diagnostics.dependence import weighted_cd
 from pife.exceptions import AbsorbedWarning, DataError, OptionError
 from tests.oracle import DummyRegression, basis_by_row, dummies
@@ -101,10 +101,11 @@ def test_cd_pair_by_pair():
     assert_allclose([one.pval, three.pval], stats.chi2.sf([one.stat**2, three.stat], [1, 3]))
 
 
-def test_cd_sees_an_omitted_factor():
+def test_cd_averages_to_one_unless_a_factor_is_omitted():
     data = make_panel(60, 40)
-    assert principal(data, n_factors=1).cd_test(draws=20).pval < 0.001
-    assert CCE.from_formula("y ~ x1 + x2", data).fit().cd_test().dist_name == "normal"
+    right, wrong = (principal(data, n_factors=k).cd_test(draws=2000).stat / 2000 for k in (2, 1))
+    assert abs(right - 1) < 0.15
+    assert wrong > 2
 
 
 @pytest.mark.filterwarnings("ignore::pife.exceptions.LeverageWarning")

@@ -39,7 +39,7 @@ def test_coefficients(data):
     )
 
 
-@pytest.mark.parametrize("label", [int, str, lambda year: pd.Period(year, "Y")])
+@pytest.mark.parametrize("label", [int, str, lambda year: pd.Period(str(year), "Y")])
 def test_factors_and_scree(data, label):
     results = PCIFE.from_formula("y ~ x1", data.rename(index=label, level=1), n_factors=2).fit()
     drawn = [line.get_ydata() for line in results.plot_factors().lines[1:]]

@@ -44,7 +44,10 @@ if __name__ == "__main__":
     options = arguments(__doc__, reps=2000)
     run = {"reps": options.reps, "n_jobs": options.n_jobs, "folder": options.cells}
 
-    designs = [WithGaps(30, 10, 0.2), WithGaps(50, 5, 0.3), WithGaps(100, 10, 0.3)]
+    # With no gaps and no weights the leverage is exact, which gives a yardstick.
+    designs = [
+        WithGaps(*size, gaps) for size in [(30, 10), (50, 5), (100, 10)] for gaps in (0, 0.3)
+    ]
     estimators = {
         name: Estimator(PanelIFE, f"{FORMULA} + EntityEffects", {"weights": weights}, FITS)
         for name, weights in [("unweighted", None), ("weighted", "w")]

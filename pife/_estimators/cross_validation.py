@@ -1,15 +1,14 @@
 """Choose the size of the basis by leaving out one entity at a time."""
 
-import warnings
-
 import numpy as np
 
 from pife._estimators.projected import ProjectedFit, fit_projected
 from pife._estimators.regression import leverage_scale
+from pife._messages import collected_warnings
 from pife._panel.panel import Panel
 from pife._sieve.projection import EXACT_FIT
 from pife._sieve.terms import default_size
-from pife.exceptions import AbsorbedWarning, IdentificationError
+from pife.exceptions import IdentificationError
 
 _MOST_CANDIDATES = 20
 
@@ -29,22 +28,21 @@ def cross_validate(panel: Panel, basis: str, *, drop_absorbed: bool) -> dict[int
     smallest: ProjectedFit | None = None
     for size in candidate_sizes(len(panel.index.entities)):
         try:
-            with warnings.catch_warnings():
-                # The final fit repeats this warning.
-                warnings.simplefilter("ignore", AbsorbedWarning)
+            # The final fit repeats any warning.
+            with collected_warnings():
                 fit = fit_projected(panel, basis, size, drop_absorbed=drop_absorbed)
         except IdentificationError:
             if smallest is None:
                 raise
             break
-        leverage = np.broadcast_to(fit.projection.leverage, panel.index.shape)
+        leverage = np.broadcast_to(fit.absorber.leverage, panel.index.shape)
         exact = leverage > 1 - EXACT_FIT
         if smallest is None:
             # No size can predict a row that the smallest fits exactly; leave those out.
             smallest, scored = fit, panel.observed & ~exact
         elif 2 * fit.projection.basis.rank > per_period.max():
             break
-        squares = (fit.rows[-1] * leverage_scale(fit.projection.leverage) ** 2) ** 2
+        squares = (fit.rows[-1] * leverage_scale(fit.absorber.leverage) ** 2) ** 2
         errors[size] = np.where(scored, np.where(exact, np.inf, squares), 0).sum(axis=0)
         ranks[size] = fit.projection.basis.rank
     # All sizes are scored on the same periods: those that the largest does not saturate.

@@ -54,18 +54,18 @@ class ProjectedFit(Regression):
 
     @property
     def approximate_leverage(self) -> bool:
-        """Whether the leverage leaves out a part that is due to the entity effects."""
+        """Whether the entity effects' part in the leverage is only approximated."""
         return self.absorber.effects is not None and not self.absorber.effects.commutes
 
     def between_entities(self, left: Floats, right: Floats) -> Floats | None:
         if self.n_entities > MOST_ENTITIES_FOR_EXACT_DF:
             return None
-        return between_entities(self.projection, self.rows, left, right)
+        return between_entities(self.absorber, self.rows, left, right)
 
 
-def between_entities(projection: Projection, rows: Floats, left: Floats, right: Floats) -> Floats:
+def between_entities(absorber: Absorber, rows: Floats, left: Floats, right: Floats) -> Floats:
     """Compute `Regression.between_entities` from the rows of whole periods."""
-    scale = leverage_scale(projection.leverage)
+    projection, scale = absorber.projection, leverage_scale(absorber.leverage)
 
     def on_rows(loadings: Floats) -> Floats:
         half, full = np.einsum("pnq,qnt->pnt", loadings, rows[:-1])
@@ -104,7 +104,7 @@ def fit_projected(panel: Panel, basis: str, size: int, *, drop_absorbed: bool) -
     return ProjectedFit(
         params=params,
         root=root,
-        moments=Moments.from_rows(rows, projection.leverage),
+        moments=Moments.from_rows(rows, absorber.leverage),
         rows=rows,
         calendar=panel.index.calendar,
         nobs=panel.nobs,

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from pife._sieve.entity_effects import EntityEffects
 from pife._sieve.projection import Projection
 from pife._typing import Floats
+
+_MOST_RAISED = 100.0
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,30 @@ class Absorber:
         return cls(
             projection, effects, projection.rank(n_periods) + (effects.rank if effects else 0)
         )
+
+    @cached_property
+    def leverage(self) -> Floats:
+        """Each row's leverage in the basis, shape (N, T or 1).
+
+        Entity effects that do not commute with the projection use up part of what the other
+        entities say about a period. All odds h / (1 - h) are then raised by one factor, so
+        that the leverage within entities sums to the number of parameters, as it must.
+        """
+        leverage, effects = self.projection.leverage, self.effects
+        if effects is None or effects.commutes:
+            return leverage
+        from scipy.optimize import brentq
+
+        def raised(factor: float) -> Floats:
+            return factor * leverage / (1 + (factor - 1) * leverage)
+
+        def excess(factor: float) -> float:
+            return float(np.vdot(raised(factor), within)) - (self.rank - len(leverage))
+
+        within = 1 - effects.dummies**2
+        if excess(1) >= 0 or excess(_MOST_RAISED) <= 0:
+            return leverage if excess(1) >= 0 else raised(_MOST_RAISED)
+        return raised(brentq(excess, 1, _MOST_RAISED, xtol=1e-14))
 
     def remove(self, grid: Floats) -> Absorbed:
         """Turn values (N, T) into their residuals times the root weights, in place."""

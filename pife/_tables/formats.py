@@ -96,12 +96,14 @@ def _text(layout: Layout) -> str:
 
 def _column_widths(grid: Grid) -> list[int]:
     """Fit the page, where wrapping the flexible columns is enough for that."""
-    rows = itertools.chain(*grid.parts)
-    widths = [max(1, *map(len, cells)) for cells in zip(*rows, strict=True)]
+    columns = list(zip(*itertools.chain(*grid.parts), strict=True))
+    widths = [max(1, *map(len, cells)) for cells in columns]
+    figures = [[len(cell) for cell in cells if isinstance(cell, Figure)] for cells in columns]
+    least = [max([_NARROWEST, *lengths]) for lengths in figures]
     excess = sum(widths) + _GAP * (len(widths) - 1) - _PAGE
-    if excess <= sum(max(widths[j] - _NARROWEST, 0) for j in grid.flexible):
+    if excess <= sum(max(widths[j] - least[j], 0) for j in grid.flexible):
         for _ in range(excess):
-            widths[max(grid.flexible, key=widths.__getitem__)] -= 1
+            widths[max(grid.flexible, key=lambda j: (widths[j] > least[j], widths[j]))] -= 1
     return widths
 
 
