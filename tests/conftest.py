@@ -1,10 +1,11 @@
 import os
 from pathlib import Path
 
-import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 
+import pife
+from pife.datasets._growth_sources import FILES
 from tests.panels import make_panel
 
 settings.register_profile(
@@ -27,11 +28,19 @@ def require_growth_data(path):
 
 
 @pytest.fixture(scope="session")
-def growth():
-    table = pd.read_csv(
-        require_growth_data(SHARED_GROWTH / "growth.csv"), index_col=["iso3", "year"]
-    )
-    return {"full": table, "paper": table[table.paper_sample == 1], "oecd": table[table.oecd == 1]}
+def upstream():
+    """The folder with the growth application's files; no test fetches them from their hosts."""
+    folder = Path(os.environ.get("PIFE_DATA_DIR") or SHARED_GROWTH / "upstream")
+    for name in FILES:
+        require_growth_data(folder / name)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PIFE_DATA_DIR", str(folder))
+        yield folder
+
+
+@pytest.fixture(scope="session")
+def growth(upstream):
+    return {sample: pife.datasets.growth(sample) for sample in ("full", "paper", "oecd")}
 
 
 @pytest.fixture

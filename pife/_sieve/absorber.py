@@ -56,7 +56,7 @@ class Absorber:
         from scipy.optimize import brentq
 
         def raised(factor: float) -> Floats:
-            return factor * leverage / (1 + (factor - 1) * leverage)
+            return np.asarray(factor * leverage / (1 + (factor - 1) * leverage))
 
         def excess(factor: float) -> float:
             return float(np.vdot(raised(factor), within)) - (self.rank - len(leverage))

@@ -1,0 +1,36 @@
+"""Fetch the growth application's files once, and check them at every use."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from pife._messages import import_extra
+from pife.datasets._growth_sources import FILES
+from pife.exceptions import DataError
+
+_FOLDER_VARIABLE = "PIFE_DATA_DIR"
+
+
+def fetch(names: Iterable[str]) -> dict[str, Path]:
+    """Return each file's path. Nothing is written unless a file is absent."""
+    pooch = import_extra("pooch", "growth", "The growth data")
+    folder = Path(os.environ.get(_FOLDER_VARIABLE) or pooch.os_cache("pife")).expanduser()
+    paths = {name: folder / name for name in names}
+    for name, path in paths.items():
+        sha256, url = FILES[name]
+        if path.exists():
+            if pooch.file_hash(path) != sha256:
+                raise DataError(
+                    f"{path} is not the file that pife expects: its SHA-256 differs. Delete it "
+                    "to fetch it anew. For other vintages, use pife.datasets.growth_from_files."
+                )
+            continue
+        try:
+            pooch.retrieve(url, f"sha256:{sha256}", name, folder)
+        except (OSError, ValueError) as error:
+            absent = "\n".join(f"  {n} from {FILES[n][1]}" for n in paths if not paths[n].exists())
+            raise DataError(
+                f"Could not fetch {name} ({type(error).__name__}: {error}).\nPut these files in "
+                f"{folder}, or set {_FOLDER_VARIABLE} to a folder that holds them all:\n{absent}"
+            ) from error
+    return paths

@@ -1,0 +1,75 @@
+"""Read the Penn World Table, in any of the forms that it is published in."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from pife._messages import import_extra, listing
+from pife.exceptions import DataError
+
+_SHARES = {"csh_c": "con", "csh_g": "gov", "csh_i": "inv", "pl_i": "invpri"}
+_NUMBERS = ["year", "rgdpe", "pop", *_SHARES]
+_NEEDED = ["countrycode", "country", *_NUMBERS]
+
+
+def read_penn(path: Path) -> pd.DataFrame:
+    """Return names, growth rates, shares and the price of investment, by ISO3 code and year."""
+    raw = _read(path).dropna(how="all")
+    if lacking := [name for name in _NEEDED if name not in raw]:
+        raise DataError(
+            f"{path.name} has no column {listing(lacking, most=9)}. Give the Penn World Table's "
+            "main file, of version 8 or later, with the names in its first row."
+        )
+    table = pd.DataFrame({name: _numbers(raw[name], path) for name in _NUMBERS})
+    if raw["countrycode"].isna().any() or (table["year"] % 1 != 0).any():
+        raise DataError(f"{path.name} has a row with no country code or no whole year. Remove it.")
+    table["country"] = raw["country"].astype(str)
+    codes, years = raw["countrycode"].astype(str).str.strip(), table["year"].astype("int64")
+    table.index = pd.MultiIndex.from_arrays([codes, years], names=["iso3", "year"])
+    if table.index.has_duplicates:
+        twice = table.index[table.index.duplicated()][0]
+        raise DataError(f"{path.name} has {twice[0]} in {twice[1]} twice. Remove one row.")
+    levels = pd.DataFrame({"growth": table["rgdpe"] / table["pop"], "pop": table["pop"]})
+    before = levels.reindex(pd.MultiIndex.from_arrays([codes, years - 1])).to_numpy()
+    shares = table[["country", *_SHARES]].rename(columns=_SHARES)
+    return shares.join(levels / before - 1).sort_index()
+
+
+def _read(path: Path) -> pd.DataFrame:
+    kind = path.suffix.lower()
+    if kind not in {".xlsx", ".dta", ".rda"}:
+        raise DataError(f"{path.name}: give the Penn World Table as an .xlsx, .dta or .rda file.")
+    reader = {".xlsx": "openpyxl", ".dta": "pandas", ".rda": "rdata"}[kind]
+    module = import_extra(reader, "growth", f"Reading {path.name}")
+    try:
+        if kind == ".xlsx":
+            tables = pd.read_excel(path, sheet_name=None)
+        elif kind == ".dta":
+            tables = {"": pd.read_stata(path, convert_dates=False, convert_categoricals=False)}
+        else:
+            tables = module.read_rda(path, default_encoding="utf-8")
+    except Exception as error:
+        raise DataError(
+            f"{path.name} cannot be read as {kind} ({type(error).__name__}: {error}). "
+            "Download it again."
+        ) from error
+    # R's package calls the code isocode.
+    frames = [
+        pd.DataFrame(table).rename(
+            columns=lambda n: str(n).strip().lower().replace("iso", "country")
+        )
+        for table in tables.values()
+    ]
+    return max(frames, key=lambda frame: frame.columns.isin(_NEEDED).sum())
+
+
+def _numbers(column: pd.Series, path: Path) -> pd.Series:
+    numbers = pd.to_numeric(column, errors="coerce").astype(float)
+    bad = column[column.notna() & ~np.isfinite(numbers)]
+    if len(bad):
+        raise DataError(
+            f"{path.name} has {bad.iloc[0]!r} in the column {column.name!r}, which is not a "
+            "number. Use the file as it was downloaded."
+        )
+    return numbers
