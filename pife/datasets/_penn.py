@@ -11,6 +11,12 @@ from pife.exceptions import DataError
 _SHARES = {"csh_c": "con", "csh_g": "gov", "csh_i": "inv", "pl_i": "invpri"}
 _NUMBERS = ["year", "rgdpe", "pop", *_SHARES]
 _NEEDED = ["countrycode", "country", *_NUMBERS]
+# R's package respells three of the names.
+_PUBLISHED_NAMES = {
+    "Cote d'Ivoire": "Côte d'Ivoire",
+    "St. Vincent & Grenadines": "St. Vincent and the Grenadines",
+    "United States of America": "United States",
+}
 
 
 def read_penn(path: Path) -> pd.DataFrame:
@@ -24,7 +30,7 @@ def read_penn(path: Path) -> pd.DataFrame:
     table = pd.DataFrame({name: _numbers(raw[name], path) for name in _NUMBERS})
     if raw["countrycode"].isna().any() or (table["year"] % 1 != 0).any():
         raise DataError(f"{path.name} has a row with no country code or no whole year. Remove it.")
-    table["country"] = raw["country"].astype(str)
+    table["country"] = raw["country"].astype(str).replace(_PUBLISHED_NAMES)
     codes, years = raw["countrycode"].astype(str).str.strip(), table["year"].astype("int64")
     table.index = pd.MultiIndex.from_arrays([codes, years], names=["iso3", "year"])
     if table.index.has_duplicates:

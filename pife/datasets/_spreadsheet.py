@@ -49,11 +49,12 @@ def read_rows(content: bytes, name: str, required: list[str]) -> list[Row]:
     rows, widths = [], []
     try:
         header = _names(next(reader))
+        n_named = max(j for j, column in enumerate(header, 1) if column)
         for cells in reader:
             place = f"{name}, line {start + reader.line_num}"
             if not "".join(cells).strip() or _names(cells) == header:
                 continue
-            if "".join(cells[len(header) :]).strip():
+            if "".join(cells[n_named:]).strip():
                 raise DataError(
                     f"{place} has more cells than the header. If both the decimal mark and the "
                     "separator are commas, save the file with semicolons."

@@ -127,7 +127,6 @@ def _read(text: str) -> pd.DataFrame:
         dtype=dict.fromkeys(["estimator", "fit", "variable"], str),
         keep_default_na=False,
         na_values=[""],
-        float_precision="round_trip",
     )
 
 
