@@ -65,7 +65,7 @@ class Table:
                 "It is constant within each period, so the index may be (time, entity): "
                 f"if so, use data.swaplevel(). {mend}"
             )
-        raise DataError(f"The characteristic {name!r} varies within entity {show(entity)}. {mend}")
+        raise DataError(f"The characteristic {varies_within_entity(name, entity)} {mend}")
 
     def align(self, values: FrameLike, role: str) -> pd.Series:
         """Return one value per row from a column name, an array or a labelled column."""
@@ -159,6 +159,11 @@ def join_tables(left: Table, right: Table) -> Table:
     return read_table(pd.concat(frames, axis=1, sort=False))
 
 
+def is_dask(data: FrameLike) -> bool:
+    """Tell a Dask collection without importing Dask."""
+    return hasattr(type(data), "__dask_graph__")
+
+
 def to_pandas(data: FrameLike, role: str) -> pd.DataFrame:
     """Convert any supported container to a DataFrame."""
     if isinstance(data, pd.DataFrame):
@@ -173,6 +178,11 @@ def to_pandas(data: FrameLike, role: str) -> pd.DataFrame:
         data = data.collect()
     if library in {"polars", "pyarrow"} and hasattr(data, "to_pandas"):
         return to_pandas(data.to_pandas(), role)
+    if is_dask(data):
+        raise DataError(
+            f"{role} is a Dask collection, which only PanelIFE.from_formula takes, as its data. "
+            "Call .compute() on it."
+        )
     raise DataError(
         f"{role} is a {library} {type(data).__name__}. Pass a pandas, polars or pyarrow "
         "frame, or a linearmodels PanelData."
@@ -199,6 +209,11 @@ def representative_rows(column: pd.Series, group: Ints, n_groups: int) -> tuple[
     same = np.isclose(values[differ], expected[differ], rtol=1e-12, atol=0)
     clashes = differ[~same & ~np.isnan(values[differ])]
     return rows, int(clashes[0]) if len(clashes) else None
+
+
+def varies_within_entity(name: str, entity: Hashable) -> str:
+    """Word the fault of a column that should have one value per entity."""
+    return f"{name!r} varies within entity {show(entity)}."
 
 
 def no_such_column(name: Hashable, names: list[Hashable]) -> str:

@@ -5,7 +5,7 @@ import numpy as np
 from pife._covariance.clustered import sum_by_cluster
 from pife._covariance.inference import HypothesisTest, chi2_or_f_test, wald_statistic
 from pife._estimators.principal.fit import PrincipalFit
-from pife._estimators.projected import ProjectedFit
+from pife._estimators.projected import SieveFit
 from pife._estimators.regression import scores
 from pife._messages import listing
 from pife._panel.panel import Panel
@@ -35,8 +35,8 @@ def hausman(first: Estimates, second: Estimates) -> HypothesisTest:
     difference is summed over entities, or over the ``clusters`` of either fit, from both
     estimators' influences, each divided by the root of one less its leverage.
     """
-    kinds = {type(getattr(results, "_fit", None)) for results in (first, second)}
-    if kinds != {ProjectedFit, PrincipalFit}:
+    fits = [getattr(results, "_fit", None) for results in (first, second)]
+    if not all(any(isinstance(fit, kind) for fit in fits) for kind in (SieveFit, PrincipalFit)):
         raise OptionError(
             "hausman takes the results of one PanelIFE and one PCIFE, each after .fit(); got "
             f"{type(first).__name__} and {type(second).__name__}."

@@ -7,7 +7,7 @@ from pife._messages import listing, warn
 from pife._typing import Bools, Floats, Ints
 from pife.exceptions import LeverageWarning
 
-_HIGH = 0.99
+HIGH_LEVERAGE = 0.99
 
 
 def warn_thin_periods(periods: pd.Index, n_entities: Ints, rank: int) -> Bools:
@@ -24,10 +24,10 @@ def warn_thin_periods(periods: pd.Index, n_entities: Ints, rank: int) -> Bools:
 
 def warn_isolated(entities: pd.Index, in_basis: Floats) -> None:
     """Name the entities whose leverage `in_basis` (N,) is near one."""
-    isolated = entities[in_basis > _HIGH]
+    isolated = entities[in_basis > HIGH_LEVERAGE]
     if len(isolated):
         warn(
-            f"Leverage in the basis is above {_HIGH} for entity {listing(isolated)}: the basis "
+            f"Leverage in the basis is above {HIGH_LEVERAGE} for entity {listing(isolated)}: the basis "
             "fits those rows almost exactly, so they say little about the coefficients. Lower "
             "n_basis, transform a skewed characteristic, or merge rare categories.",
             LeverageWarning,
@@ -49,10 +49,10 @@ def warn_short(labels: pd.Index, n_rows: Ints, n_parameters: int, what: str) -> 
 
 def warn_dominant(entities: pd.Index, moments: Moments) -> None:
     """Name the entities whose leverage in the regressors is near one."""
-    dominant = entities[regressor_leverage(moments, _HIGH) > _HIGH]
+    dominant = entities[regressor_leverage(moments, HIGH_LEVERAGE) > HIGH_LEVERAGE]
     if len(dominant):
         warn(
-            f"Leverage in the regressors is above {_HIGH} for entity {listing(dominant)}: a "
+            f"Leverage in the regressors is above {HIGH_LEVERAGE} for entity {listing(dominant)}: a "
             "coefficient rests on one entity alone, so its clustered, jackknife or bootstrap "
             "standard error cannot be trusted. Look for an outlier, or for a regressor that "
             "varies only there.",

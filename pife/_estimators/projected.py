@@ -27,7 +27,20 @@ MOST_ENTITIES_FOR_EXACT_DF = 2000
 
 
 @dataclass(frozen=True)
-class ProjectedFit(Regression):
+class SieveFit(Regression):
+    """What is known of a P-IFE fit wherever its rows are."""
+
+    sieve: Sieve
+    basis_rank: int
+
+    @property
+    def approximate_leverage(self) -> bool:
+        """Whether the entity effects' part in the leverage is only approximated."""
+        return False
+
+
+@dataclass(frozen=True)
+class ProjectedFit(SieveFit):
     """A P-IFE fit: y = x'b + phi(z)'c_t + a_i + e.
 
     `coefficients` (P, T) holds the c_t and `effects` (N,) the a_i.
@@ -35,7 +48,6 @@ class ProjectedFit(Regression):
 
     rows: Floats
     panel: Panel
-    sieve: Sieve
     absorber: Absorber
     coefficients: Floats
     effects: Floats
@@ -45,16 +57,11 @@ class ProjectedFit(Regression):
         return self.absorber.projection
 
     @property
-    def basis_rank(self) -> int:
-        return self.projection.basis.rank
-
-    @property
     def has_entity_effects(self) -> bool:
         return self.absorber.effects is not None
 
     @property
     def approximate_leverage(self) -> bool:
-        """Whether the entity effects' part in the leverage is only approximated."""
         return self.absorber.effects is not None and not self.absorber.effects.commutes
 
     def between_entities(self, left: Floats, right: Floats) -> Floats | None:
@@ -112,6 +119,7 @@ def fit_projected(panel: Panel, basis: str, size: int, *, drop_absorbed: bool) -
         n_nested=n_entities if entity_effects else 0,
         panel=panel,
         sieve=sieve,
+        basis_rank=at_entities.rank,
         absorber=absorber,
         coefficients=np.tensordot(to_residual, [part.coefficients for part in absorbed], 1),
         effects=to_residual @ [part.effects for part in absorbed],

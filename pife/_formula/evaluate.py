@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import ast
 import copy
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -57,6 +57,14 @@ class Evaluator:
     @property
     def labels(self) -> pd.Index:
         return self.table.index.entities if self.per_entity else self.table.frame.index
+
+    def variables(self, factors: Iterable[Factor]) -> tuple[dict[Factor, Variable], Missing]:
+        """Evaluate several factors, and pool their missing rows."""
+        variables, missing = {}, Missing()
+        for factor in factors:
+            variables[factor], causes = self.variable(factor)
+            missing |= causes
+        return variables, missing
 
     def variable(self, factor: Factor) -> tuple[Variable, Missing]:
         """Return a factor's value, and its missing rows by the column that causes them."""

@@ -3,23 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 import pandas as pd
 
-from pife._covariance.base import Covariance
+from pife._covariance.base import Covariance, look_up
 from pife._covariance.bootstrap import Bootstrap
 from pife._covariance.clustered import Clustered, Jackknife
 from pife._covariance.conventional import DriscollKraay, Robust, Unadjusted
 from pife._covariance.plugin import Plugin
+from pife._data.table import is_dask
 from pife._diagnostics.sensitivity import across_bases
+from pife._distributed.fit import DistributedFit, fit_distributed
+from pife._distributed.partitions import Partitions
+from pife._distributed.survey import cluster_codes
 from pife._estimators.cross_validation import cross_validate
 from pife._estimators.influence import warn_dominant, warn_isolated, warn_thin_periods
 from pife._estimators.projected import ProjectedFit, fit_projected
+from pife._formula.parse import parse_formula
 from pife._models.base import Model, with_effects
 from pife._models.panel_ife_results import PanelIFEResults
 from pife._options import checked_keywords, flag, one_of, significance, some_of, whole_number
 from pife._panel.build import build_panel
+from pife._panel.panel import not_on_dask
 from pife._panel.source import Source
 from pife._plots.estimates import plot_sensitivity
 from pife._sieve.families import FAMILIES
@@ -81,7 +89,7 @@ class PanelIFE(Model):
     interactive fixed effects panel data models".
     """
 
-    _fit: ProjectedFit
+    _fit: ProjectedFit | DistributedFit
 
     @checked_keywords
     def __init__(
@@ -124,7 +132,7 @@ class PanelIFE(Model):
             Such as ``"y ~ x1 + x2 + loadings(~ lat + lon)"``.
         data : DataFrame
             A pandas frame with an (entity, time) index; or, with `entity` and `time`, a
-            flat pandas, polars or pyarrow one.
+            flat pandas, polars, pyarrow or Dask one.
         basis, n_basis, entity_effects, weights, drop_absorbed
             As in `PanelIFE`.
         entity, time : str, optional
@@ -138,6 +146,14 @@ class PanelIFE(Model):
         """
         model = cls.__new__(cls)
         model._configure(basis, n_basis, drop_absorbed)
+        if is_dask(data):
+            parsed = parse_formula(formula, with_loadings=True)
+            if flag("entity_effects", entity_effects):
+                raise not_on_dask("entity_effects=True")
+            model._distribute(
+                Partitions.build(data, parsed, (entity, time), weights, characteristics)
+            )
+            return model
         source = Source.from_formula(
             formula, data, entity, time, with_loadings=True, characteristics=characteristics
         )
@@ -176,6 +192,8 @@ class PanelIFE(Model):
             Valid only if the characteristics explain the loadings fully. The last takes
             ``kernel`` (``"bartlett"``, ``"parzen"`` or ``"qs"``) and ``bandwidth``.
         """
+        if isinstance(self._fit, DistributedFit):
+            return self._fit_distributed(self._fit, cov_type, options)
         model, covariance = self._with_covariance(_COVARIANCES, cov_type, options)
         fit = model._fit
         inference = covariance.estimate(fit)
@@ -213,8 +231,9 @@ class PanelIFE(Model):
             and ``variable``. A fit that is not identified is left out, with a warning.
         """
         alpha = significance(None, level)
+        self._sample.in_memory("sensitivity()")
         model, covariance = self._with_covariance(_COVARIANCES, cov_type, options)
-        model._sample.in_memory("sensitivity()")
+        assert isinstance(model._fit, ProjectedFit)
 
         def tidy(fit: ProjectedFit) -> pd.DataFrame:
             inference = covariance.estimate(fit)
@@ -244,6 +263,30 @@ class PanelIFE(Model):
         self._size = None
         if n_basis is not None and not self._cross_validate:
             self._size = whole_number("n_basis", n_basis, 1, ", 'cv' or None")
+
+    def _distribute(self, partitions: Partitions) -> None:
+        if self._cross_validate:
+            raise not_on_dask("n_basis='cv'", "Give n_basis as a number.")
+        self._sample, self._fit = fit_distributed(
+            partitions, self._basis, self._size, drop_absorbed=self._drop_absorbed
+        )
+
+    def _fit_distributed(
+        self, fit: DistributedFit, cov_type: str, options: dict[str, Any]
+    ) -> PanelIFEResults:
+        covariance = look_up(_COVARIANCES, cov_type, options)
+        if isinstance(covariance, Plugin | Robust | DriscollKraay):
+            raise not_on_dask(
+                f"cov_type={cov_type!r}", "Use 'clustered', 'jackknife' or 'bootstrap'."
+            )
+        if options.get("clusters") is not None:
+            codes = cluster_codes(fit.partitions, self._sample.recipe.entities, options["clusters"])
+            covariance = replace(covariance, clusters=codes)
+        inference = covariance.estimate(fit)
+        # Degrees of freedom can need the rows, and the cluster may be gone by the summary.
+        inference.df(np.eye(len(fit.params)))
+        parts = self._sample, fit, fit.params, inference, covariance, cov_type
+        return PanelIFEResults(self, *parts, None)
 
     def _prepare(self, source: Source) -> None:
         panel, drop = build_panel(source), self._drop_absorbed

@@ -10,11 +10,12 @@ import pandas as pd
 
 from pife._covariance.inference import HypothesisTest
 from pife._diagnostics.permutation import loadings_test
-from pife._estimators.projected import ProjectedFit
+from pife._estimators.projected import ProjectedFit, SieveFit
 from pife._estimators.projected_pca import projected_pca
 from pife._models.results import Results
 from pife._options import checked_keywords
 from pife._panel.new_data import read_new_rows
+from pife._panel.panel import not_on_dask
 from pife._plots.loadings import plot_loadings, plot_surface
 from pife._results.factors import ProjectedFactors
 from pife._results.prediction import predict_projected
@@ -33,7 +34,7 @@ _BASIS_NAMES = {"bspline": "B-spline", "polynomial": "Polynomial", "fourier": "F
 class PanelIFEResults(Results):
     """What `PanelIFE.fit` returns: `Results` with the basis, factors and predictions."""
 
-    _fit: ProjectedFit
+    _fit: SieveFit
     _cv_errors: dict[int, float] | None
 
     @property
@@ -72,8 +73,8 @@ class PanelIFEResults(Results):
         -------
         ProjectedFactors
         """
-        recipe = self._panel("factors()").recipe
-        return ProjectedFactors(recipe, projected_pca(self._fit, n_factors), self._fit)
+        fit = self._in_memory("factors()")
+        return ProjectedFactors(self._sample.recipe, projected_pca(fit, n_factors), fit)
 
     @checked_keywords
     def predict(self, data: FrameLike = None, *, characteristics: FrameLike = None) -> pd.Series:
@@ -99,13 +100,13 @@ class PanelIFEResults(Results):
         A row that the fit does not determine is NaN, with a warning. A new period is
         refused, because its factors are unknown.
         """
-        recipe = self._panel("predict()").recipe
+        fit = self._in_memory("predict()")
         if data is None:
             if characteristics is not None:
                 raise OptionError("characteristics= needs data=, the rows to predict.")
             return self.fitted_values.rename("predictions")
-        new = read_new_rows(recipe, data, characteristics)
-        return new.to_series(predict_projected(self._fit, new))
+        new = read_new_rows(self._sample.recipe, data, characteristics)
+        return new.to_series(predict_projected(fit, new))
 
     @checked_keywords
     def loadings_test(self, *, reps: int = 999, seed: Seed = 0) -> HypothesisTest:
@@ -129,8 +130,7 @@ class PanelIFEResults(Results):
         The paths are shuffled among the entities, which must be independent of one
         another. If the test does not reject, the basis may add nothing to period effects.
         """
-        self._panel("loadings_test()")
-        return loadings_test(self._fit, reps, seed)
+        return loadings_test(self._in_memory("loadings_test()"), reps, seed)
 
     @checked_keywords
     def plot_loadings(
@@ -186,8 +186,14 @@ class PanelIFEResults(Results):
         """
         return plot_surface(ax, self.factors(n_factors), factor, x, y)
 
+    def _in_memory(self, purpose: str) -> ProjectedFit:
+        if not isinstance(self._fit, ProjectedFit):
+            raise not_on_dask(purpose)
+        return self._fit
+
     def _removed(self) -> tuple[Floats, int]:
-        return np.ones((self.n_periods, int(self._fit.has_entity_effects))), self.basis_rank
+        entity_effects = self._sample.recipe.formula.entity_effects
+        return np.ones((self.n_periods, int(entity_effects))), self.basis_rank
 
     def _describe(self) -> Description:
         formula = self._sample.recipe.formula

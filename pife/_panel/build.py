@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from pife._data.index import PanelIndex
+from pife._data.table import Table
 from pife._formula.coding import code_terms, term_width
 from pife._formula.environment import Namespace
 from pife._formula.evaluate import Evaluator, Missing, Transforms, any_missing, is_column
@@ -44,7 +45,7 @@ def build_panel(source: Source) -> Panel:
     )
     require_panel_shape(*index.shape)
     dependent = checked_dependent(variables[formula.dependent])
-    _require_room(formula, variables, index)
+    require_room(formula, variables, index.shape, grids=3)
 
     columns = code_terms(formula.regressors, variables)
     data = np.zeros((len(columns) + 1, *index.shape))
@@ -80,27 +81,47 @@ def build_panel(source: Source) -> Panel:
 def _evaluate(
     source: Source, transforms: Transforms, sample: Bools | None
 ) -> tuple[Variables, Variables, Missing]:
-    formula, index = source.formula, source.table.index
-    by_row = Evaluator(source.table, source.namespace, transforms, sample)
-    entity_sample = None
+    index, entity_sample = source.table.index, None
     if sample is not None:
         entity_sample = np.bincount(index.entity[sample], minlength=len(index.entities)) > 0
-    by_entity = replace(by_row, per_entity=True, sample=entity_sample)
+    variables, missing = evaluate_rows(source, transforms, sample)
+    characteristics, causes = evaluate_characteristics(
+        source.formula, source.table, source.namespace, transforms, entity_sample
+    )
+    for cause, entities in causes.items():
+        missing[cause] = missing.get(cause, False) | entities[index.entity]
+    return variables, characteristics, missing
 
-    variables, characteristics, missing = Variables(), Variables(), Missing()
-    for factor in factors_of([(formula.dependent,), *formula.regressors]):
-        variables[factor], causes = by_row.variable(factor)
-        missing |= causes
-    for factor in factors_of(formula.loadings):
-        characteristics[factor], causes = by_entity.variable(factor)
-        for cause, entities in causes.items():
-            missing[cause] = missing.get(cause, False) | entities[index.entity]
+
+def evaluate_rows(
+    source: Source, transforms: Transforms, sample: Bools | None = None
+) -> tuple[Variables, Missing]:
+    """Return the dependent variable and the regressors' factors, and the rows to drop."""
+    evaluator, formula = (
+        Evaluator(source.table, source.namespace, transforms, sample),
+        source.formula,
+    )
+    variables, missing = evaluator.variables(
+        factors_of([(formula.dependent,), *formula.regressors])
+    )
     if source.weights is not None:
         missing["weights"] = missing.get("weights", False) | np.isnan(source.weights)
         missing["weights of zero"] = source.weights == 0
     if source.clusters is not None:
         missing["clusters"] = missing.get("clusters", False) | source.clusters.isna().to_numpy()
-    return variables, characteristics, missing
+    return variables, missing
+
+
+def evaluate_characteristics(
+    formula: Formula,
+    table: Table,
+    namespace: Namespace,
+    transforms: Transforms,
+    sample: Bools | None = None,
+) -> tuple[Variables, Missing]:
+    """Return the factors inside ``loadings``, and the entities that lack one."""
+    evaluator = Evaluator(table, namespace, transforms, sample, per_entity=True)
+    return evaluator.variables(factors_of(formula.loadings))
 
 
 def report_dropped(by_cause: Mapping[str, int], n_kept: int, n_given: int) -> None:
@@ -177,19 +198,21 @@ def template(variable: Variable) -> Variable:
     return replace(empty, contrast=None) if isinstance(empty, Categorical) else empty
 
 
-def _require_room(formula: Formula, variables: Variables, index: PanelIndex) -> None:
+def require_room(
+    formula: Formula, variables: Variables, shape: tuple[int, int], grids: int
+) -> None:
+    """Refuse a design whose `grids` copies and entity moments would not fit in memory."""
     widths = {term: term_width(term, variables) for term in formula.regressors}
     widest = max(widths, key=widths.__getitem__)
-    n_columns, (n_entities, n_periods) = sum(widths.values()) + 1, index.shape
+    n_columns, (n_entities, n_periods) = sum(widths.values()) + 1, shape
     mend = "Use fewer regressors or coarser periods."
     if widths[widest] > 20:
         mend = (
             f"The term {':'.join(factor.name for factor in widest)!r} alone makes "
             f"{widths[widest]:,} columns: remove it, or use EntityEffects for entity dummies."
         )
-    # Three copies of the grid, and six moment matrices for each entity.
     require_memory(
-        n_columns * (3 * math.prod(index.shape) + 6 * n_entities * n_columns),
+        n_columns * (grids * math.prod(shape) + 6 * n_entities * n_columns),
         f"A design of {n_entities:,} entities by {n_periods:,} periods by {n_columns:,} columns",
         mend,
     )

@@ -9,7 +9,7 @@ import pandas as pd
 from pife._data.index import PanelIndex
 from pife._data.periods import Calendar
 from pife._data.table import Table, read_table, to_pandas
-from pife._formula.evaluate import Evaluator, Missing, UnknownNameError, any_missing
+from pife._formula.evaluate import Evaluator, UnknownNameError, any_missing
 from pife._formula.functions import ENTITY_FUNCTIONS
 from pife._formula.parse import Factor, syntax_tree
 from pife._formula.variables import conform
@@ -55,10 +55,7 @@ def read_new_rows(recipe: Recipe, data: FrameLike, characteristics: FrameLike = 
     if characteristics is not None:
         table = table.with_characteristics(characteristics, "characteristics")
     evaluator = Evaluator(table, recipe.namespace, dict(recipe.transforms))
-    variables, missing = Variables(), Missing()
-    for factor in recipe.templates:
-        variables[factor], causes = evaluator.variable(factor)
-        missing |= causes
+    variables, missing = evaluator.variables(recipe.templates)
     index = table.index
     complete = ~any_missing(missing, len(index))
     time = recipe.periods.get_indexer(index.periods)[index.time]

@@ -63,10 +63,14 @@ class Sample:
         """Return the rows, or refuse `purpose` if they are spread over a cluster."""
         if isinstance(self, Panel):
             return self
-        raise OptionError(
-            f"{purpose} is not available on a Dask frame, as it needs the rows in memory. "
-            "If they fit there, pass data.compute()."
-        )
+        raise not_on_dask(purpose)
+
+
+def not_on_dask(what: str, mend: str = "If they fit there, pass data.compute().") -> OptionError:
+    """Word the refusal of something that needs all rows in one place."""
+    return OptionError(
+        f"{what} is not available on a Dask frame, as it needs the rows in memory. {mend}"
+    )
 
 
 @dataclass(frozen=True)

@@ -37,20 +37,20 @@ class PeriodRoots:
 
     @classmethod
     def from_grams(
-        cls, basis: Basis, grams: Floats, root_weights: Callable[[int], Floats]
+        cls, basis: Basis, grams: Floats, root_weights: Callable[[int], Floats] | None
     ) -> PeriodRoots:
-        """Factor `grams` (T', P, P); a nearly singular period needs its root weights (N,)."""
+        """Factor `grams` (T', P, P); a nearly singular period is better told from its root weights."""
         roots = np.zeros((len(grams), *basis.root.shape))
         ranks = np.empty(len(grams), dtype=int)
         for period, gram in enumerate(basis.root.T @ grams @ basis.root):
             root = _inverse_cholesky(gram)
-            if root is None:
+            if root is None and root_weights is not None:
                 scale = root_weights(period)
                 seen = scale > 0
                 if seen.sum() * basis.rank <= _MOST_CELLS_TO_FACTOR:
                     root = root_of_rows(basis.take(seen).times(basis.root) * scale[seen, None])
-                else:
-                    root = root_of_gram(gram)
+            if root is None:
+                root = root_of_gram(gram)
             ranks[period] = root.shape[1]
             roots[period, :, : root.shape[1]] = basis.root @ root
         return cls(roots, ranks)
@@ -62,6 +62,15 @@ class PeriodRoots:
             return np.asarray(self.roots[0] @ (self.roots[0].T @ cross))
         halfway = cross.T[:, None, :] @ self.roots
         return np.ascontiguousarray((self.roots @ halfway.transpose(0, 2, 1))[:, :, 0].T)
+
+
+def require_room_for_periods(basis: Basis, n_periods: int) -> None:
+    """Refuse a basis whose cross-products in every period would not fit in memory."""
+    require_memory(
+        5 * n_periods * len(basis.root) ** 2,
+        f"A basis of rank {basis.rank:,} in {n_periods:,} unlike periods",
+        "Lower n_basis, or merge categories.",
+    )
 
 
 def _inverse_cholesky(gram: Floats) -> Floats | None:
@@ -85,11 +94,7 @@ class Projection:
     def build(cls, basis: Basis, root_weights: Floats) -> Projection:
         """Factor each period's cross-product of the basis."""
         n_periods = root_weights.shape[1]
-        require_memory(
-            5 * n_periods * len(basis.root) ** 2,
-            f"A basis of rank {basis.rank:,} in {n_periods:,} unlike periods",
-            "Lower n_basis, or merge categories.",
-        )
+        require_room_for_periods(basis, n_periods)
         if n_periods == 1 and (root_weights == 1).all():
             return cls(basis, root_weights, PeriodRoots(basis.root[None], np.array([basis.rank])))
         grams = basis.grams(root_weights**2)

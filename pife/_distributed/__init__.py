@@ -1,0 +1,1 @@
+"""PanelIFE on a Dask frame: three passes, and nothing larger than the entities on the client."""

@@ -1,0 +1,71 @@
+"""Refuse, by name, what a formula cannot do when no one place has all the rows."""
+
+import ast
+from collections.abc import Collection, Hashable
+
+import numpy as np
+
+from pife._formula.environment import Namespace
+from pife._formula.functions import ENTITY_FUNCTIONS, ROW_FUNCTIONS
+from pife._formula.parse import Factor, Formula, factors_of, syntax_tree
+from pife._panel.panel import not_on_dask
+
+_ROW_BY_ROW = (np.where, np.clip, np.round, abs)
+_PLAIN_SYNTAX = (
+    *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.Name, ast.keyword),
+    *(ast.operator, ast.unaryop, ast.cmpop, ast.expr_context),
+)
+_AS_A_COLUMN = "Compute it as a column of the frame first."
+
+
+def require_supported(
+    formula: Formula, namespace: Namespace, columns: Collection[Hashable]
+) -> None:
+    """Allow regressors that are computed row by row, and characteristics that need no rows.
+
+    Any other, such as ``x - x.mean()``, would silently differ between partitions.
+    """
+    if formula.entity_effects:
+        raise not_on_dask("EntityEffects")
+    for factor in factors_of(formula.loadings):
+        for node in ast.walk(syntax_tree(factor.code)):
+            if isinstance(node, ast.Name) and node.id in ROW_FUNCTIONS | ENTITY_FUNCTIONS:
+                raise not_on_dask(repr(factor.name), _AS_A_COLUMN)
+    for factor in factors_of([(formula.dependent,), *formula.regressors]):
+        if not _row_by_row(syntax_tree(factor.code), namespace, columns):
+            raise not_on_dask(repr(factor.name), _AS_A_COLUMN)
+
+
+def columns_used(factors: Collection[Factor], columns: Collection[Hashable]) -> list[Hashable]:
+    """Return the columns that the factors may read, by name or through ``Q()``."""
+    nodes = [node for factor in factors for node in ast.walk(syntax_tree(factor.code))]
+    words = {node.id for node in nodes if isinstance(node, ast.Name)}
+    quoted = {node.value for node in nodes if isinstance(node, ast.Constant)}
+    return [name for name in columns if name in words or name in quoted]
+
+
+def _row_by_row(node: ast.AST, namespace: Namespace, columns: Collection[Hashable]) -> bool:
+    parts = list(ast.iter_child_nodes(node))
+    if isinstance(node, ast.Call):
+        name = getattr(node.func, "id", None)
+        function = namespace.function(name) if name else _attribute(node.func, namespace)
+        if name == "C":
+            parts = list(node.args[:1])
+        elif name in {"I", "Q"} or isinstance(function, np.ufunc) or function in _ROW_BY_ROW:
+            parts = [*node.args, *node.keywords]
+        else:
+            return False
+    elif isinstance(node, ast.Attribute):
+        return isinstance(_attribute(node, namespace), float)
+    elif isinstance(node, ast.Name) and node.id not in columns:
+        return np.ndim(namespace.variables.get(node.id, 0)) == 0
+    elif not isinstance(node, _PLAIN_SYNTAX) or isinstance(node, ast.MatMult):
+        return False
+    return all(_row_by_row(part, namespace, columns) for part in parts)
+
+
+def _attribute(node: ast.AST, namespace: Namespace) -> object:
+    """Look up a dotted name such as ``np.log``; None for a column's method."""
+    if isinstance(node, ast.Attribute):
+        return getattr(_attribute(node.value, namespace), node.attr, None)
+    return namespace.scope().get(node.id) if isinstance(node, ast.Name) else None

@@ -1,0 +1,229 @@
+"""The first pass: find the entities, their characteristics, the periods and the categories."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pife._data.index import PanelIndex, sorted_labels
+from pife._data.periods import Calendar, read_calendar
+from pife._data.table import Table, representative_rows, take, varies_within_entity
+from pife._distributed.partitions import Partitions, Reader, total
+from pife._distributed.support import columns_used
+from pife._formula.coding import code_terms
+from pife._formula.evaluate import Transforms, UnknownNameError, any_missing
+from pife._formula.parse import Factor, factors_of
+from pife._formula.variables import Categorical, Variable
+from pife._messages import show
+from pife._panel.build import (
+    checked_characteristics,
+    checked_dependent,
+    evaluate_characteristics,
+    evaluate_rows,
+    refuse_infinite,
+    report_dropped,
+    require_panel_shape,
+    require_room,
+)
+from pife._panel.panel import Recipe, Sample, not_on_dask
+from pife._typing import Bools, FrameLike, Ints
+from pife.exceptions import DataError
+
+
+@dataclass(frozen=True)
+class _Kind:
+    """A factor with none of its rows, its levels `used`, and the `order` that its dtype sets."""
+
+    variable: Variable
+    used: frozenset[Any]
+    order: tuple[Any, ...] | None
+
+    def merge(self, other: _Kind) -> _Kind:
+        one, two = self.variable, other.variable
+        if type(one) is not type(two):
+            raise DataError(
+                f"{one.name!r} holds numbers in some partitions and text in others. Convert it "
+                f"with to_numeric, or write C({one.name})."
+            )
+        order = self.order if self.order == other.order else None
+        return _Kind(one, self.used | other.used, order)
+
+    def settle(self) -> Variable:
+        if not isinstance(self.variable, Categorical):
+            return self.variable
+        order = self.order or sorted(self.used)
+        return replace(self.variable, levels=tuple(level for level in order if level in self.used))
+
+
+@dataclass(frozen=True)
+class _Survey:
+    """`columns` and `counts` (rows given, rows complete) have one row per entity."""
+
+    columns: pd.DataFrame
+    counts: pd.DataFrame
+    periods: pd.Index
+    kinds: dict[Factor, _Kind]
+    causes: Counter[str]
+    total_weight: float
+
+    def merge(self, other: _Survey) -> _Survey:
+        shared = {f: k.merge(other.kinds[f]) for f, k in self.kinds.items() if f in other.kinds}
+        return _Survey(
+            _merge_columns(self.columns, other.columns),
+            pd.concat([self.counts, other.counts]).groupby(level=0, sort=False).sum(),
+            self.periods.append(other.periods).unique(),
+            self.kinds | other.kinds | shared,
+            self.causes + other.causes,
+            self.total_weight + other.total_weight,
+        )
+
+
+def survey(partitions: Partitions) -> tuple[Sample, Ints, float]:
+    """Return the sample, each of its entities' number of rows, and the mean weight."""
+    reader, formula = partitions.reader, partitions.reader.formula
+    names = [*partitions.frame.columns, *filter(None, [partitions.frame.index.name])]
+    beside = list(getattr(partitions.characteristics, "columns", []))
+    raw = [name for name in columns_used(factors_of(formula.loadings), names) if name not in beside]
+    found = _run(partitions, raw, None)
+    table, transforms = _entity_table(found.columns, partitions.characteristics), Transforms()
+    counts = found.counts.reindex(table.index.entities).to_numpy()
+    characteristics, missing = evaluate_characteristics(
+        formula, table, reader.namespace, transforms
+    )
+    located = ~any_missing(missing, len(counts))
+    kept, causes = located & (counts[:, 1] > 0), found.causes
+    causes.update({cause: int(counts[where, 0].sum()) for cause, where in missing.items()})
+    nobs, n_given = int(counts[kept, 1].sum()), int(counts[:, 0].sum())
+    report_dropped(causes, nobs, n_given)
+    entities = table.index.entities[kept]
+    if counts[~located, 1].any():
+        # Some periods, categories and weights may have come from these entities alone.
+        found = _run(partitions, [], entities)
+    if transforms and not kept.all():
+        transforms = Transforms()
+        characteristics, _ = evaluate_characteristics(
+            formula, table, reader.namespace, transforms, kept
+        )
+    characteristics = checked_characteristics(
+        {factor: variable.take(kept) for factor, variable in characteristics.items()},
+        lambda entity: f"entity {show(entities[entity])}",
+    )
+    _, periods, _ = sorted_labels(np.arange(len(found.periods)), found.periods, "time")
+    calendar, _ = read_calendar(periods, None)
+    require_panel_shape(len(entities), len(periods))
+    templates = {factor: kind.settle() for factor, kind in found.kinds.items()}
+    checked_dependent(templates[formula.dependent])
+    require_room(formula, templates, (len(entities), len(periods)), grids=0)
+    columns = tuple(code_terms(formula.regressors, templates))
+    recipe = Recipe(
+        formula, reader.namespace, transforms, columns, templates, characteristics,
+        entities, calendar.labels, calendar,
+    )  # fmt: skip
+    sample = Sample(recipe, nobs, n_given - nobs, reader.weights is not None)
+    return sample, counts[kept, 1], found.total_weight / nobs
+
+
+def cluster_codes(partitions: Partitions, entities: pd.Index, clusters: FrameLike) -> Ints:
+    """Number the entities' groups, from a column's name or a Series indexed by entity."""
+    if isinstance(clusters, str):
+        if clusters not in [*partitions.frame.columns, partitions.frame.index.name]:
+            raise DataError(f"clusters={clusters!r} is not a column of the data. Check its name.")
+        parts = partitions.tasks(_read_clusters, (partitions.reader, clusters), clusters)
+        found = total(parts, _merge_columns)
+        assert found is not None
+        clusters = found[clusters]
+    if not isinstance(clusters, pd.Series) or not clusters.index.is_unique:
+        raise not_on_dask("clusters= by row", "Pass a column's name, or a Series by entity.")
+    codes = pd.factorize(clusters.reindex(entities))[0]
+    if (codes < 0).any():
+        raise DataError(f"Entity {show(entities[codes < 0][0])} has no cluster. Give it one.")
+    return codes
+
+
+def _read_clusters(frame: pd.DataFrame, shared: tuple[Reader, str]) -> pd.DataFrame:
+    reader, name = shared
+    source = reader.read(frame).with_clusters(name)
+    if source.table.by_row(name).isna().any():
+        raise not_on_dask(f"A missing value in clusters={name!r}", "Drop those rows first.")
+    return source.table.by_entity(name).to_frame(name)
+
+
+def _run(partitions: Partitions, raw: list[Hashable], entities: pd.Index | None) -> _Survey:
+    try:
+        parts = partitions.tasks(_survey_partition, (partitions.reader, raw, entities), *raw)
+        found = total(parts, _Survey.merge)
+    except UnknownNameError as error:
+        # The worker saw only the columns in use.
+        known = ", ".join(map(show, partitions.frame.columns[:15]))
+        raise UnknownNameError(
+            f"{str(error).partition(' The columns')[0]} The columns are {known}."
+        ) from None
+    if found is None:
+        raise DataError("The data have no rows. Check the filter or merge that made them.")
+    return found
+
+
+def _survey_partition(
+    frame: pd.DataFrame, shared: tuple[Reader, list[Hashable], pd.Index | None]
+) -> _Survey:
+    reader, raw, entities = shared
+    source = reader.read(frame)
+    table, index = source.table, source.table.index
+    variables, missing = evaluate_rows(source, Transforms())
+    rows = ~any_missing(missing, len(index))
+    if entities is not None:
+        rows &= index.entities.isin(entities)[index.entity]
+    positions = np.flatnonzero(rows)
+    refuse_infinite(
+        (v.take(rows) for v in variables.values()), lambda j: index.describe(positions[j])
+    )
+    counts = [np.bincount(e, minlength=index.shape[0]) for e in (index.entity, index.entity[rows])]
+    return _Survey(
+        pd.DataFrame({name: table.by_entity(name) for name in raw}, index.entities),
+        pd.DataFrame(np.column_stack(counts), index.entities),
+        index.periods[np.bincount(index.time[rows], minlength=index.shape[1]) > 0],
+        {f: _kind(f, v, rows, frame) for f, v in variables.items()} if rows.any() else {},
+        Counter({cause: int(where.sum()) for cause, where in missing.items()}),
+        float(rows.sum() if source.weights is None else source.weights[rows].sum()),
+    )
+
+
+def _kind(factor: Factor, variable: Variable, rows: Bools, frame: pd.DataFrame) -> _Kind:
+    empty = variable.take(np.arange(0))
+    if not isinstance(variable, Categorical):
+        return _Kind(empty, frozenset(), None)
+    dtypes = (frame[name].dtype for name in columns_used([factor], frame.columns))
+    declared = [tuple(d.categories) for d in dtypes if isinstance(d, pd.CategoricalDtype)]
+    # Levels that are not in their dtype's order were put in order by C(levels=...).
+    orders = (o for o in declared if tuple(v for v in o if v in variable.levels) == variable.levels)
+    used = frozenset(variable.take(rows).without_unused_levels().levels)
+    return _Kind(empty, used, next(orders, variable.levels))
+
+
+def _merge_columns(one: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
+    """Give each entity its one value in each column, from whichever partition has it."""
+    both = pd.concat([one, other])
+    codes, labels = pd.factorize(both.index)
+    entities, columns = pd.Index(labels, name=one.index.name), {}
+    for name, column in both.items():
+        rows, clash = representative_rows(column, codes, len(entities))
+        if clash is not None:
+            raise DataError(
+                f"{varies_within_entity(str(name), both.index[clash])} Give each entity one value."
+            )
+        columns[name] = take(column, rows, entities)
+    return pd.DataFrame(columns, entities)
+
+
+def _entity_table(columns: pd.DataFrame, characteristics: FrameLike) -> Table:
+    codes, entities, _ = sorted_labels(np.arange(len(columns)), columns.index, "entity")
+    calendar = Calendar(pd.RangeIndex(1), np.zeros(1, dtype=int), 1)
+    table = Table(columns.rename_axis(None), PanelIndex(codes, 0 * codes, entities, calendar))
+    if characteristics is None:
+        return table
+    return table.with_characteristics(characteristics, "characteristics")
