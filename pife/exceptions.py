@@ -14,6 +14,7 @@ __all__ = [
     "OptionError",
     "PifeError",
     "PifeWarning",
+    "SpecificationWarning",
 ]
 
 
@@ -67,3 +68,7 @@ class ConvergenceWarning(PifeWarning):
 
 class FactorCountWarning(PifeWarning):
     """A criterion chose the largest number of factors that it was allowed."""
+
+
+class SpecificationWarning(PifeWarning):
+    """The model as written depends on something that should not matter."""

@@ -89,6 +89,12 @@ def test_refusals():
     with pytest.raises(IdentificationError, match="cov_type='clustered'"):
         build(n_periods=5).fit()
     assert pd.notna(build(n_periods=5).fit("clustered").std_errors).all()
+    with pytest.warns(LeverageWarning, match="can be wild"):
+        exact = build(n_periods=6, method="mean-group").fit()
+    with pytest.raises(IdentificationError, match="no residuals"):
+        exact.cd_test()
+    with pytest.raises(IdentificationError, match="standard error of zero"):
+        CCE.from_formula("y ~ x1 + x2", make_panel(2, 40)).fit()
     with pytest.raises(IdentificationError, match="'year' is absorbed"):
         build("y ~ x1 + year")
     with pytest.raises(OptionError, match="'mean-group'"):

@@ -296,3 +296,20 @@ def test_a_coefficient_that_rests_on_one_entity(data):
 def test_bad_options(data, options, message):
     with pytest.raises(OptionError, match=message):
         fit(data).model.fit(**options)
+
+
+def test_one_unit_that_carries_a_coefficient_is_named():
+    data = make_panel(90, 10)
+    year = data.index.get_level_values("year")
+    data["treated"], data["once"] = (data.group == 4) * (year > 2005), data.x2 * (year == 2003)
+    model = fit(data, "y ~ x1 + treated + once + loadings(~ z1)").model
+    for options in ({}, {"cov_type": "bootstrap", "interval": "studentized"}):
+        with pytest.warns(LeverageWarning, match=r"'treated' rests mostly .* cluster of entity 4"):
+            model.fit(clusters="group", **options)
+    with pytest.warns(LeverageWarning, match=r"'once' rests mostly .* period 2003"):
+        model.fit("driscoll-kraay")
+
+
+def test_a_standard_error_of_zero_is_refused():
+    with pytest.raises(IdentificationError, match="standard error of zero"):
+        fit(make_panel(100, 2), entity_effects=True).model.fit("driscoll-kraay")

@@ -229,8 +229,7 @@ def test_no_rows_reach_the_client(client, tmp_path, monkeypatch):
 def test_a_study_on_the_cluster(client):
     fits = {"bootstrap": {"cov_type": "bootstrap", "reps": 199}}
     arguments = [Design(30, 6)], {"P-IFE": Estimator(PanelIFE, FORMULA, fits=fits)}
-    client.get_task_stream()
     with joblib.parallel_config(backend="dask", client=client):
         found = study(*arguments, reps=60, n_jobs=-1)
-    assert any("replicate" in str(task["key"]) for task in client.get_task_stream())
+    assert any("replicate" in name for name in client.cluster.scheduler.task_prefixes)
     pd.testing.assert_frame_equal(found, study(*arguments, reps=60), rtol=1e-9)

@@ -9,7 +9,7 @@ from scipy.linalg import orth
 
 from pife import PCIFE, PanelIFE, hausman
 from pife._diagnostics.dependence import weighted_cd
-from pife.exceptions import AbsorbedWarning, DataError, OptionError
+from pife.exceptions import AbsorbedWarning, DataError, IdentificationError, OptionError
 from tests.oracle import DummyRegression, basis_by_row, dummies
 from tests.panels import FORMULA, MUNNELL, fit, make_panel, munnell
 
@@ -30,8 +30,10 @@ def test_hausman_from_both_influences(data, clusters):
     gaps = groups.T @ (gaps - z * e[:, None] @ np.linalg.inv(z.T @ z))
     distance = slow.params - second.params[["x1", "x2"]].to_numpy()
     stat = distance @ np.linalg.solve(gaps.T @ gaps, distance)
+    g = len(gaps)
+    pval = stats.f.sf(stat * (g - 2) / (2 * g), 2, g - 2)
     for test in (hausman(fit(data), second), hausman(second, fit(data))):
-        assert_allclose([test.stat, test.df, test.pval], [stat, 2, stats.chi2.sf(stat, 2)])
+        assert_allclose([test.stat, test.df, test.pval], [stat, 2, pval])
 
 
 def test_hausman_rejects_a_shared_loading():
@@ -40,7 +42,9 @@ def test_hausman_rejects_a_shared_loading():
         data.x1 + (shared := data.y - 2 * data.x1 + data.x2) / 3,
         data.y + shared * 2 / 3,
     )
-    assert hausman(fit(data), principal(data)).pval < 0.01
+    test = hausman(fit(data), principal(data))
+    assert test.pval < 0.01
+    assert_allclose(test.pval, stats.chi2.sf(test.stat, 2))
 
 
 def test_hausman_needs_matching_fits(data):
@@ -54,6 +58,13 @@ def test_hausman_needs_matching_fits(data):
     ]:
         with pytest.raises(error, match=message):
             hausman(first, second)
+
+
+def test_hausman_refuses_to_test_rounding(data):
+    with pytest.raises(IdentificationError, match="same regression"):
+        hausman(fit(data, n_basis=1), principal(data, "y ~ x1 + x2 + TimeEffects", 0))
+    with pytest.raises(IdentificationError, match="has 2"):
+        hausman(fit(data), principal(data, clusters=data.group % 2))
 
 
 def test_permutation_test_really_permutes():
@@ -85,10 +96,15 @@ def test_cd_pair_by_pair():
     results = PCIFE.from_formula("y ~ x1 + x2", data, n_factors=1, weights="w").fit()
     scale = np.sqrt(data.w).unstack().fillna(0).to_numpy()
     errors = results.resids.unstack().fillna(0).to_numpy() * scale
+    u = np.sum(errors**2, axis=1) / (np.count_nonzero(scale, axis=1) - 1)
+    u /= u.mean()
     errors /= np.linalg.norm(errors, axis=1, keepdims=True)
     spans = [orth(results.factors().factors.to_numpy() * row[:, None]) for row in scale]
     makers = [np.diag(row > 0) - span @ span.T for row, span in zip(scale, spans, strict=True)]
-    pairs, induced = list(zip(*np.triu_indices(15, 1), strict=True)), 1 / 14**2
+    pairs, induced = (
+        list(zip(*np.triu_indices(15, 1), strict=True)),
+        np.mean((u + u[:, None] - 1) ** 2 / np.outer(u, u)) / 14**2,
+    )
     variance = sum(
         induced
         + (1 - induced) * np.sum(makers[i] * makers[j]) / makers[i].trace() / makers[j].trace()

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from pife import PCIFE
 from pife._estimators.principal import balanced
+from pife._estimators.principal.refit import Refit
 from pife.exceptions import (
     AbsorbedWarning,
     BootstrapWarning,
@@ -20,6 +21,7 @@ from pife.exceptions import (
     LeverageWarning,
     MissingValueWarning,
     OptionError,
+    SpecificationWarning,
 )
 from tests.panels import MUNNELL, assert_same, make_panel, munnell
 
@@ -146,8 +148,9 @@ def test_predict_fills_gaps_where_it_can():
     ("gaps", "options", "clusters"),
     [(0, {"bias_correction": True}, None), (0.1, {}, None), (0, {}, "group")],
 )
-def test_bootstrap_really_refits(gaps, options, clusters):
-    data, formula = make_panel(27, 12, gaps=gaps, noise=0.5), FORMULA + " + TimeEffects"
+@pytest.mark.parametrize("effects", ["", " + TimeEffects"])
+def test_bootstrap_really_refits(effects, gaps, options, clusters):
+    data, formula = make_panel(27, 12, gaps=gaps, noise=0.5), FORMULA + effects
     labels = data[clusters] if clusters else data.index.get_level_values(0)
     groups, draws = [rows for _, rows in data.groupby(labels)], []
     for draw in np.random.default_rng(5).integers(len(groups), size=(12, len(groups))):
@@ -157,6 +160,45 @@ def test_bootstrap_really_refits(gaps, options, clusters):
         draws.append(model(rows, formula).fit(n_starts=5, **options).params)
     results = model(data, formula).fit("bootstrap", reps=12, seed=5, clusters=clusters, **options)
     assert_allclose(results.cov, np.cov(np.array(draws).T), rtol=1e-6)
+
+
+@pytest.mark.parametrize("shape", [(30, 10), (10, 30)])
+@pytest.mark.parametrize("weights", [None, "v", "w"])
+@pytest.mark.parametrize(
+    "options", [{}, {"center": True}, {"entity_effects": True}, {"n_factors": 0}]
+)
+def test_the_sample_itself_is_a_draw_with_no_deviation(shape, weights, options):
+    results = model(make_panel(*shape), weights=weights, **options).fit(n_starts=2)
+    refit = Refit.of(results._problem, results._fit, ["x1", "x2"], None)
+    assert_allclose(refit.deviation(np.arange(shape[0])[::-1]), 0, atol=1e-7)
+
+
+@pytest.mark.parametrize("effects", ["", " + EntityEffects + TimeEffects"])
+def test_groups_that_share_no_period(effects):
+    data = make_panel(40, 20, noise=0.3)
+    early = data.index.get_level_values(0) < 20
+    kept = early == (data.index.get_level_values(1) <= 2010)
+    results = model(data[kept], FORMULA + effects).fit()
+    least = 0
+    for group in (early, ~early):
+        rest = (data.y - data[["x1", "x2"]] @ results.params)[kept & group].unstack().to_numpy()
+        if effects:
+            rest = rest - rest.mean(axis=0) - rest.mean(axis=1, keepdims=True) + rest.mean()
+        least += np.sum(np.linalg.svd(rest, compute_uv=False)[2:] ** 2)
+    assert_allclose(results.resid_ss, least)
+    assert_allclose(results.params, [2, -1], atol=0.1)
+    assert results.df_resid == 2 * (18 - bool(effects)) * (8 - bool(effects)) - 2
+
+
+def test_levels_that_only_a_factor_could_absorb(data):
+    with pytest.raises(DataError, match=r"mean of 'x1'.*center=True"):
+        model(data.assign(x1=data.x1 + 1e5))
+    with pytest.warns(SpecificationWarning, match="level of 'kind'"):
+        model(data, FORMULA + " + kind")
+    first, last = (
+        model(data, f"{FORMULA} + C(kind, Treatment({j}))", center=True).fit() for j in (0, 2)
+    )
+    assert_allclose(first.params[:2], last.params[:2])
 
 
 def test_bootstrap_is_the_same_in_parallel(data):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from common import arguments, save
 from joblib import Parallel, delayed
+from scipy.stats import chi2
 
 from pife import CCE, PCIFE, PanelIFE, hausman
 from pife.exceptions import PifeWarning
@@ -22,19 +23,32 @@ def common(loadings: pd.DataFrame, factors: pd.DataFrame) -> np.ndarray:
     return (loadings.to_numpy() @ factors.to_numpy().T).ravel()
 
 
-def principal(data: pd.DataFrame, n_factors: int):
+def principal(data: pd.DataFrame, n_factors: int, formula: str = PLAIN):
     """Fit PC-IFE with a given number of factors."""
-    return PCIFE.from_formula(PLAIN, data, n_factors=n_factors).fit(n_starts=1)
+    return PCIFE.from_formula(formula, data, n_factors=n_factors).fit(n_starts=1)
+
+
+def hausman_on(design: Design, kept: np.ndarray, null: bool, rng: np.random.Generator, extra: dict):
+    """Under the alternative, x1 carries a fifth of gamma'f, which biases P-IFE."""
+    draw, terms = design.draw(rng), "".join(f" + {name}" for name in extra)
+    shared = 0.2 * common(draw.loadings - draw.explained, draw.factors) * (not null)
+    data = draw.data.assign(x1=draw.data.x1 + shared, y=draw.data.y + 2 * shared, **extra)[kept]
+    projected = PanelIFE.from_formula(PROJECTED + terms, data).fit()
+    return hausman(projected, principal(data, 3, PLAIN + terms))
 
 
 def hausman_test(design: Design, kept: np.ndarray, null: bool, rng: np.random.Generator) -> Pvalues:
-    """Under the alternative, x1 carries a fifth of gamma'f, which biases P-IFE."""
-    draw = design.draw(rng)
-    shared = 0.2 * common(draw.loadings - draw.explained, draw.factors) * (not null)
-    data = draw.data.assign(x1=draw.data.x1 + shared, y=draw.data.y + 2 * shared)[kept]
-    return {
-        "hausman": hausman(PanelIFE.from_formula(PROJECTED, data).fit(), principal(data, 3)).pval
-    }
+    """The design's own two regressors."""
+    return {"hausman": hausman_on(design, kept, null, rng, {}).pval}
+
+
+def hausman_with_eight(
+    design: Design, kept: np.ndarray, null: bool, rng: np.random.Generator
+) -> Pvalues:
+    """Six idle regressors leave few entities for each; chi-square is shown for contrast."""
+    idle = {f"w{j}": rng.standard_normal(len(kept)) for j in range(6)}
+    test = hausman_on(design, kept, null, rng, idle)
+    return {"hausman, 8 regressors": test.pval, "(the same, by chi-square)": chi2.sf(test.stat, 8)}
 
 
 def loadings_test(
@@ -56,7 +70,8 @@ def cd_tests(design: Design, kept: np.ndarray, null: bool, rng: np.random.Genera
     # Loadings with unlike means in y, x1 and x2 meet CCE's rank condition.
     x = (rng.normal(0, 0.5, (2, shape[0], 2)) + 2 * np.eye(2)[:, None]) @ factors[:2]
     x += rng.standard_normal(x.shape)
-    errors = (1 + 3 * z) @ factors[:2] + rng.standard_normal(shape)
+    errors = (1 + 3 * z) @ factors[:2]
+    errors += rng.uniform(0.5, 1.5, (shape[0], 1)) * rng.standard_normal(shape)
     errors += rng.standard_normal((shape[0], 2)) @ factors[2:] * (not null)
     columns = {"y": 2 * x[0] - x[1] + errors, "x1": x[0], "x2": x[1]}
     data = draw.data.assign(**{name: values.ravel() for name, values in columns.items()})[kept]
@@ -82,11 +97,15 @@ def replicate(test, n_entities: int, n_periods: int, gaps: float, null: bool, re
 if __name__ == "__main__":
     options = arguments(__doc__, reps=1000)
     rows = []
-    for test, panel in itertools.product([hausman_test, loadings_test, cd_tests], PANELS):
+    cases = itertools.product([hausman_test, loadings_test, cd_tests], PANELS)
+    for test, panel in [*cases, (hausman_with_eight, (30, 29, 0))]:
         rates = {}
         for name, null in [("size", True), ("power", False)]:
             tasks = (delayed(replicate)(test, *panel, null, rep) for rep in range(options.reps))
             rates[name] = (pd.DataFrame(Parallel(options.n_jobs)(tasks)) <= 0.05).mean()
         labels = dict(zip(["n_entities", "n_periods", "gaps"], panel, strict=True))
         rows.append(pd.DataFrame(labels | rates).rename_axis("test").reset_index())
-    save(pd.concat(rows).sort_values("test", kind="stable"), options.out / "diagnostics.csv")
+    save(
+        pd.concat(own for _, own in pd.concat(rows).groupby("test", sort=False)),
+        options.out / "diagnostics.csv",
+    )

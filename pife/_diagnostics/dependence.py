@@ -51,6 +51,9 @@ def weighted_cd(
         )
     # The mean square of the correlations that the periods' regressions themselves induce.
     induced = period_rank / ((n - period_rank) * (n - 1))
+    # They are larger where variances differ, as noisy entities then spill into quiet ones.
+    variances = lengths[used] ** 2 / free[used]
+    induced = min(induced * (1 + (variances.mean() * np.mean(1 / variances) - 1) ** 2), 1)
     variance = (1 - induced) * variance + induced * n * (n - 1)
     return np.asarray((np.sum((signs[:, used] @ paths) ** 2, axis=1) - n) / np.sqrt(2 * variance))
 

@@ -1,5 +1,7 @@
 """The Hausman-type test of P-IFE against PC-IFE."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pife._covariance.clustered import sum_by_cluster
@@ -11,7 +13,10 @@ from pife._messages import listing
 from pife._panel.panel import Panel
 from pife._results.estimates import Estimates
 from pife._typing import Floats, Ints
-from pife.exceptions import DataError, OptionError
+from pife.exceptions import DataError, IdentificationError, OptionError
+
+# With fewer, the variance is so noisy that chi-square rejects too often.
+_UNITS_PER_REGRESSOR = 25
 
 
 def hausman(first: Estimates, second: Estimates) -> HypothesisTest:
@@ -25,7 +30,8 @@ def hausman(first: Estimates, second: Estimates) -> HypothesisTest:
     Returns
     -------
     HypothesisTest
-        Chi-square, with one degree of freedom for each regressor.
+        Chi-square, with one degree of freedom for each regressor. With fewer than 25
+        entities or clusters per regressor, the p-value is from Hotelling's T-squared.
 
     Notes
     -----
@@ -42,12 +48,25 @@ def hausman(first: Estimates, second: Estimates) -> HypothesisTest:
             f"{type(first).__name__} and {type(second).__name__}."
         )
     order = _matching_regressors(first._panel("hausman()"), second._panel("hausman()"))
-    gaps = sum_by_cluster(
-        _influences(first) - _influences(second)[:, order], _clusters(first, second)
-    )
+    own, clusters = _influences(first), _clusters(first, second)
+    gaps = sum_by_cluster(own - _influences(second)[:, order], clusters)
+    n_units, size = gaps.shape
+    if n_units <= size:
+        raise IdentificationError(
+            f"The test of {size} coefficients needs more than {size} entities or clusters, and "
+            f"has {n_units}. Use finer clusters."
+        )
+    if (np.linalg.norm(gaps, axis=0) < 1e-6 * np.linalg.norm(own, axis=0)).any():
+        raise IdentificationError(
+            "The two fits are the same regression, so there is nothing to test. Give PanelIFE a "
+            "larger basis, or PCIFE some factors."
+        )
     wald = wald_statistic(first._params - second._params[order], gaps.T @ gaps)
     null = "P-IFE and PC-IFE estimate the same coefficients"
-    return chi2_or_f_test("Hausman test", null, wald, len(order), np.inf)
+    if n_units >= _UNITS_PER_REGRESSOR * size:
+        return chi2_or_f_test("Hausman test", null, wald, size, np.inf)
+    test = chi2_or_f_test("Hausman test", null, wald * (1 - size / n_units), size, n_units - size)
+    return replace(test, stat=wald, dist_name=f"Hotelling T2({size},{n_units - 1})")
 
 
 def _influences(results: Estimates) -> Floats:

@@ -116,7 +116,9 @@ class _Rows:
             return
         variables = {f: conform(v.take(rows), recipe.templates[f]) for f, v in variables.items()}
         columns = [column.values(variables) for column in recipe.columns]
-        self.values = np.column_stack([*columns, variables[recipe.formula.dependent].values])
+        self.values: Floats = np.column_stack(
+            [*columns, variables[recipe.formula.dependent].values]
+        )
         weights = np.ones(len(rows)) if source.weights is None else source.weights[rows]
         self.weights = weights / plan.mean_weight
         own = {f: variable.take(self.entities) for f, variable in recipe.characteristics.items()}

@@ -129,7 +129,7 @@ def survey(partitions: Partitions) -> tuple[Sample, Ints, float]:
 
 
 def cluster_codes(partitions: Partitions, entities: pd.Index, clusters: FrameLike) -> Ints:
-    """Number the entities' groups, from a column's name or a Series indexed by entity."""
+    """Return the entities' groups, from a column's name or a Series indexed by entity."""
     if isinstance(clusters, str):
         if clusters not in [*partitions.frame.columns, partitions.frame.index.name]:
             raise DataError(f"clusters={clusters!r} is not a column of the data. Check its name.")

@@ -27,7 +27,7 @@ def warn_isolated(entities: pd.Index, in_basis: Floats) -> None:
     isolated = entities[in_basis > HIGH_LEVERAGE]
     if len(isolated):
         warn(
-            f"Leverage in the basis is above {HIGH_LEVERAGE} for entity {listing(isolated)}: the basis "
+            f"Leverage in the basis is near one for entity {listing(isolated)}: the basis "
             "fits those rows almost exactly, so they say little about the coefficients. Lower "
             "n_basis, transform a skewed characteristic, or merge rare categories.",
             LeverageWarning,
@@ -52,7 +52,7 @@ def warn_dominant(entities: pd.Index, moments: Moments) -> None:
     dominant = entities[regressor_leverage(moments, HIGH_LEVERAGE) > HIGH_LEVERAGE]
     if len(dominant):
         warn(
-            f"Leverage in the regressors is above {HIGH_LEVERAGE} for entity {listing(dominant)}: a "
+            f"Leverage in the regressors is near one for entity {listing(dominant)}: a "
             "coefficient rests on one entity alone, so its clustered, jackknife or bootstrap "
             "standard error cannot be trusted. Look for an outlier, or for a regressor that "
             "varies only there.",

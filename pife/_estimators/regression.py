@@ -148,6 +148,7 @@ def solve_step(gram: Floats) -> Floats:
 
 def transform_rows(rows: Floats, step: Floats) -> None:
     """Replace rows (k, N, T) by their combinations rows' @ step, in place."""
+    assert rows.flags.c_contiguous, "reshape would copy, and the result be lost"
     flat = rows.reshape(len(rows), -1)
     for cells in chunks(flat.shape[1], 4 * len(rows)):
         flat[:, cells] = step.T @ flat[:, cells]

@@ -157,3 +157,12 @@ def _require_own_slopes(fit: CorrelatedFit, *, mean_group: bool) -> None:
     if mean_group and not fit.has_own.all():
         lacking = listing(fit.panel.recipe.entities[~fit.has_own])
         warn(f"{needs}. The mean leaves out entity {lacking}.", LeverageWarning)
+    spare = fit.panel.observed.sum(axis=1) - fit.averages.shape[1] - len(fit.params)
+    barely = fit.panel.recipe.entities[fit.has_own & (spare < 2)]
+    if len(barely):
+        warn(
+            f"{needs}. Entity {listing(barely)} has at most one more, so those slopes can be "
+            "wild, and the standard errors with them. Use method='pooled' with "
+            "cov_type='clustered'.",
+            LeverageWarning,
+        )

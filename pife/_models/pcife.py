@@ -10,13 +10,10 @@ import pandas as pd
 
 from pife._covariance.base import Covariance
 from pife._covariance.clustered import ClusteredWithoutLeverage
-from pife._covariance.conventional import Robust, Unadjusted, choose_bandwidth
+from pife._covariance.conventional import Robust, Unadjusted
 from pife._covariance.refitting import RefittingBootstrap
-from pife._estimators.influence import warn_dominant, warn_short
 from pife._estimators.principal.criteria import CRITERIA
 from pife._estimators.principal.fit import (
-    Correction,
-    PrincipalFit,
     PrincipalProblem,
     estimable_regressors,
 )
@@ -24,13 +21,14 @@ from pife._estimators.principal.problem import Effects
 from pife._estimators.principal.refit import Refit
 from pife._messages import count, warn
 from pife._models.base import Model, with_effects
+from pife._models.pcife_checks import check_levels, read_correction, warn_about
 from pife._models.pcife_results import PCIFEResults
 from pife._options import checked_keywords, flag, generator, one_of, whole_number
 from pife._panel.build import build_panel
 from pife._panel.panel import Panel
 from pife._panel.source import Source
 from pife._typing import Floats, FrameLike, Seed
-from pife.exceptions import ConvergenceWarning, FactorCountWarning, OptionError
+from pife.exceptions import FactorCountWarning, OptionError
 
 _COVARIANCES: dict[str, type[Covariance]] = {
     "clustered": ClusteredWithoutLeverage,
@@ -238,6 +236,8 @@ class PCIFE(Model):
             panel.data, panel.root_weights, effects, panel.names, drop=self._drop_absorbed
         )
         panel = panel.keep_regressors(kept) if len(kept) < len(panel.names) else panel
+        if not effects.additive and not effects.center:
+            check_levels(panel)
         self._source, self._sample = source, panel
         self._problem = PrincipalProblem(
             panel.data, panel.root_weights, effects, panel.index.calendar
@@ -262,11 +262,14 @@ class PCIFE(Model):
         n_starts: int | None,
         seed: Seed,
     ) -> PCIFEResults:
-        correction, problem = _correction(self._sample, bias_correction, bandwidth), self._problem
+        correction, problem = (
+            read_correction(self._sample, bias_correction, bandwidth),
+            self._problem,
+        )
         starts = self._starts(n_starts, seed)
         n_factors, choice = self._choose(starts)
         fit = problem.fit(n_factors, starts, self.exog_names, correction)
-        _warn_about(self._sample, problem.effects, fit)
+        warn_about(self._sample, problem.effects, fit)
         refits = isinstance(covariance, RefittingBootstrap)
         inference = covariance.estimate(
             Refit.of(problem, fit, self.exog_names, correction) if refits else fit
@@ -300,40 +303,3 @@ class PCIFE(Model):
                 FactorCountWarning,
             )
         return chosen, (self._n_factors, cap)
-
-
-def _correction(panel: Panel, kind: bool | str, bandwidth: int | None) -> Correction | None:
-    """Read `bias_correction`, refusing it where its theory does not hold."""
-    dynamic = isinstance(kind, str) and bool(one_of("bias_correction", kind, ["dynamic"]))
-    if bandwidth is not None and not dynamic:
-        raise OptionError("bandwidth belongs to bias_correction='dynamic'. Add that, or remove it.")
-    if not dynamic and not flag("bias_correction", kind):
-        return None
-    if not panel.balanced or panel.weighted:
-        raise OptionError(
-            "The bias correction is derived for a balanced panel with no weights, and this one "
-            f"has {'weights' if panel.balanced else 'gaps'}. Fit without it, or on a balanced, "
-            "unweighted part of the data."
-        )
-    if not dynamic and panel.recipe.formula.has_lagged_outcome:
-        raise OptionError(
-            "bias_correction=True assumes strictly exogenous regressors, which a lagged "
-            "outcome is not. Use bias_correction='dynamic'."
-        )
-    calendar = panel.index.calendar
-    lags = whole_number("bandwidth", choose_bandwidth(bandwidth, calendar), 1) if dynamic else 0
-    return Correction([calendar.earlier(k + 1, "bias_correction='dynamic'") for k in range(lags)])
-
-
-def _warn_about(panel: Panel, effects: Effects, fit: PrincipalFit) -> None:
-    if not fit.search.best.converged:
-        warn(
-            "The search did not converge at the least sum of squares that it found, so the "
-            "estimates cannot be trusted. There may be no minimum, as when a factor mimics a "
-            "regressor or fits a few rows: lower n_factors, or add effects.",
-            ConvergenceWarning,
-        )
-    recipe, observed, k = panel.recipe, panel.observed, fit.factors.shape[1]
-    warn_short(recipe.entities, observed.sum(axis=1), k + effects.entity, "entity")
-    warn_short(recipe.periods, observed.sum(axis=0), k + effects.time, "period")
-    warn_dominant(recipe.entities, fit.moments)

@@ -19,6 +19,7 @@ from pife._results.factors import Factors
 from pife._tables.maketables_view import MaketablesView
 from pife._tables.summary import Description, Summary
 from pife._typing import Floats, FrameLike, Seed
+from pife.exceptions import IdentificationError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,11 +66,14 @@ class Results(Estimates, ABC):
         -----
         Pesaran's plain CD test is invalid once period effects or factors are removed.
         This one assumes errors that are serially uncorrelated and of equal variance over
-        time; where they are not, it rejects too often. `PanelIFE` allows factors to
+        time, and no more periods than entities. Otherwise it rejects too often, and more
+        so with many draws. `PanelIFE` allows factors to
         remain in its residuals, so there a rejection only rules out the covariances
         ``"unadjusted"`` and ``"robust"``.
         """
         weights = self._panel("cd_test()").weights
+        if self.df_resid < 1:
+            raise IdentificationError("This fit has no residuals to test. Use fewer regressors.")
         return cd_test(self._errors, weights, self._removed(), draws, seed)
 
     def for_maketables(self) -> object:

@@ -126,7 +126,8 @@ def evaluate_characteristics(
 
 def report_dropped(by_cause: Mapping[str, int], n_kept: int, n_given: int) -> None:
     """Warn about dropped rows, or refuse if none is left."""
-    causes = ", ".join(f"{cause}: {number:,}" for cause, number in by_cause.items() if number)
+    ranked = sorted(by_cause.items(), key=lambda pair: (-pair[1], pair[0]))
+    causes = ", ".join(f"{cause}: {number:,}" for cause, number in ranked if number)
     if n_kept == 0:
         raise DataError(
             f"No rows are left: each of the {n_given:,} has a missing value ({causes}). "

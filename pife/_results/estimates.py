@@ -10,6 +10,7 @@ import pandas as pd
 
 from pife._covariance.base import Covariance
 from pife._covariance.inference import HypothesisTest, Inference, separate_restrictions
+from pife._covariance.reliability import check_inference
 from pife._estimators.regression import Regression
 from pife._formula.restrictions import read_restrictions
 from pife._options import checked_keywords, significance
@@ -29,6 +30,9 @@ class Estimates:
     _inference: Inference
     _covariance: Covariance
     _cov_type: str
+
+    def __post_init__(self) -> None:
+        check_inference(self._fit, self._covariance, self._inference, self._sample.recipe)
 
     @property
     def model(self) -> Any:

@@ -39,7 +39,7 @@ class PeriodRoots:
     def from_grams(
         cls, basis: Basis, grams: Floats, root_weights: Callable[[int], Floats] | None
     ) -> PeriodRoots:
-        """Factor `grams` (T', P, P); a nearly singular period is better told from its root weights."""
+        """Factor `grams` (T', P, P); root weights (N,) resolve a nearly singular one better."""
         roots = np.zeros((len(grams), *basis.root.shape))
         ranks = np.empty(len(grams), dtype=int)
         for period, gram in enumerate(basis.root.T @ grams @ basis.root):

@@ -40,7 +40,7 @@ class Effects:
         """Return data (k, N, T) less its effects or means, times the root weights."""
         if self.additive or self.center:
             data = data - grand_means(data, root_weights)[:, None, None]
-        rows = data * root_weights
+        rows = np.multiply(data, root_weights, order="C")
         if not self.additive:
             return rows
         return residuals(self.alone(root_weights, data.shape[2]), root_weights, rows)

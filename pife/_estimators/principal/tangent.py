@@ -40,7 +40,7 @@ def build_tangent(root_weights: Floats, factors: Floats, loadings: Floats) -> Ta
 
 def residuals(tangent: Tangent, root_weights: Floats, rows: Floats) -> Floats:
     """Return what the projection leaves of each of rows (k, N, T)."""
-    return np.array([grid - root_weights * tangent.fit(grid) for grid in rows])
+    return np.array([grid - root_weights * tangent.fit(grid) for grid in rows], order="C")
 
 
 @dataclass(frozen=True)

@@ -77,6 +77,10 @@ class WeightedMinimiser:
     def _first(self, n_factors: int, slopes: Floats) -> _Point:
         filled = combine(self._rows, slopes)
         directions = np.linalg.eigh(filled.T @ filled)[1][:, ::-1][:, :n_factors]
+        # Where groups of entities share no period, an eigenvector is zero on all but one
+        # group, and no step would move it from there.
+        nudge = np.random.default_rng(0).standard_normal(directions.shape)
+        directions = directions + 0.03 * nudge / np.sqrt(len(nudge))
         return self._at(slopes, np.pad(directions, [(0, 0), (0, int(self._short_effects))]))
 
     def _at(self, slopes: Floats, h: Floats) -> _Point:

@@ -1,0 +1,64 @@
+"""Catch standard errors that the data cannot support.
+
+A sandwich learns the variance from how units differ. Where one unit alone carries a
+coefficient, its residuals are fitted away, and the standard error is far too small.
+"""
+
+import numpy as np
+
+from pife._covariance.base import Covariance
+from pife._covariance.clustered import Clustered, sum_by_cluster
+from pife._covariance.conventional import DriscollKraay
+from pife._covariance.inference import Inference
+from pife._estimators.influence import HIGH_LEVERAGE
+from pife._estimators.regression import Regression, grams
+from pife._messages import listing, show, warn
+from pife._panel.panel import Recipe
+from pife.exceptions import IdentificationError, LeverageWarning
+
+_LARGEST_SHARE = 2 / 3
+# A variance below this share of the classical one is rounding.
+_LEAST_VARIANCE = 1e-12
+
+
+def check_inference(
+    fit: Regression, covariance: Covariance, inference: Inference, recipe: Recipe
+) -> None:
+    """Refuse a standard error of zero, and warn where one unit rules a coefficient."""
+    names = np.array([column.name for column in recipe.columns])
+    lengths = np.linalg.norm(fit.root, axis=1)
+    zero = np.diag(inference.cov) < _LEAST_VARIANCE * lengths**2 * fit.resid_ss / fit.nobs
+    if zero.any():
+        raise IdentificationError(
+            f"The covariance {inference.name!r} gives {listing(names[zero])} a standard error of "
+            "zero: too few entities, clusters or periods carry it. Use more of them, finer "
+            "clusters, or another cov_type."
+        )
+    directions, clusters = fit.root / lengths[:, None], getattr(covariance, "clusters", None)
+    if isinstance(covariance, DriscollKraay):
+        assert fit.rows is not None
+        shares = np.array(
+            [((directions @ x) ** 2).sum(axis=1) for x in fit.rows[:-1].transpose(2, 0, 1)]
+        )
+        kind, labels = "period", recipe.periods
+    elif clusters is not None or (isinstance(covariance, Clustered) and not inference.df_varies):
+        information = sum_by_cluster(grams(fit.moments.plain), clusters)
+        shares = np.einsum("gqr,qr->gq", directions @ information, directions)
+        kind, labels = "entity", recipe.entities
+        if clusters is not None:
+            kind, labels = (
+                "the cluster of entity",
+                labels[np.unique(clusters, return_index=True)[1]],
+            )
+        elif shares.max() > HIGH_LEVERAGE:
+            return  # The model has warned of this entity already.
+    else:
+        return
+    unit, regressor = np.unravel_index(np.argmax(shares), shares.shape)
+    if shares.max() > _LARGEST_SHARE:
+        warn(
+            f"The coefficient of {show(names[regressor])} rests mostly ({shares.max():.0%}) on "
+            f"{kind} {show(labels[int(unit)])}, so under {inference.name!r} its standard error "
+            "may be far too small. Use finer clusters, or PanelIFE's default covariance.",
+            LeverageWarning,
+        )
