@@ -271,7 +271,7 @@ def test_seeds(data):
 
 def test_a_coefficient_that_rests_on_one_entity(data):
     data["lone"] = data.x2 * dummies(data.index.get_level_values("firm"))[:, 7]
-    with pytest.warns(LeverageWarning, match="regressors is above 0.99 for entity 7"):
+    with pytest.warns(LeverageWarning, match="regressors is near one for entity 7"):
         model = PanelIFE.from_formula("y ~ x1 + lone + loadings(~ z1)", data)
     with pytest.raises(IdentificationError, match="jackknife is undefined"):
         model.fit("jackknife")

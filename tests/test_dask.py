@@ -229,7 +229,12 @@ def test_no_rows_reach_the_client(client, tmp_path, monkeypatch):
 def test_a_study_on_the_cluster(client):
     fits = {"bootstrap": {"cov_type": "bootstrap", "reps": 199}}
     arguments = [Design(30, 6)], {"P-IFE": Estimator(PanelIFE, FORMULA, fits=fits)}
+
+    def executed():
+        return sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+
+    before = executed()
     with joblib.parallel_config(backend="dask", client=client):
         found = study(*arguments, reps=60, n_jobs=-1)
-    assert any("replicate" in name for name in client.cluster.scheduler.task_prefixes)
+    assert executed() > before
     pd.testing.assert_frame_equal(found, study(*arguments, reps=60), rtol=1e-9)

@@ -197,7 +197,7 @@ def test_one_mask_and_one_warning(data):
         results = fit(data, weights="w")
     (warning,) = caught
     assert (
-        "12 of 240 rows with missing values (y: 2, x2: 3, z1: 6, weights: 1, weights of zero: 1)"
+        "12 of 240 rows with missing values (z1: 6, x2: 3, y: 2, weights: 1, weights of zero: 1)"
         in str(warning.message)
     )
     assert warning.filename.endswith("panels.py")

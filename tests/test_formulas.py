@@ -171,7 +171,7 @@ def test_wrong_options(data, options, message):
 def test_a_missing_value_under_a_transform_drops_one_row(data, term):
     data.iloc[3, data.columns.get_loc("x1")] = np.nan
     data.iloc[9, data.columns.get_loc("y")] = np.nan
-    with pytest.warns(MissingValueWarning, match=r"Dropped 2 of 240 rows.*y: 1, x1: 1"):
+    with pytest.warns(MissingValueWarning, match=r"Dropped 2 of 240 rows.*x1: 1, y: 1"):
         results = fit(data, f"y ~ {term}{Z}")
     assert_same(results, fit(data.dropna(), f"y ~ {term}{Z}"))
 

@@ -185,7 +185,7 @@ def test_a_thin_period_is_named_and_changes_nothing(data):
 
 def test_an_entity_with_leverage_near_one_is_named(data):
     data.loc[11, "kind"] = "alone"
-    with pytest.warns(LeverageWarning, match="basis is above 0.99 for entity 11:"):
+    with pytest.warns(LeverageWarning, match="basis is near one for entity 11:"):
         results = fit(data, "y ~ x1 + x2 + loadings(~ kind)")
     pd.testing.assert_frame_equal(
         results.tidy(), fit(data.drop(11), "y ~ x1 + x2 + loadings(~ kind)").tidy()

@@ -1,0 +1,67 @@
+"""Fit from Parquet on two workers whose memory together is smaller than the data."""
+
+import tempfile
+import time
+from pathlib import Path
+
+import dask.dataframe as dd
+import numpy as np
+from distributed import Client, LocalCluster
+from measure import peak_megabytes
+from workloads import FORMULA, panel
+
+from pife import PanelIFE
+
+N_ENTITIES, N_PERIODS, PER_FILE = 500_000, 100, 10_000
+# Other columns, as real files have, bring the data to 4.8 GB.
+N_OTHER_COLUMNS = 5
+
+
+def write(folder: Path) -> float:
+    """Write files that end in the middle of an entity; return the data's megabytes."""
+    size = 0
+    for first in range(0, N_ENTITIES, PER_FILE):
+        rows = panel(PER_FILE, N_PERIODS, first=first)
+        for j in range(N_OTHER_COLUMNS):
+            rows[f"other{j}"] = np.random.default_rng([first, j]).standard_normal(len(rows))
+        cut = len(rows) // 2 + N_PERIODS // 2
+        rows[:cut].to_parquet(folder / f"{first:06}a.parquet", index=False)
+        rows[cut:].to_parquet(folder / f"{first:06}b.parquet", index=False)
+        size += rows.memory_usage().sum()
+    return size / 1e6
+
+
+def peak_of_process() -> float:
+    """Return the megabytes that this process has held at most."""
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+
+
+def on_cluster() -> dict[str, float]:
+    """Return the time and the memory from Parquet to default intervals."""
+    loopback = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        LocalCluster(n_workers=2, threads_per_worker=1, memory_limit="2GB", **loopback) as cluster,
+        Client(cluster) as client,
+    ):
+        size, workers = write(Path(folder)), set(client.nthreads())
+
+        def fit() -> None:
+            frame = dd.read_parquet(folder)
+            results = PanelIFE.from_formula(FORMULA, frame, entity="entity", time="time").fit()
+            assert results.nobs == N_ENTITIES * N_PERIODS
+            assert (abs(results.params - [2, -1]) < 5 * results.std_errors).all()
+            results.conf_int()
+
+        start = time.perf_counter()
+        fit()
+        elapsed = time.perf_counter() - start
+        figures = {
+            "seconds": elapsed,
+            "data_megabytes": size,
+            "client_megabytes": peak_megabytes(fit),
+        }
+        assert set(client.nthreads()) == workers, "a worker ran out of memory"
+        return figures | {"worker_megabytes": max(client.run(peak_of_process).values())}

@@ -1,0 +1,144 @@
+"""Run the benchmarks, or those that are named, and write their results as CSV."""
+
+import argparse
+import subprocess
+import sys
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import patsy
+from measure import peak_megabytes, race
+from workloads import FORMULA, alternate, bootstrap_loop, grids, messy, panel
+
+from pife import PCIFE, PanelIFE
+
+Rows = Iterator[dict[str, object]]
+LABELS = {"entity": "entity", "time": "time"}
+
+
+def intervals(flat: pd.DataFrame) -> pd.DataFrame:
+    """Go from a flat frame to the default intervals."""
+    return PanelIFE.from_formula(FORMULA, flat, **LABELS).fit().conf_int()
+
+
+def two_way(indexed: pd.DataFrame, formula: str = "y ~ x1 + x2"):
+    """Fit linearmodels' two-way effects, clustered by entity."""
+    from linearmodels import PanelOLS
+
+    model = PanelOLS.from_formula(f"{formula} + EntityEffects + TimeEffects", indexed)
+    return model.fit(cov_type="clustered", cluster_entity=True)
+
+
+def fixed_effects() -> Rows:
+    """Race two-way fixed effects."""
+    import pyfixest
+
+    def feols(flat: pd.DataFrame) -> object:
+        return pyfixest.feols(
+            "y ~ x1 + x2 | entity + time", flat, vcov={"CRV1": "entity"}
+        ).confint()
+
+    for n_entities in (20_000, 100_000):
+        clean = panel(n_entities, 50)
+        for kind, flat, target in [("clean", clean, 0.4), ("messy", messy(clean), 0.7)]:
+            work, ours = f"{n_entities:,} x 50, {kind}", partial(intervals, flat)
+            yield {"work": work, "peer": "pyfixest", "target": target} | race(
+                ours, partial(feols, flat), 5
+            )
+            # linearmodels refuses periods that are text, and is handed its index ready made.
+            indexed = flat.assign(time=pd.factorize(flat.time)[0]).set_index(["entity", "time"])
+            yield {"work": work, "peer": "linearmodels"} | race(ours, partial(two_way, indexed), 3)
+
+
+def bootstrap() -> Rows:
+    """Race a loop over the projected rows; both start from the projection."""
+    flat = panel(2000, 100)
+    model = PanelIFE.from_formula(FORMULA, flat, **LABELS)
+    terms = " + ".join(f"bs({z}, df={model.fit().n_basis - 1})" for z in ("z1", "z2"))
+    span = np.linalg.qr(patsy.dmatrix(terms, flat[::100]))[0]
+    rows = np.ascontiguousarray((grids(flat) - span @ (span.T @ grids(flat))).transpose(1, 2, 0))
+    ours, peer = partial(model.fit, "bootstrap", seed=0), partial(bootstrap_loop, rows, 1000)
+    np.testing.assert_allclose(ours().std_errors, peer().std(axis=0, ddof=1), rtol=1e-6)
+    work = {"work": "1,000 draws, 2,000 x 100", "peer": "NumPy loop", "target": 0.02}
+    yield work | race(lambda: ours().conf_int(), peer, 7)
+
+
+def small() -> Rows:
+    """Race linearmodels on a panel of the growth application's size."""
+    data = panel(129, 29).set_index(["entity", "time"])
+    names = [f"x{j}" for j in range(1, 9)]
+    data[names[2:]] = np.random.default_rng(1).standard_normal((len(data), 6))
+    formula = f"y ~ {' + '.join(names)}"
+    yield {
+        "work": "129 x 29, 8 regressors, to summary",
+        "peer": "linearmodels",
+        "target": 1,
+    } | race(
+        lambda: str(PanelIFE.from_formula(f"{formula} + loadings(~ z1 + z2)", data).fit().summary),
+        lambda: str(two_way(data, formula).summary),
+        21,
+    )
+
+
+def principal() -> Rows:
+    """Race the textbook alternation, to coefficients that agree within 1e-8."""
+    flat = panel(5000, 200)
+
+    def ours() -> pd.Series:
+        return PCIFE.from_formula("y ~ x1 + x2", flat, n_factors=3, **LABELS).fit(n_starts=1).params
+
+    peer = partial(alternate, grids(flat), 3, 1e-8)
+    np.testing.assert_allclose(ours(), peer(), rtol=0, atol=1e-8)
+    work = {"work": "PC-IFE, 5,000 x 200", "peer": "alternation with SVD", "target": 0.1}
+    yield work | race(ours, peer, 5)
+
+
+def scaling() -> Rows:
+    """Compare ten million rows with one million, and the memory with the input's."""
+    base = partial(intervals, panel(100_000, 10))
+    for shape in [(1_000_000, 10), (100_000, 100)]:
+        flat = panel(*shape)
+        work = {"work": f"{shape[0]:,} x {shape[1]}", "peer": "pife at 100,000 x 10", "target": 13}
+        yield work | race(partial(intervals, flat), base, 5)
+        if shape[0] == 1_000_000:
+            peak = peak_megabytes(partial(intervals, flat))
+            size = flat.drop(columns=["entity", "time"]).memory_usage().sum() / 1e6
+            figures = {"ratio": peak / size, "megabytes": peak, "peer_megabytes": size}
+            yield work | {"peer": "memory of the 5 input columns", "target": 4} | figures
+
+
+def importing() -> Rows:
+    """Start a new interpreter for each import."""
+    ours, peer = (
+        partial(subprocess.run, [sys.executable, "-c", f"import {name}"], check=True)
+        for name in ("pife", "linearmodels")
+    )
+    yield {"work": "import", "peer": "linearmodels", "target": 1} | race(
+        ours, peer, 7, memory=False
+    )
+
+
+def dask() -> Rows:
+    """Fit 50 million rows on a local cluster."""
+    from cluster import on_cluster
+
+    yield {"work": "500,000 x 100 from Parquet"} | on_cluster()
+
+
+if __name__ == "__main__":
+    known = {
+        f.__name__: f
+        for f in (dask, fixed_effects, bootstrap, small, principal, scaling, importing)
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="name", help=", ".join(known))
+    parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results")
+    options = parser.parse_args()
+    options.out.mkdir(exist_ok=True)
+    for name in options.names or known:
+        table = pd.DataFrame(known[name]())
+        table.to_csv(options.out / f"{name}.csv", index=False, float_format="%.4g")
+        print(table.to_string(index=False, float_format="{:.4g}".format), flush=True)

@@ -1,0 +1,62 @@
+"""The benchmarks' panels, and the slow, obvious peers."""
+
+import numpy as np
+import pandas as pd
+
+FORMULA = "y ~ x1 + x2 + loadings(~ z1 + z2)"
+
+
+def panel(n_entities: int, n_periods: int, seed: int = 0, first: int = 0) -> pd.DataFrame:
+    """Return a flat frame with two regressors, two characteristics and three factors."""
+    rng, shape = np.random.default_rng([seed, first]), (n_entities, n_periods)
+    factors = np.random.default_rng(seed).standard_normal((3, n_periods))
+    z = rng.uniform(-1, 1, (2, n_entities))
+    explained = np.column_stack([np.sin(2 * z[0]), z[1] ** 2, z[0] - z[1]])
+    x = rng.standard_normal((2, *shape)) + 0.5 * explained @ factors
+    loadings = explained + 0.5 * rng.standard_normal(explained.shape)
+    y = 2 * x[0] - x[1] + loadings @ factors + rng.standard_normal(shape)
+    return pd.DataFrame(
+        {
+            "entity": np.arange(first, first + n_entities).repeat(n_periods),
+            "time": np.tile(np.arange(n_periods), n_entities),
+            "y": y.ravel(),
+            "x1": x[0].ravel(),
+            "x2": x[1].ravel(),
+            "z1": z[0].repeat(n_periods),
+            "z2": z[1].repeat(n_periods),
+        }
+    )
+
+
+def messy(flat: pd.DataFrame) -> pd.DataFrame:
+    """Shuffle the rows, lose a tenth of them, and write the labels as text."""
+    rows = flat.sample(frac=0.9, random_state=0, ignore_index=True)
+    return rows.assign(entity="firm " + rows.entity.astype(str), time="t" + rows.time.astype(str))
+
+
+def grids(flat: pd.DataFrame) -> np.ndarray:
+    """Return x1, x2 and y as an array (3, N, T)."""
+    return flat[["x1", "x2", "y"]].to_numpy().T.reshape(3, flat.entity.nunique(), -1).copy()
+
+
+def bootstrap_loop(rows: np.ndarray, reps: int) -> np.ndarray:
+    """Resample the entities of projected rows (N, T, 3), and solve the normal equations."""
+    rng, draws = np.random.default_rng(0), []
+    for _ in range(reps):
+        drawn = rows[rng.integers(len(rows), size=len(rows))].reshape(-1, 3)
+        gram = drawn.T @ drawn
+        draws.append(np.linalg.solve(gram[:2, :2], gram[:2, 2]))
+    return np.array(draws)
+
+
+def alternate(data: np.ndarray, n_factors: int, tolerance: float) -> np.ndarray:
+    """Bai's iteration from pooled least squares, with an SVD at each step."""
+    x, y = data[:-1].reshape(len(data) - 1, -1), data[-1]
+    solve = np.linalg.solve(x @ x.T, x)
+    params = solve @ y.ravel()
+    while True:
+        left, values, right = np.linalg.svd(y - (params @ x).reshape(y.shape), full_matrices=False)
+        common = left[:, :n_factors] * values[:n_factors] @ right[:n_factors]
+        previous, params = params, solve @ (y - common).ravel()
+        if np.abs(params - previous).max() < tolerance:
+            return params
