@@ -205,7 +205,7 @@ def test_one_mask_and_one_warning(data):
     assert_same(results, fit(clean, weights="w"))
 
     data.loc[20, "group"] = np.nan
-    with pytest.warns(MissingValueWarning, match=r"18 of 240 rows.*y: 2.*clusters: 6") as caught:
+    with pytest.warns(MissingValueWarning, match=r"18 of 240 rows.*clusters: 6.*y: 2") as caught:
         grouped = results.model.fit(clusters=data.group)
     assert len(caught) == 1
     assert_same(grouped, fit(clean.drop(20), weights="w").model.fit(clusters="group"))

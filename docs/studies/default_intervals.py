@@ -61,3 +61,10 @@ if __name__ == "__main__":
     save(
         found[["heterogeneity", "n_entities", "n_periods", *COLUMNS]], options.out / "intervals.csv"
     )
+
+    # The cell whose default interval covered least, with five times the replications.
+    worst = found.loc[found[found.fit == "CR2"].coverage_95.idxmin()]
+    design = Design(int(worst.n_entities), int(worst.n_periods), 3, worst.heterogeneity)
+    estimators = {"P-IFE": Estimator(PanelIFE, FORMULA, {"basis": "polynomial"}, {"CR2": {}})}
+    found = study([design], estimators, levels=[0.95], **run | {"reps": 5 * options.reps})
+    save(found[["heterogeneity", "n_entities", "n_periods", *COLUMNS]], options.out / "worst.csv")

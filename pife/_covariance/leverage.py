@@ -5,6 +5,8 @@ half and full Gram matrices and s1 and s2 its scores, the eigenvalues w of A2 ar
 entity's leverage in the regressors. Shapes: N entities, Q regressors, q contrasts.
 """
 
+from __future__ import annotations
+
 import itertools
 from dataclasses import dataclass
 
@@ -71,53 +73,59 @@ class Satterthwaite:
     def __call__(self, contrasts: Floats) -> float:
         targets = contrasts @ self.fit.root
         targets /= np.linalg.norm(targets, axis=1, keepdims=True)
+        size = len(targets)
+        if size > 1:
+            # The contrasts are first made uncorrelated.
+            parts = [self._parts(target) for target in targets]
+            expected = [[a.diagonal(b).sum() for b in parts] for a in parts]
+            targets = inverse_root(np.array(expected)).T @ targets
         parts = [self._parts(target) for target in targets]
-        size = len(parts)
-        # The contrasts are first made uncorrelated, with unit expected variance.
-        expected = [[self._diagonal(a, b).sum() for b in parts] for a in parts]
-        mixing = inverse_root(np.array(expected))
-        parts = list(np.tensordot(mixing.T, np.array(parts), 1))
 
-        total, traces = 0.0, np.zeros(1)
+        total, variance, traces = 0.0, 0.0, np.zeros(1)
         own_diagonal, own_overlap = np.zeros(1), np.zeros(1)
-        for s, t in itertools.combinations_with_replacement(range(size), 2):
-            left, right = parts[s], parts[t]
-            diagonal = self._diagonal(left, right)
-            loadings = left[:2]
-            between = self.fit.between_entities(loadings, loadings if s == t else right[:2])
-            repeats = 1 if s == t else 2
+        for left, right in itertools.combinations_with_replacement(parts, 2):
+            diagonal, own = left.diagonal(right), left is right
+            between = self.fit.between_entities(left.loadings, right.loadings)
+            repeats = 1 if own else 2
+            variance += own * diagonal.sum() / size
             if between is not None:
-                matrix = -between - left[2] @ right[2].T
+                matrix = -between - left.m @ right.m.T
                 np.fill_diagonal(matrix, diagonal)
                 total += repeats * float(np.einsum("ij,ji->", matrix, matrix))
-                traces = traces + matrix if s == t else traces
+                traces = traces + matrix if own else traces
             else:
                 # Off its diagonal O[s, t] is -m_s m_t', whose sums need no N x N matrix.
-                cross, overlap = left[2].T @ right[2], np.einsum("nq,nq->n", left[2], right[2])
-                total += repeats * (
-                    np.trace(cross @ cross)
-                    + np.sum(cross**2)
-                    + diagonal @ diagonal
-                    - overlap @ overlap
-                )
-                if s == t:
+                cross, overlap = left.m.T @ right.m, np.einsum("nq,nq->n", left.m, right.m)
+                off_diagonal = np.trace(cross @ cross) + np.sum(cross**2) - overlap @ overlap
+                total += repeats * (off_diagonal + diagonal @ diagonal)
+                if own:
                     own_diagonal, own_overlap = own_diagonal + diagonal, own_overlap + overlap
-        total += float(np.sum(traces**2) + np.sum(own_diagonal**2 - own_overlap**2))
-        return float(size * (size + 1) / total)
+        total += float(np.sum(traces**2) + own_diagonal @ own_diagonal - own_overlap @ own_overlap)
+        return float(size * (size + 1) * variance**2 / total)
 
-    def _parts(self, target: Floats) -> Floats:
-        """Return (4, N, Q): a_i's loadings c and d, m = X'a, and A0 c + A1 d."""
+    def _parts(self, target: Floats) -> _Parts:
         moments = self.fit.moments
-        plain, half, full = grams(moments.plain), grams(moments.half), grams(moments.full)
-        c = np.broadcast_to(target, plain.shape[:2])
-        half_c = times(half, c)
-        d = cr2_adjustment(full, half_c)
-        return np.array([c, d, half_c + times(full, d), times(plain, c) + times(half, d)])
+        parts = np.empty((4, self.fit.n_entities, len(target)))
+        for rows in chunks(len(moments.plain), 4 * moments.plain[0].size):
+            plain, half, full = (
+                grams(m[rows]) for m in (moments.plain, moments.half, moments.full)
+            )
+            half_c = np.einsum("nqr,r->nq", half, target)
+            d = cr2_adjustment(full, half_c)
+            parts[0, rows], parts[1, rows], parts[2, rows] = target, d, half_c + times(full, d)
+            parts[3, rows] = np.einsum("nqr,r->nq", plain, target) + times(half, d)
+        return _Parts(parts[:2], parts[2], parts[3])
 
-    @staticmethod
-    def _diagonal(left: Floats, right: Floats) -> Floats:
+
+@dataclass(frozen=True)
+class _Parts:
+    """One contrast's a_i: its `loadings` c and d (2, N, Q), m = X'a, and `weighted` A0 c + A1 d."""
+
+    loadings: Floats
+    m: Floats
+    weighted: Floats
+
+    def diagonal(self, other: _Parts) -> Floats:
         """Return O_ii = a'(I - h)b - m_a'm_b, shape (N,)."""
-        (c, d, m, _), (_, _, other_m, other_weighted) = left, right
-        return np.asarray(
-            np.einsum("nq,nq->n", c, other_weighted) + np.einsum("nq,nq->n", d - m, other_m)
-        )
+        c, d = self.loadings
+        return np.asarray(other.weighted @ c[0] + np.einsum("nq,nq->n", d - self.m, other.m))

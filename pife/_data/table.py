@@ -254,5 +254,14 @@ def _factorize(frame: pd.DataFrame, name: Hashable) -> tuple[Ints, pd.Index]:
         column = frame.index.get_level_values(name)  # type: ignore[arg-type]
     else:
         raise DataError(no_such_column(name, list(frame.columns)))
+    if column.dtype in (np.int64, np.int32):
+        # Numbers in a narrow range are their own codes, which spares the hashing.
+        numbers = column.to_numpy()
+        low, high = int(numbers.min()), int(numbers.max())
+        if high - low < min(len(numbers), 2**31 - 1):
+            offsets = np.subtract(
+                numbers, low, out=np.empty(len(numbers), np.int32), casting="unsafe"
+            )
+            return offsets, pd.Index(np.arange(low, high + 1), dtype=numbers.dtype, name=name)
     codes, labels = pd.factorize(column)
     return codes.astype(np.int32), pd.Index(labels, name=name)

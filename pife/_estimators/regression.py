@@ -7,6 +7,7 @@ scaled data cost no accuracy. Shapes: Q regressors, N entities, T periods.
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -129,7 +130,14 @@ class Regression:
 def cross_products(rows: Floats) -> Floats:
     """Return the cross-products of rows (k, N, T), shape (k, k)."""
     flat = rows.reshape(len(rows), -1)
-    return flat @ flat.T
+    if len(rows) > 4:
+        return flat @ flat.T
+    # For so few rows, dot products are several times faster than a matrix product.
+    gram = np.zeros((len(rows), len(rows)))
+    for cells in chunks(flat.shape[1], 8 * len(rows)):
+        for left, right in itertools.combinations_with_replacement(range(len(rows)), 2):
+            gram[left, right] += flat[left, cells] @ flat[right, cells]
+    return gram + np.triu(gram, 1).T
 
 
 def inverse_root(gram: Floats) -> Floats:

@@ -21,8 +21,8 @@ def check_levels(panel: Panel) -> None:
     """Check a model in which nothing but the factors can absorb the variables' levels."""
     recipe = panel.recipe
     for name, grid in zip([*panel.names, recipe.formula.dependent.name], panel.data, strict=True):
-        values = grid[panel.observed]
-        if abs(values.mean()) > _LARGEST_LEVEL * np.std(values):
+        # Empty cells hold zeros, and so add to neither sum.
+        if grid.sum() ** 2 / panel.nobs > (1 - _LARGEST_LEVEL**-2) * np.vdot(grid, grid):
             raise DataError(
                 f"The mean of {name!r} is over {_LARGEST_LEVEL:,.0f} times its standard "
                 f"deviation, and PCIFE has no intercept. {_REMOVE_THE_LEVEL}"

@@ -111,7 +111,7 @@ FAMILIES: dict[str, Callable[[Floats, int], Family]] = {
 
 def build_family(name: str, u: Floats, size: int) -> Family:
     """Build a family; with few distinct values, one that gives each its own level."""
-    distinct = np.unique(u)
-    if len(distinct) <= size:
+    # A glance at the first values usually spares the sort.
+    if len(np.unique(u[: 4 * size])) <= size and len(distinct := np.unique(u)) <= size:
         return Spline(distinct[1:-1], 1)
     return FAMILIES[name](u, size)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pife._data.periods import Calendar
-from pife._estimators.identification import Sizes, identified_regressors, sums_of_squares
+from pife._estimators.identification import Sizes, identified_regressors
 from pife._estimators.principal.balanced import BalancedMinimiser
 from pife._estimators.principal.bias import feedback_term, heteroskedasticity_terms
 from pife._estimators.principal.criteria import choose
@@ -62,7 +62,10 @@ class PrincipalProblem:
         self.data, self.root_weights = data, root_weights
         self.effects, self.calendar = effects, calendar
         self.shape = data.shape[1], data.shape[2]
-        self.nobs = int(np.count_nonzero(np.broadcast_to(root_weights, self.shape)))
+        self._n_periods = np.count_nonzero(root_weights, axis=1) * (
+            self.shape[1] // root_weights.shape[1]
+        )
+        self.nobs = int(self._n_periods.sum())
         self._rows = effects.remove(data, root_weights)
         self._pooled, self._root = least_squares(self._rows, cross_products(self._rows))
         self._size = float(np.linalg.norm(self._rows[-1]))
@@ -110,7 +113,8 @@ class PrincipalProblem:
         factors, loadings = minimiser.components(found.best)
         tangent = effects.tangent(scale, factors, loadings)
         x = self._rows[:-1]
-        errors = combine(self._rows, found.best.slopes) - scale * (loadings @ factors.T)
+        errors = combine(self._rows, found.best.slopes)
+        errors -= scale * (loadings @ factors.T)
         if effects.additive and isinstance(minimiser, WeightedMinimiser):
             errors -= scale * effects.alone(scale, self.shape[1]).fit(errors)
         z, df_resid = residuals(tangent, scale, x), self.nobs - tangent.rank - len(x)
@@ -128,14 +132,15 @@ class PrincipalProblem:
         gram = cross_products(z)
         _require_identified(gram, names, n_factors)
         root = inverse_root(gram)
-        rows = np.concatenate([np.tensordot(root.T, z, 1), errors[None]])
+        rows = np.empty(self._rows.shape)
+        np.matmul(root.T, z.reshape(len(z), -1), out=rows[:-1].reshape(len(z), -1))
+        rows[-1] = errors
 
         bias: Floats = np.zeros(len(x))
         if correction is not None:
             bias = heteroskedasticity_terms(x, errors, factors, loadings)
             bias += feedback_term(x, errors, with_ones(factors, effects.entity), correction.earlier)
         root, shift = self._root @ root, self._root @ root @ (root.T @ bias)
-        periods = np.count_nonzero(np.broadcast_to(scale, self.shape), axis=1)
         return PrincipalFit(
             params=self.params(found.best.slopes),
             root=root,
@@ -144,7 +149,7 @@ class PrincipalProblem:
             calendar=self.calendar,
             nobs=self.nobs,
             df_resid=df_resid,
-            n_nested=int(np.minimum(periods, n_factors + effects.entity).sum()),
+            n_nested=int(np.minimum(self._n_periods, n_factors + effects.entity).sum()),
             factors=factors,
             loadings=loadings,
             tangent=tangent,
@@ -190,11 +195,18 @@ def estimable_regressors(
     data: Floats, root_weights: Floats, effects: Effects, names: list[str], *, drop: bool
 ) -> list[int]:
     """Refuse or drop the regressors that the effects absorb, and any that is constant."""
-    centred = Effects(False, False, True).remove(data, root_weights)
-    left = effects.remove(data, root_weights) if effects.additive else centred
-    sizes = Sizes(sums_of_squares(data * root_weights), sums_of_squares(centred))
+    means = grand_means(data, root_weights)
+    centred = np.subtract(data, means[:, None, None], order="C")
+    centred *= root_weights
+    gram = cross_products(centred)
+    total_weight = np.broadcast_to(root_weights**2, data.shape[1:]).sum()
+    sizes = Sizes(np.diag(gram) + total_weight * means**2, np.diag(gram))
+    if effects.additive:
+        gram = cross_products(
+            residuals(effects.alone(root_weights, data.shape[2]), root_weights, centred)
+        )
     absorber = "the effects" if effects.additive else "the level (PCIFE has no intercept)"
-    return identified_regressors(cross_products(left), sizes, names, absorber, drop=drop)
+    return identified_regressors(gram, sizes, names, absorber, drop=drop)
 
 
 def _require_identified(gram: Floats, names: list[str], n_factors: int) -> None:

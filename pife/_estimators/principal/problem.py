@@ -48,7 +48,9 @@ class Effects:
 
 def grand_means(data: Floats, root_weights: Floats) -> Floats:
     """Return the weighted mean of each of data (k, N, T)."""
-    weights = np.broadcast_to(root_weights**2, data.shape[1:])
+    weights = root_weights**2
+    if weights.shape[1] == 1:
+        return np.asarray((weights[:, 0] @ data).mean(axis=1) / weights.sum())
     return np.asarray(np.tensordot(data, weights, 2) / weights.sum())
 
 

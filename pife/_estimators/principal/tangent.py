@@ -40,7 +40,11 @@ def build_tangent(root_weights: Floats, factors: Floats, loadings: Floats) -> Ta
 
 def residuals(tangent: Tangent, root_weights: Floats, rows: Floats) -> Floats:
     """Return what the projection leaves of each of rows (k, N, T)."""
-    return np.array([grid - root_weights * tangent.fit(grid) for grid in rows], order="C")
+    left = np.empty(rows.shape)
+    for grid, out in zip(rows, left, strict=True):
+        np.multiply(tangent.fit(grid), -root_weights, out=out)
+        out += grid
+    return left
 
 
 @dataclass(frozen=True)
