@@ -1,0 +1,30 @@
+"""Sphinx settings. The Markdown pages are run as notebooks, so a broken example fails the build."""
+
+import os
+
+import pife
+
+project, author, release = "pife", "The pife developers", pife.__version__
+copyright = author
+
+extensions = ["myst_nb", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.autosummary"]
+exclude_patterns = ["_build", "**/.ipynb_checkpoints", "jupyter_execute"]
+default_role = "py:obj"
+templates_path = ["_templates"]
+
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 2
+# A notebook that is stored with its output needs the growth data, and is run by the tests.
+nb_execution_mode = "auto"
+nb_execution_raise_on_error = True
+nb_execution_timeout = 300
+nb_output_stderr = "error"
+os.environ["MPLBACKEND"] = "module://matplotlib_inline.backend_inline"
+
+autodoc_typehints = "none"
+numpydoc_show_class_members = False
+
+html_theme = "pydata_sphinx_theme"
+html_title = "pife"
+html_show_sourcelink = False
+html_static_path, html_css_files = ["_static"], ["tables.css"]
