@@ -86,7 +86,7 @@ def test_permutation_test_really_permutes():
 def test_cd_with_plain_signs_is_plms():
     results = principal(munnell(), MUNNELL + " + EntityEffects", n_factors=0)
     errors = results.resids.unstack().to_numpy()
-    (stat,) = weighted_cd(errors, np.ones((48, 17)), np.ones((17, 1)), 0, np.ones((1, 48)))
+    (stat,), _ = weighted_cd(errors, np.ones((48, 17)), np.ones((17, 1)), 0, np.ones((1, 48)))
     # plm counts 17 periods, where the entity effects leave 16.
     assert_allclose(stat * np.sqrt(17 / 16), 30.36850131, rtol=1e-8)
 
@@ -113,13 +113,21 @@ def test_cd_pair_by_pair():
     signs = np.random.default_rng(2).choice([-1.0, 1.0], (3, 15))
     sums = np.array([sum(s[i] * s[j] * errors[i] @ errors[j] for i, j in pairs) for s in signs])
     one, three = results.cd_test(seed=2), results.cd_test(draws=3, seed=2)
-    assert_allclose([one.stat, three.stat], [sums[0] / np.sqrt(variance), sums @ sums / variance])
-    assert_allclose([one.pval, three.pval], stats.chi2.sf([one.stat**2, three.stat], [1, 3]))
+    share = 1 / (1 + 6 * variance / len(pairs))
+    assert_allclose(
+        [one.stat, three.stat], [sums[0] / np.sqrt(variance), share * sums @ sums / variance]
+    )
+    assert_allclose(
+        [one.pval, three.pval], stats.chi2.sf([one.stat**2, three.stat], [1, 3 * share])
+    )
 
 
 def test_cd_averages_to_one_unless_a_factor_is_omitted():
     data = make_panel(60, 40)
-    right, wrong = (principal(data, n_factors=k).cd_test(draws=2000).stat / 2000 for k in (2, 1))
+    right, wrong = (
+        np.mean([results.cd_test(seed=seed).stat ** 2 for seed in range(2000)])
+        for results in (principal(data), principal(data, n_factors=1))
+    )
     assert abs(right - 1) < 0.15
     assert wrong > 2
 

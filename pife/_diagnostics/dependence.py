@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from pife._chunks import chunks
-from pife._covariance.inference import HypothesisTest, chi2_or_f_test
+from pife._covariance.inference import HypothesisTest
 from pife._estimators.small_regressions import orthonormal, pseudo_roots, weighted_grams
 from pife._options import generator, whole_number
 from pife._typing import Floats, Seed
@@ -22,20 +22,24 @@ def cd_test(
 ) -> HypothesisTest:
     """Test errors (N, T) with `draws` sets of random signs; see `weighted_cd`."""
     signs = generator(seed).choice([-1.0, 1.0], (whole_number("draws", draws, 1), len(errors)))
-    statistics = weighted_cd(errors, weights, *removed, signs)
-    if draws > 1:
-        return chi2_or_f_test(_NAME, _NULL, float(statistics @ statistics), draws, np.inf)
-    stat = float(statistics[0])
-    return HypothesisTest(_NAME, _NULL, stat, float(2 * special.ndtr(-abs(stat))), "normal")
+    statistics, n_free = weighted_cd(errors, weights, *removed, signs)
+    if draws == 1:
+        stat = float(statistics[0])
+        return HypothesisTest(_NAME, _NULL, stat, float(2 * special.ndtr(-abs(stat))), "normal")
+    # Each statistic is a standardised chi-square, whose square has variance 2 + 12 / n_free.
+    share = 1 / (1 + 6 / n_free)
+    stat, dof = float(share * statistics @ statistics), share * draws
+    return HypothesisTest(_NAME, _NULL, stat, float(special.chdtrc(dof, stat)), f"chi2({dof:.1f})")
 
 
 def weighted_cd(
     errors: Floats, weights: Floats, columns: Floats, period_rank: int, signs: Floats
-) -> Floats:
+) -> tuple[Floats, float]:
     """Return the sum of s_i s_j rho_ij over pairs, standardised, for each of signs (R, N).
 
     The fit removed `columns` (T, k) from each entity and `period_rank` columns from each
-    period. Both raise the variance of a correlation, by much in a small panel.
+    period. Both raise the variance of a correlation, by much in a small panel. Also
+    returns the effective number of periods, which is one over that variance.
     """
     columns = orthonormal(columns)
     roots = pseudo_roots(weighted_grams(weights, columns))
@@ -55,7 +59,8 @@ def weighted_cd(
     variances = lengths[used] ** 2 / free[used]
     induced = min(induced * (1 + (variances.mean() * np.mean(1 / variances) - 1) ** 2), 1)
     variance = (1 - induced) * variance + induced * n * (n - 1)
-    return np.asarray((np.sum((signs[:, used] @ paths) ** 2, axis=1) - n) / np.sqrt(2 * variance))
+    sums = np.sum((signs[:, used] @ paths) ** 2, axis=1) - n
+    return sums / np.sqrt(2 * variance), n * (n - 1) / variance
 
 
 def _sum_of_variances(weights: Floats, columns: Floats, roots: Floats, free: Floats) -> float:

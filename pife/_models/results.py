@@ -53,8 +53,8 @@ class Results(Estimates, ABC):
         ----------
         draws : int
             How many sets of signs to draw. One gives Juodis and Reese's (2022) statistic,
-            which is normal. More give the sum of their squares, which is chi-square, has
-            more power, and depends less on the seed.
+            which is normal. More give a multiple of the sum of their squares, which is
+            about chi-square, has more power, and depends less on the seed.
         seed : int, Generator or None
             For the signs.
 

@@ -1,0 +1,96 @@
+"""The package as a whole: its public interface, its layers, and its documented examples."""
+
+import ast
+import dataclasses
+import doctest
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import pife
+
+ROOT = Path(__file__).parents[1]
+LAYERS = [
+    *("_data", "_formula", "_panel", "_sieve", "_estimators", "_distributed", "_covariance"),
+    *("_results", "_tables", "_plots", "_diagnostics", "_models", "datasets", "simulation"),
+]
+
+
+def describe(name, thing):
+    """Yield a line for each public name, and for each parameter with its place and default."""
+    yield name
+    if inspect.ismodule(thing):
+        for member in thing.__all__:
+            yield from describe(f"{name}.{member}", getattr(thing, member))
+    elif inspect.isclass(thing) and issubclass(thing, Exception):
+        yield f"{name} is a {thing.__base__.__name__}"
+    elif inspect.isclass(thing):
+        fields = (
+            [f.name for f in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
+        )
+        for member in sorted({*dir(thing), *fields}):
+            if not member.startswith("_"):
+                yield from describe(f"{name}.{member}", getattr(thing, member, None))
+    made_by_users = name.rpartition(".")[2] in {"PanelIFE", "PCIFE", "CCE", "Design", "Estimator"}
+    if inspect.isroutine(thing) or made_by_users:
+        given = [p for p in inspect.signature(thing).parameters.values() if p.name != "self"]
+        for position, p in enumerate(given):
+            place = f" at {position}" if p.kind == p.POSITIONAL_OR_KEYWORD else ""
+            yield f"{name}({p.replace(annotation=p.empty)}){place}"
+
+
+def test_the_public_interface_is_pinned():
+    pinned, found = (
+        set((ROOT / "tests/public_api.txt").read_text().splitlines()),
+        set(describe("pife", pife)),
+    )
+    assert not pinned - found, "released names and parameters must keep working"
+    assert not found - pinned, "add new public names to tests/public_api.txt"
+
+
+def test_imports_point_one_way():
+    for layer in LAYERS:
+        later = {f"pife.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :]}
+        for file in (ROOT / "pife" / layer).rglob("*.py"):
+            nodes = list(ast.walk(ast.parse(file.read_text("utf-8"))))
+            modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+            modules |= {
+                a.name for node in nodes if isinstance(node, ast.Import) for a in node.names
+            }
+            assert not later & {".".join(module.split(".")[:2]) for module in modules}, file
+            assert layer == "_formula" or not any(m.startswith("patsy") for m in modules), file
+
+
+def test_importing_pife_loads_no_slow_or_optional_library():
+    code = "import sys, pife; print(*{name.split('.')[0] for name in sys.modules})"
+    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    assert "pandas" in loaded
+    assert not loaded & {"linearmodels", "statsmodels", "matplotlib", "dask", "pooch", "joblib"}
+
+
+def test_the_readmes_example():
+    outcome = doctest.testfile(
+        str(ROOT / "README.rst"), False, optionflags=doctest.NORMALIZE_WHITESPACE
+    )
+    assert outcome.attempted
+    assert not outcome.failed
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_the_growth_notebook_gives_its_stored_tables(upstream):
+    import nbclient
+    import nbformat
+
+    def tables(notebook):
+        outputs = (output for cell in notebook.cells for output in cell.get("outputs", []))
+        shown = (o.data["text/plain"] for o in outputs if o.output_type == "execute_result")
+        return [text.replace("-0.0000", "0.0000").split() for text in shown]
+
+    notebook = nbformat.read(ROOT / "docs/notebooks/growth.ipynb", as_version=4)
+    stored = tables(notebook)
+    nbclient.execute(notebook, cwd=ROOT / "docs/notebooks")
+    assert len(stored) >= 8
+    assert tables(notebook) == stored
