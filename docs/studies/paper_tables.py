@@ -17,7 +17,6 @@ DESIGNS = [
         SIZES,
     )
 ]
-CELL = ["n_factors", "errors", "heterogeneity", "n_entities", "n_periods"]
 
 # Like phtt, which the paper used: PC1, and a single start.
 CLASSICAL = {"cov_type": "unadjusted", "n_starts": 1}

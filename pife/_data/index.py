@@ -27,6 +27,12 @@ class PanelIndex:
     entities: pd.Index
     calendar: Calendar
 
+    @classmethod
+    def cross_section(cls, entity: Ints, entities: pd.Index) -> PanelIndex:
+        """Index a table with one row per entity, as a panel of one period."""
+        calendar = Calendar(pd.RangeIndex(1), np.zeros(1, dtype=int), 1)
+        return cls(entity, np.zeros_like(entity), entities, calendar)
+
     def __len__(self) -> int:
         return len(self.entity)
 

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from pife._distributed.partitions import Reader
 from pife._estimators.influence import HIGH_LEVERAGE
+from pife._estimators.projected import contrast_rows
 from pife._estimators.regression import leverage_scale
 from pife._formula.evaluate import Transforms, any_missing
 from pife._formula.variables import conform
@@ -194,10 +195,8 @@ def contrast_cells(
     if not len(part.time):
         return {}
     columns, leverage = part.project(solution)
-    entity, scale, values = part.entities[part.entity], leverage_scale(leverage), []
-    for loadings in (left, right):
-        half, full = np.einsum("pnq,qn->pn", loadings[:, entity], columns[:-1])
-        values.append(scale * (half + scale * full))
+    entity = part.entities[part.entity]
+    values = [contrast_rows(side[:, entity], columns[:-1], leverage) for side in (left, right)]
     cells, (blocks, time) = np.array([np.sqrt(part.weights), *values]), np.divmod(part.time, size)
     return {
         int(block): (entity[blocks == block], time[blocks == block], cells[:, blocks == block])

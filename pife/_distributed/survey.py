@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pife._data.index import PanelIndex, sorted_labels
-from pife._data.periods import Calendar, read_calendar
+from pife._data.periods import read_calendar
 from pife._data.table import Table, representative_rows, take, varies_within_entity
 from pife._distributed.partitions import Partitions, Reader, total
 from pife._distributed.support import columns_used
@@ -222,8 +222,7 @@ def _merge_columns(one: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
 
 def _entity_table(columns: pd.DataFrame, characteristics: FrameLike) -> Table:
     codes, entities, _ = sorted_labels(np.arange(len(columns)), columns.index, "entity")
-    calendar = Calendar(pd.RangeIndex(1), np.zeros(1, dtype=int), 1)
-    table = Table(columns.rename_axis(None), PanelIndex(codes, 0 * codes, entities, calendar))
+    table = Table(columns.rename_axis(None), PanelIndex.cross_section(codes, entities))
     if characteristics is None:
         return table
     return table.with_characteristics(characteristics, "characteristics")

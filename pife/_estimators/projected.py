@@ -67,19 +67,18 @@ class ProjectedFit(SieveFit):
     def between_entities(self, left: Floats, right: Floats) -> Floats | None:
         if self.n_entities > MOST_ENTITIES_FOR_EXACT_DF:
             return None
-        return between_entities(self.absorber, self.rows, left, right)
+        x, leverage = self.rows[:-1], self.absorber.leverage
+        first = contrast_rows(left, x, leverage)
+        same = left is right
+        return self.projection.between_entities(
+            first, first if same else contrast_rows(right, x, leverage)
+        )
 
 
-def between_entities(absorber: Absorber, rows: Floats, left: Floats, right: Floats) -> Floats:
-    """Compute `Regression.between_entities` from the rows of whole periods."""
-    projection, scale = absorber.projection, leverage_scale(absorber.leverage)
-
-    def on_rows(loadings: Floats) -> Floats:
-        half, full = np.einsum("pnq,qnt->pnt", loadings, rows[:-1])
-        return np.asarray(scale * (half + scale * full))
-
-    first = on_rows(left)
-    return projection.between_entities(first, first if left is right else on_rows(right))
+def contrast_rows(loadings: Floats, x: Floats, leverage: Floats) -> Floats:
+    """Apply the loadings (2, N, Q) of `between_entities` to the regressors x (Q, N, ...)."""
+    scale, (half, full) = leverage_scale(leverage), np.einsum("pnq,qn...->pn...", loadings, x)
+    return np.asarray(scale * (half + scale * full))
 
 
 def fit_projected(panel: Panel, basis: str, size: int, *, drop_absorbed: bool) -> ProjectedFit:

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from pife._data.index import PanelIndex
-from pife._data.periods import Calendar
 from pife._data.table import Table, read_table, to_pandas
 from pife._formula.evaluate import Evaluator, UnknownNameError, any_missing
 from pife._formula.functions import ENTITY_FUNCTIONS
@@ -109,8 +108,7 @@ def characteristics_at(recipe: Recipe, points: FrameLike) -> tuple[Variables, Bo
     """
     frame = to_pandas(pd.DataFrame(points) if isinstance(points, dict) else points, "points")
     size = len(frame)
-    calendar = Calendar(pd.RangeIndex(1), np.zeros(1, dtype=int), 1)
-    index = PanelIndex(np.arange(size), np.zeros(size, dtype=int), pd.RangeIndex(size), calendar)
+    index = PanelIndex.cross_section(np.arange(size), pd.RangeIndex(size))
     terms = {
         factor: Factor(f"Q({factor.name!r})", factor.name) if factor.name in frame else factor
         for factor in recipe.characteristics
