@@ -18,6 +18,21 @@ R = TypeVar("R")
 
 _MEMORY_VARIABLE = "PIFE_MEMORY_LIMIT_GB"
 _DEFAULT_MEMORY_GB = 8.0
+# Options and values that other packages, or pife's other models, teach people to try.
+_HABITS = {
+    "cluster_entity": "Clustering by entity is the default, so leave it out.",
+    "cluster_time": "Clusters must hold whole entities.",
+    "time_effects": "PanelIFE always has time effects, and CCE's averages stand in for them.",
+    "n_factors": "PCIFE takes it in from_formula, and PanelIFE needs none to fit.",
+    "kernel": "PanelIFE's kernel covariance is cov_type='driscoll-kraay'.",
+    "HC1": "HC1 is cov_type='robust'.",
+}
+
+
+def _hint(word: object, choices: Collection[str]) -> str:
+    return (
+        f" {_HABITS[word]}" if isinstance(word, str) and word in _HABITS else suggest(word, choices)
+    )
 
 
 def one_of(name: str, value: object, choices: Collection[str]) -> str:
@@ -25,7 +40,7 @@ def one_of(name: str, value: object, choices: Collection[str]) -> str:
     if isinstance(value, str) and value in choices:
         return value
     raise OptionError(
-        f"{name}={value!r} is not known.{suggest(value, choices)} "
+        f"{name}={value!r} is not known.{_hint(value, choices)} "
         f"Choose from {listing(choices, most=20)}."
     )
 
@@ -91,7 +106,7 @@ def refuse_unknown(given: Iterable[str], known: Collection[str], owner: str) -> 
         if name not in known:
             takes = f"Its options are {listing(known, most=20)}."
             raise OptionError(
-                f"{owner} has no option {name!r}.{suggest(name, known)} "
+                f"{owner} has no option {name!r}.{_hint(name, known)} "
                 + (takes if known else "It takes none.")
             )
 

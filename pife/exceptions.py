@@ -71,4 +71,4 @@ class FactorCountWarning(PifeWarning):
 
 
 class SpecificationWarning(PifeWarning):
-    """The model as written depends on something that should not matter."""
+    """A model, a covariance or a test does not suit the data that it was given."""

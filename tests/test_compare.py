@@ -70,6 +70,17 @@ def test_stars_labels_and_order(fits):
     assert max(map(len, str(compare(list(fits.values())[:4])).splitlines())) <= 80
 
 
+def test_the_foot(fits):
+    assert ["Loadings", "z1, Size", *[""] * 4] in cells(compare(fits, labels={"z2": "Size"}))
+    own = {"Test": [None, 0.12345, "=x", 3, None]}
+    rows = cells(compare(fits, variables=["x1"], stats=["R-squared"], rows=own, digits=2))
+    assert rows[3] == ["R-squared", *(f"{results.rsquared:.2f}" for results in fits.values())]
+    assert rows[4] == ["Test", "", "0.12", "'=x", "3", ""]
+    assert "Nonparametric" in str(compare(fits).summary)
+    with pytest.raises(OptionError, match="list of 5"):
+        compare(fits, rows={"Test": [1]})
+
+
 def test_names_stay_text(fits, tmp_path):
     table = compare({"=<i>_%": awkward_results(), "FE": fits["FE"]})
     tags, text = html_text(table._repr_html_())

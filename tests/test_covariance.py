@@ -13,6 +13,8 @@ from pife.exceptions import BootstrapWarning, IdentificationError, LeverageWarni
 from tests.oracle import DummyRegression, basis_by_row, dummies, matrix_power
 from tests.panels import FORMULA, fit, make_panel
 
+pytestmark = pytest.mark.filterwarnings("ignore:Driscoll-Kraay learns the variance")
+
 DESIGNS = [
     (gaps, weights, effects)
     for gaps in (0, 0.15)
@@ -35,14 +37,14 @@ EVERY_KIND = [
 ]
 
 
-def setup(gaps=0, weights=None, effects=False):
+def prepare(gaps=0, weights=None, effects=False):
     data, options = make_panel(gaps=gaps), {"weights": weights, "entity_effects": effects}
     return data, fit(data, **options).model, DummyRegression(data, **options)
 
 
 @pytest.mark.parametrize("design", DESIGNS)
 def test_sandwiches(design):
-    data, model, oracle = setup(*design)
+    data, model, oracle = prepare(*design)
     n, dof = len(data), oracle.df_resid
     assert_allclose(model.fit("unadjusted").cov, oracle.bread * (oracle.e @ oracle.e) / dof)
     assert_allclose(model.fit("robust").cov, oracle.sandwich(range(n)) * n / dof)
@@ -55,7 +57,7 @@ def test_sandwiches(design):
 
 
 def test_cr1_is_statsmodels_on_the_dummy_regression():
-    data, model, oracle = setup(0.15)
+    data, model, oracle = prepare(0.15)
     ols = sm.OLS(data.y.to_numpy(), np.hstack([data[["x1", "x2"]], oracle.span]))
     theirs = ols.fit(cov_type="cluster", cov_kwds={"groups": oracle.entity}, use_t=True)
     ours = model.fit(correction="CR1")
@@ -66,7 +68,7 @@ def test_cr1_is_statsmodels_on_the_dummy_regression():
 
 @pytest.mark.parametrize("design", EXACT)
 def test_cr2_and_its_degrees_of_freedom(design):
-    _, model, oracle = setup(*design)
+    _, model, oracle = prepare(*design)
     results, influences = model.fit(), oracle.cr2_influences()
     assert_allclose(results.cov, influences.T @ influences)
     row = results.contrast("x1 + 3 * x2").iloc[0]
@@ -77,7 +79,7 @@ def test_cr2_and_its_degrees_of_freedom(design):
 
 
 def test_cr2_is_unbiased_under_its_working_model():
-    _, _, oracle = setup(0.3)
+    _, _, oracle = prepare(0.3)
     rows, maker = oracle.cr2_rows(), oracle.residual_maker()
     same_entity = oracle.members @ oracle.members.T
     assert_allclose(rows.T @ (maker * same_entity) @ rows, oracle.bread)
@@ -105,7 +107,7 @@ def test_both_routes_to_the_degrees_of_freedom_do_the_same_sums(monkeypatch, dat
 
 @pytest.mark.parametrize("design", EXACT)
 def test_jackknife_really_refits(design):
-    data, model, oracle = setup(*design)
+    data, model, oracle = prepare(*design)
     basis, options = basis_by_row(data), {"weights": design[1], "entity_effects": design[2]}
     others = (oracle.entity != i for i in range(40))
     shifts = (
@@ -119,7 +121,7 @@ def test_jackknife_really_refits(design):
 
 @pytest.mark.parametrize("design", [d for d in DESIGNS if d not in EXACT])
 def test_approximate_leverage_is_announced(design):
-    _, model, _ = setup(*design)
+    _, model, _ = prepare(*design)
     assert "approximate" in str(model.fit().summary)
     assert "approximate" in str(model.fit("jackknife").summary)
     assert "approximate" not in str(model.fit("robust").summary)
@@ -145,7 +147,7 @@ def test_approximate_leverage_is_near_the_exact_cr2(weights):
 @pytest.mark.parametrize("clusters", [None, "group"])
 @pytest.mark.parametrize("design", [(0, None, False), (0.15, "w", False), (0.15, "w", True)])
 def test_bootstrap_really_resamples_rows(design, clusters):
-    data, model, oracle = setup(*design)
+    data, model, oracle = prepare(*design)
     units = oracle.entity if clusters is None else data[clusters].to_numpy()
     draws = []
     for drawn in np.random.default_rng(7).integers(units.max() + 1, size=(199, units.max() + 1)):
@@ -165,7 +167,7 @@ def test_bootstrap_really_resamples_rows(design, clusters):
 
 
 def test_studentized_bootstrap_resamples_cr2_influences():
-    _, model, oracle = setup(0.15)
+    _, model, oracle = prepare(0.15)
     influences = oracle.cr2_influences()
     drawn = (influences - influences.mean(axis=0))[
         np.random.default_rng(3).integers(40, size=(199, 40))
@@ -179,7 +181,7 @@ def test_studentized_bootstrap_resamples_cr2_influences():
 @pytest.mark.parametrize("options", EVERY_KIND, ids=str)
 @pytest.mark.parametrize("design", [(0, None, False), (0.15, "w", True)])
 def test_pvalues_invert_the_interval(design, options):
-    results = setup(*design)[1].fit(**options)
+    results = prepare(*design)[1].fit(**options)
     for alpha in (0.05, 0.2):
         lower, upper = results.conf_int(alpha).loc["x1"]
         for value, inside in [
@@ -210,7 +212,7 @@ def test_driscoll_kraay_is_linearmodels(kernel, bandwidth):
 
 
 def test_plugin_follows_the_theorem():
-    _, model, oracle = setup()
+    _, model, oracle = prepare()
     results = model.fit("plugin", n_factors=2, bandwidth=1)
     parts = results.factors(2)
     common = (parts.idiosyncratic @ parts.factors.T).to_numpy().ravel()

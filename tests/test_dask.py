@@ -132,7 +132,7 @@ def test_characteristics_clusters_by_entity_and_an_index():
         (FORMULA, {"weights": np.ones(240)}, "weights= as an array"),
         *(
             (f"y ~ {t} + loadings(~ z1)", {}, repr(t))
-            for t in ["lag(x1)", "center(x1)", "I(x1 - x1.mean())", "np.cumsum(x1)"]
+            for t in ["lag(x1)", "center(x1)", "I(x1 - x1.mean())", "np.sort(x1)"]
         ),
         ("y ~ x1 + loadings(~ entity_mean(x2))", {}, "'entity_mean(x2)'"),
     ],

@@ -14,6 +14,8 @@ from pife.exceptions import DataError, MissingValueWarning
 from tests.oracle import DummyRegression, basis_by_row
 from tests.panels import FORMULA, assert_same, fit, make_panel
 
+pytestmark = pytest.mark.filterwarnings("ignore:Driscoll-Kraay learns the variance")
+
 LAGGED = "y ~ lag(x1) + x2 + loadings(~ z1 + initial(x2))"
 FLAT = {"entity": "firm", "time": "year"}
 MONTHS = pd.date_range("2001-09-01", periods=6, freq="MS")

@@ -105,6 +105,8 @@ def test_the_cap_is_reported():
         results = PCIFE.from_formula(FORMULA, make_panel(60, 30), max_factors=1).fit()
     assert caught[0].filename == __file__
     assert "chose that cap" in str(results)
+    with pytest.warns(FactorCountWarning, match="only 60 entities and 3 periods"):
+        PCIFE.from_formula(FORMULA, make_panel(60, 3)).fit()
 
 
 def test_non_convergence_is_reported(data, monkeypatch):
@@ -193,6 +195,8 @@ def test_groups_that_share_no_period(effects):
 def test_levels_that_only_a_factor_could_absorb(data):
     with pytest.raises(DataError, match=r"mean of 'x1'.*center=True"):
         model(data.assign(x1=data.x1 + 1e5))
+    with pytest.warns(SpecificationWarning, match="the 1 is left out"):
+        model(data, "y ~ 1 + x1")
     with pytest.warns(SpecificationWarning, match="level of 'kind'"):
         model(data, FORMULA + " + kind")
     first, last = (

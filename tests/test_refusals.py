@@ -10,9 +10,12 @@ from pife import PanelIFE
 from pife.exceptions import (
     AbsorbedWarning,
     DataError,
+    FormulaError,
     IdentificationError,
     LeverageWarning,
+    OptionError,
     PifeError,
+    SpecificationWarning,
 )
 from tests.panels import FORMULA, assert_same, fit, make_panel
 
@@ -218,3 +221,38 @@ def test_the_memory_limit_can_be_set(data, monkeypatch):
     monkeypatch.setenv("PIFE_MEMORY_LIMIT_GB", "1e-6")
     with pytest.raises(DataError, match="PIFE_MEMORY_LIMIT_GB"):
         fit(data)
+
+
+@pytest.mark.parametrize(
+    ("term", "mend"),
+    [
+        ("x2.shift(1)", r"Use lag\(x\)"),
+        ("np.log(w).diff()", r"Use lag\(x\)"),
+        ("x2 | firm", "EntityEffects"),
+        ("i.year", r"C\(x\)"),
+        ("L.x2", r"lag\(x\)"),
+        ("[x2 ~ w]", "no instrumental"),
+        ("mean(x2)", r"entity_mean\(\)"),
+    ],
+)
+def test_other_packages_terms_get_pifes_name(data, term, mend):
+    with pytest.raises(FormulaError, match=mend):
+        fit(data, f"y ~ x1 + {term} + loadings(~ z1)")
+
+
+def test_names_and_groupby_are_not_mistaken_for_such_terms(data):
+    data["a.shift(b | c)"] = data.x2
+    terms = ["Q('a.shift(b | c)')", "x2.groupby('firm').cumsum()"]
+    assert len(fit(data, f"y ~ {' + '.join(terms)} + loadings(~ z1)").params) == 2
+
+
+def test_other_packages_options_get_pifes_name(data):
+    results = fit(data)
+    with pytest.raises(OptionError, match="by entity is the default"):
+        results.model.fit(cluster_entity=True)
+    with pytest.raises(OptionError, match="kernel covariance is"):
+        results.model.fit("kernel")
+    with pytest.raises(AttributeError, match="contrast"):
+        results.t_test("x1 = 0")
+    with pytest.warns(SpecificationWarning, match="6 are too few"):
+        results.model.fit("driscoll-kraay")

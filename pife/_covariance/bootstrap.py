@@ -22,6 +22,7 @@ from pife.exceptions import BootstrapWarning, IdentificationError
 PLAIN_INTERVALS = {"symmetric": Symmetric, "percentile": Percentile}
 # A draw is singular if it keeps less than this of the sample's information in some direction.
 _SINGULAR = 1e-10
+_FEW_ENTITIES = 100
 
 
 def draw_counts(rng: np.random.Generator, n_units: int, reps: int) -> Iterator[Floats]:
@@ -51,6 +52,8 @@ class Bootstrap:
         sums = self._resampled_sums(sum_by_cluster(fit.moments.plain, self.clusters))
         usable = np.linalg.eigvalsh(grams(sums))[:, 0] > _SINGULAR
         notes = describe_draws(usable, self.clusters)
+        if fit.n_entities < _FEW_ENTITIES:
+            notes += ("With so few entities, interval='studentized' covers better.",)
         shifts = np.linalg.solve(grams(sums[usable]), scores(sums[usable])[:, :, None])[:, :, 0]
         return plain_inference(shifts @ fit.root.T, self.interval, notes)
 

@@ -14,8 +14,9 @@ from pife._estimators.influence import HIGH_LEVERAGE
 from pife._estimators.regression import Regression, grams
 from pife._messages import listing, show, warn
 from pife._panel.panel import Recipe
-from pife.exceptions import IdentificationError, LeverageWarning
+from pife.exceptions import IdentificationError, LeverageWarning, SpecificationWarning
 
+_FEWEST_PERIODS = 20
 _LARGEST_SHARE = 2 / 3
 # A variance below this share of the classical one is rounding.
 _LEAST_VARIANCE = 1e-12
@@ -37,6 +38,12 @@ def check_inference(
     directions, clusters = fit.root / lengths[:, None], getattr(covariance, "clusters", None)
     if isinstance(covariance, DriscollKraay):
         assert fit.rows is not None
+        if len(recipe.periods) < _FEWEST_PERIODS:
+            warn(
+                f"Driscoll-Kraay learns the variance from the periods, and {len(recipe.periods)} "
+                "are too few: its standard errors may be far too small. Use cov_type='clustered'.",
+                SpecificationWarning,
+            )
         shares = np.array(
             [((directions @ x) ** 2).sum(axis=1) for x in fit.rows[:-1].transpose(2, 0, 1)]
         )
@@ -59,6 +66,7 @@ def check_inference(
         warn(
             f"The coefficient of {show(names[regressor])} rests mostly ({shares.max():.0%}) on "
             f"{kind} {show(labels[int(unit)])}, so under {inference.name!r} its standard error "
-            "may be far too small. Use finer clusters, or PanelIFE's default covariance.",
+            "may be far too small. PanelIFE's default covariance allows for that; or see "
+            "whether the estimate holds without those rows.",
             LeverageWarning,
         )

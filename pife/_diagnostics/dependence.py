@@ -29,7 +29,13 @@ def cd_test(
     # Each statistic is a standardised chi-square, whose square has variance 2 + 12 / n_free.
     share = 1 / (1 + 6 / n_free)
     stat, dof = float(share * statistics @ statistics), share * draws
-    return HypothesisTest(_NAME, _NULL, stat, float(special.chdtrc(dof, stat)), f"chi2({dof:.1f})")
+    return HypothesisTest(
+        _NAME,
+        _NULL,
+        stat,
+        float(special.chdtrc(dof, stat)),
+        f"chi2({dof:.1f}), from {draws:,} draws",
+    )
 
 
 def weighted_cd(

@@ -88,7 +88,8 @@ def _matching_regressors(first: Panel, second: Panel) -> list[int]:
     if not same_rows:
         raise DataError(
             f"The fits differ in their rows ({first.nobs:,} and {second.nobs:,}) or weights. "
-            "Give both the same; a missing characteristic drops rows from PanelIFE alone."
+            "Give both the same. PanelIFE alone drops the entities that lack a characteristic: "
+            "fit PCIFE on data.loc[results.resids.index.unique(0)], with PanelIFE's results."
         )
     order = [second.names.index(name) for name in first.names]
     names = [*first.names, first.recipe.formula.dependent.name]

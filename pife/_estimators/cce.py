@@ -94,7 +94,7 @@ def fit_correlated(panel: Panel, *, drop_absorbed: bool) -> CorrelatedFit:
         raise IdentificationError(
             f"CCE fits a constant and {len(means)} averages to each entity, so it needs more "
             f"than {len(means) + 1} periods per entity, and the sample has at most "
-            f"{int(observed.sum(axis=1).max())}. Use fewer regressors, or PanelIFE."
+            f"{int(observed.sum(axis=1).max())}. Use PanelIFE, which suits short panels."
         )
     for _ in range(2):
         for grid in rows:

@@ -128,7 +128,7 @@ def fit_projected(panel: Panel, basis: str, size: int, *, drop_absorbed: bool) -
 def describe_absorber(entity_effects: bool) -> str:
     """Name, for a message, what is projected out."""
     return (
-        "the basis and the entity effects"
+        "the basis (which includes period effects) and the entity effects"
         if entity_effects
         else "the basis (which includes period effects)"
     )

@@ -222,9 +222,10 @@ class _Binder(ast.NodeTransformer):
             return self._bind_column(ast.unparse(node), evaluator.panel_call(name, node))
         function = evaluator.namespace.function(name)
         if function is None:
+            mend = "entity_mean()" if name == "mean" else f"np.{name}() if it is NumPy's"
             raise FormulaError(
                 f"The formula calls {name}(), which is not defined where from_formula is "
-                f"called. Import it, or write np.{name}() if it is NumPy's."
+                f"called. Import it, or write {mend}."
             )
         if hasattr(function, "__patsy_stateful_transform__"):
             value, missing = evaluator.stateful_call(function.__patsy_stateful_transform__, node)

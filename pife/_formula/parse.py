@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import patsy
 
+from pife._formula.habits import refuse_foreign_syntax
 from pife.exceptions import FormulaError
 
 _EXAMPLE = "'y ~ x1 + x2 + loadings(~ lat + lon)'"
@@ -32,6 +33,7 @@ class Formula:
     loadings: tuple[Term, ...] = ()
     entity_effects: bool = False
     time_effects: bool = False
+    asks_for_intercept: bool = False
 
     @property
     def has_lagged_outcome(self) -> bool:
@@ -68,6 +70,8 @@ def parse_formula(formula: str, *, with_loadings: bool) -> Formula:
             "Write arithmetic inside I(), as in 'I(a - b) ~ x'."
         )
     regressors, loadings, effects = [], [], set()
+    for factor in factors_of([*left, *right]):
+        refuse_foreign_syntax(factor.code)
     for term in right:
         if not any(_mentions_special(factor) for factor in term):
             regressors.append(term)
@@ -96,14 +100,21 @@ def parse_formula(formula: str, *, with_loadings: bool) -> Formula:
         loadings=_loading_terms(loadings[0]) if loadings else (),
         entity_effects="EntityEffects" in effects,
         time_effects="TimeEffects" in effects,
+        # patsy adds an intercept by itself, so take that away and see whether one is left.
+        asks_for_intercept=patsy.INTERCEPT
+        in _describe(formula.replace("~", "~ 0 +", 1)).rhs_termlist,
     )
 
 
-def _sides(formula: str) -> tuple[list[Term], list[Term]]:
+def _describe(formula: str) -> patsy.ModelDesc:
     try:
-        description = patsy.ModelDesc.from_formula(" ".join(formula.splitlines()))
+        return patsy.ModelDesc.from_formula(" ".join(formula.splitlines()))
     except (patsy.PatsyError, SyntaxError) as error:
         raise FormulaError(f"The formula cannot be read: {error}") from None
+
+
+def _sides(formula: str) -> tuple[list[Term], list[Term]]:
+    description = _describe(formula)
     left, right = (
         [
             tuple(Factor(factor.code, factor.name()) for factor in term.factors)

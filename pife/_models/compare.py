@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,18 +12,27 @@ from pife._models.results import Results
 from pife._options import checked_keywords, one_of, probability, significance, some_of, whole_number
 from pife._plots.estimates import plot_coefficients
 from pife._tables.comparison import PRECISIONS, ComparisonTable, Entry, Style
-from pife._tables.layout import Figure
+from pife._tables.layout import Figure, Row
 from pife.exceptions import OptionError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _STARS = (0.1, 0.05, 0.01)
-_SHOWN_FACTS = ("Basis", "Basis rank", "Factors", "Method", "Effects")
+_DEFAULT_STATS = (
+    *("Dep. Variable", "Estimator", "Loadings", "Factors", "Bias correction", "Effects"),
+    *("Cov. Estimator", "Entities", "No. Observations"),
+)
+_OTHER_STATS = ("Basis", "Functions (J)", "Basis rank", "Time periods", "R-squared")
 
 
 class Comparison(ComparisonTable):
     """What `compare` returns: a table that prints, exports and plots."""
+
+    @property
+    def summary(self) -> Comparison:
+        """The table itself, under the name that linearmodels gives it."""
+        return self
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Plot each fit's coefficients with its own intervals, and return the axes."""
@@ -38,6 +47,8 @@ def compare(
     stars: bool | Sequence[float] = True,
     labels: Mapping[str, str] | None = None,
     variables: Sequence[str] | None = None,
+    stats: Sequence[str] | None = None,
+    rows: Mapping[str, Sequence[object]] | None = None,
     digits: int = 4,
     alpha: float | None = None,
     level: float | None = None,
@@ -54,9 +65,16 @@ def compare(
     stars : bool or list of float
         The levels that earn a star; True means 0.1, 0.05 and 0.01.
     labels : dict, optional
-        Names to print in place of the variables' own.
+        Names to print in place of the variables' own. Any that no fit has are not used.
     variables : list of str, optional
         The coefficients to show, in order. By default, all.
+    stats : list of str, optional
+        The rows at the foot, in order. By default, whichever apply of ``"Dep. Variable"``,
+        ``"Estimator"``, ``"Loadings"``, ``"Factors"``, ``"Bias correction"``, ``"Effects"``,
+        ``"Cov. Estimator"``, ``"Entities"`` and ``"No. Observations"``. There are also
+        ``"Basis"``, ``"Functions (J)"``, ``"Basis rank"``, ``"Time periods"`` and ``"R-squared"``.
+    rows : dict, optional
+        Rows of your own, with a value or None for each fit: ``{"Hausman p": [None, 0.03]}``.
     digits : int
         The number of decimals.
     alpha, level : float, optional
@@ -73,15 +91,38 @@ def compare(
         significance(alpha, level),
     )
     labels = dict(labels or {})
-    entries = {
-        name: _entry(name, fit, style.alpha, labels) for name, fit in _named(results).items()
-    }
+    entries = {name: _entry(name, fit, style, labels) for name, fit in _named(results).items()}
     known = list(dict.fromkeys(name for entry in entries.values() for name in entry.table.index))
     shown = some_of("variables", variables, known)
     names = {name: str(labels.get(name, name)) for name in shown}
     if len(set(names.values())) < len(names):
         raise OptionError("labels gives two coefficients the same name. Make them differ.")
-    return Comparison(entries, names, style)
+    foot = _stats(list(entries.values()), stats)
+    foot += [
+        _own_row(label, values, len(entries), digits) for label, values in (rows or {}).items()
+    ]
+    return Comparison(entries, names, foot, style)
+
+
+def _stats(entries: list[Entry], stats: Sequence[str] | None) -> list[Row]:
+    if stats is None:
+        stats = [label for label in _DEFAULT_STATS if any(label in e.facts for e in entries)]
+    chosen = some_of("stats", stats, _DEFAULT_STATS + _OTHER_STATS) if len(stats) else []
+    return [(label, *(entry.facts.get(label, "") for entry in entries)) for label in chosen]
+
+
+def _own_row(label: str, values: Sequence[object], n_fits: int, digits: int) -> Row:
+    if isinstance(values, str) or not isinstance(values, Sized) or len(values) != n_fits:
+        raise OptionError(
+            f"The row {label!r} needs a list of {n_fits}: a value or None for each fit."
+        )
+
+    def write(value: object) -> str:
+        if isinstance(value, float):
+            return Figure(f"{value:.{digits}f}")
+        return "" if value is None else str(value)
+
+    return (str(label), *map(write, values))
 
 
 def _named(results: Any) -> dict[str, Any]:
@@ -100,20 +141,24 @@ def _star_levels(stars: Any) -> list[float]:
     return sorted({probability("Each of stars", p) for p in np.atleast_1d(stars)}, reverse=True)
 
 
-def _entry(name: str, fit: Any, alpha: float, labels: Mapping[str, str]) -> Entry:
+def _entry(name: str, fit: Any, style: Style, labels: Mapping[str, str]) -> Entry:
     if isinstance(fit, Results):
-        description = fit._describe()
-        estimator, dependent, table = description.estimator, fit.model.endog_names, fit.tidy(alpha)
-        facts = {key: description.facts[key] for key in _SHOWN_FACTS if key in description.facts}
-        if description.facts.get("Bias correction", "None") != "None":
-            facts["Bias correction"] = description.facts["Bias correction"]
-        facts["Cov. Estimator"], shape = fit._inference.name, fit._sample.shape
+        description, formula = fit._describe(), fit._sample.recipe.formula
+        table, dependent, shape = fit.tidy(style.alpha), formula.dependent.name, fit._sample.shape
+        facts = {**description.facts, "Cov. Estimator": fit._inference.name}
+        estimator = f"{description.estimator} {facts.get('Method', '').lower()}".strip()
+        if facts.get("Bias correction") == "None":
+            del facts["Bias correction"]
+        if formula.loadings:
+            terms = (":".join(str(labels.get(f.name, f.name)) for f in t) for t in formula.loadings)
+            facts["Loadings"] = ", ".join(terms)
     else:
-        table, facts = _read_linearmodels(name, fit, alpha)
+        table, facts = _read_linearmodels(name, fit, style.alpha)
         estimator, dependent = fit.name, str(fit.model.dependent.vars[0])
         shape = int(fit.entity_info["total"]), int(fit.time_info["total"])
     sizes = {"Entities": shape[0], "Time periods": shape[1], "No. Observations": int(fit.nobs)}
     head = {"Dep. Variable": str(labels.get(dependent, dependent)), "Estimator": estimator}
+    facts["R-squared"] = Figure(f"{fit.rsquared:.{style.digits}f}")
     return Entry(table, head | facts | {label: Figure(size) for label, size in sizes.items()})
 
 

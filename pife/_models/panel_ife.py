@@ -254,7 +254,7 @@ class PanelIFE(Model):
         chosen = one_of("variable", variable or self.exog_names[0], self.exog_names)
         table = self.sensitivity(level=level, **options)
         rows = table[table.index.get_level_values("variable") == chosen].droplevel("variable")
-        return plot_sensitivity(ax, rows, chosen, significance(None, level))
+        return plot_sensitivity(ax, rows, chosen, significance(None, level), self._fit.sieve.size)
 
     def _configure(self, basis: str, n_basis: int | str | None, drop_absorbed: bool) -> None:
         self._basis = one_of("basis", basis, FAMILIES)

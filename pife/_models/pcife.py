@@ -19,16 +19,15 @@ from pife._estimators.principal.fit import (
 )
 from pife._estimators.principal.problem import Effects
 from pife._estimators.principal.refit import Refit
-from pife._messages import count, warn
 from pife._models.base import Model, with_effects
-from pife._models.pcife_checks import check_levels, read_correction, warn_about
+from pife._models.pcife_checks import check_levels, read_correction, warn_about, warn_about_choice
 from pife._models.pcife_results import PCIFEResults
 from pife._options import checked_keywords, flag, generator, one_of, whole_number
 from pife._panel.build import build_panel
 from pife._panel.panel import Panel
 from pife._panel.source import Source
 from pife._typing import Floats, FrameLike, Seed
-from pife.exceptions import FactorCountWarning, OptionError
+from pife.exceptions import OptionError
 
 _COVARIANCES: dict[str, type[Covariance]] = {
     "clustered": ClusteredWithoutLeverage,
@@ -295,11 +294,5 @@ class PCIFE(Model):
         if key not in self._chosen:
             (self._chosen[key],) = self._problem.choose_factors([self._n_factors], cap, starts)
         chosen = self._chosen[key]
-        if chosen == cap:
-            warn(
-                f"{self._n_factors} chose {count(cap, 'factor')}, the most that it was allowed, "
-                "so the cap may have decided. Raise max_factors, compare the criteria with "
-                "factor_criteria(), or give n_factors as a number.",
-                FactorCountWarning,
-            )
+        warn_about_choice(self._problem, self._n_factors, chosen, cap)
         return chosen, (self._n_factors, cap)

@@ -4,16 +4,23 @@ import numpy as np
 
 from pife._covariance.conventional import choose_bandwidth
 from pife._estimators.influence import warn_dominant, warn_short
-from pife._estimators.principal.fit import Correction, PrincipalFit
+from pife._estimators.principal.fit import Correction, PrincipalFit, PrincipalProblem
 from pife._estimators.principal.problem import Effects
 from pife._formula.variables import Categorical
-from pife._messages import warn
+from pife._messages import count, warn
 from pife._options import flag, one_of, whole_number
 from pife._panel.panel import Panel
-from pife.exceptions import ConvergenceWarning, DataError, OptionError, SpecificationWarning
+from pife.exceptions import (
+    ConvergenceWarning,
+    DataError,
+    FactorCountWarning,
+    OptionError,
+    SpecificationWarning,
+)
 
 # Beyond this many standard deviations from zero, the search cannot find a column's slope.
 _LARGEST_LEVEL = 1e4
+_FEWEST_FOR_CRITERIA = 20
 _REMOVE_THE_LEVEL = "Pass center=True, or add EntityEffects or TimeEffects."
 
 
@@ -27,6 +34,11 @@ def check_levels(panel: Panel) -> None:
                 f"The mean of {name!r} is over {_LARGEST_LEVEL:,.0f} times its standard "
                 f"deviation, and PCIFE has no intercept. {_REMOVE_THE_LEVEL}"
             )
+    if recipe.formula.asks_for_intercept:
+        warn(
+            f"PCIFE has no intercept, so the 1 is left out. {_REMOVE_THE_LEVEL}",
+            SpecificationWarning,
+        )
     for term in recipe.formula.regressors:
         if len(term) == 1 and isinstance(recipe.templates[term[0]], Categorical):
             warn(
@@ -57,6 +69,26 @@ def read_correction(panel: Panel, kind: bool | str, bandwidth: int | None) -> Co
     calendar = panel.index.calendar
     lags = whole_number("bandwidth", choose_bandwidth(bandwidth, calendar), 1) if dynamic else 0
     return Correction([calendar.earlier(k + 1, "bias_correction='dynamic'") for k in range(lags)])
+
+
+def warn_about_choice(problem: PrincipalProblem, criterion: str, chosen: int, cap: int) -> None:
+    """Warn where a criterion has too little to go on, or stops at its cap."""
+    n_entities, n_periods = problem.shape
+    chose = f"{criterion} chose {count(chosen, 'factor')}"
+    if chosen == cap and (min(problem.shape) < _FEWEST_FOR_CRITERIA or cap == problem.most_factors):
+        warn(
+            f"{chose}, the most that it was allowed, as criteria tend to with only {n_entities:,} "
+            f"entities and {n_periods:,} periods. PCIFE needs many of both. Give n_factors as a "
+            "number, and compare the fit with n_factors=0 and with PanelIFE.",
+            FactorCountWarning,
+        )
+    elif chosen == cap:
+        warn(
+            f"{chose}, the most that it was allowed, so the cap may have decided. Raise "
+            "max_factors, compare the criteria with factor_criteria(), or give n_factors as "
+            "a number.",
+            FactorCountWarning,
+        )
 
 
 def warn_about(panel: Panel, effects: Effects, fit: PrincipalFit) -> None:

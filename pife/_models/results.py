@@ -11,6 +11,7 @@ import pandas as pd
 
 from pife._covariance.inference import HypothesisTest
 from pife._diagnostics.dependence import cd_test
+from pife._messages import warn
 from pife._options import checked_keywords, one_of, significance, some_of
 from pife._plots.estimates import plot_bootstrap, plot_coefficients
 from pife._plots.factors import plot_factors, plot_scree
@@ -19,10 +20,19 @@ from pife._results.factors import Factors
 from pife._tables.maketables_view import MaketablesView
 from pife._tables.summary import Description, Summary
 from pife._typing import Floats, FrameLike, Seed
-from pife.exceptions import IdentificationError
+from pife.exceptions import IdentificationError, SpecificationWarning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_ELSEWHERE = {
+    "t_test": "Use contrast('a - b').",
+    "f_test": "Use wald_test('a = b = 0').",
+    "f_statistic": "Use wald_test('a = b = 0').",
+    "rsquared_within": "rsquared is the share explained after the effects and factors.",
+    "estimated_effects": "See factors() and fitted_values.",
+    "plot_loadings": "Only PanelIFE has loading functions; see factors().loadings.",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,7 +64,7 @@ class Results(Estimates, ABC):
         draws : int
             How many sets of signs to draw. One gives Juodis and Reese's (2022) statistic,
             which is normal. More give a multiple of the sum of their squares, which is
-            about chi-square, has more power, and depends less on the seed.
+            about chi-square and has more power.
         seed : int, Generator or None
             For the signs.
 
@@ -74,6 +84,11 @@ class Results(Estimates, ABC):
         weights = self._panel("cd_test()").weights
         if self.df_resid < 1:
             raise IdentificationError("This fit has no residuals to test. Use fewer regressors.")
+        if self.n_periods > self.n_entities:
+            warn(
+                "With more periods than entities, the CD test rejects too often.",
+                SpecificationWarning,
+            )
         return cd_test(self._errors, weights, self._removed(), draws, seed)
 
     def for_maketables(self) -> object:
@@ -127,6 +142,13 @@ class Results(Estimates, ABC):
     def plot_scree(self, ax: Axes | None = None, *, n_factors: int | None = None) -> Axes:
         """Plot the eigenvalues behind ``factors(n_factors)``."""
         return plot_scree(ax, self.factors(n_factors))
+
+    if not TYPE_CHECKING:  # Otherwise mypy would accept any misspelt attribute.
+
+        def __getattr__(self, name: str) -> object:
+            if name in _ELSEWHERE:
+                raise AttributeError(f"{type(self).__name__} has no {name!r}. {_ELSEWHERE[name]}")
+            return object.__getattribute__(self, name)
 
     def __repr__(self) -> str:
         return self.summary.as_text()

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 GREY = "0.45"
+# What fits across a figure, if a marker counts as seven characters.
+_LEGEND_CHARACTERS = 68
 
 
 def axes(ax: Axes | None, height: float = 3.8) -> Axes:
@@ -41,12 +43,14 @@ def markers() -> Iterator[str]:
 
 def legend_above(ax: Axes, handles: Sequence[Any], names: Sequence[object]) -> None:
     """Put the legend in a row above the axes, where it hides nothing."""
+    lengths = [len(str(name)) + 7 for name in names]
+    fits = sum(lengths) <= _LEGEND_CHARACTERS
     ax.legend(
         handles,
         [literal(name) for name in names],
         loc="lower left",
         bbox_to_anchor=(0, 1),
-        ncols=min(len(names), 5 if max(len(str(name)) for name in names) < 12 else 3),
+        ncols=len(names) if fits else max(1, _LEGEND_CHARACTERS // max(lengths)),
         frameon=False,
         borderaxespad=0.2,
     )
@@ -54,4 +58,4 @@ def legend_above(ax: Axes, handles: Sequence[Any], names: Sequence[object]) -> N
 
 def whole_ticks(ax: Axes) -> None:
     """Mark the horizontal axis at whole numbers only."""
-    ax.locator_params(axis="x", integer=True)
+    ax.locator_params(axis="x", integer=True, steps=[1, 2, 5, 10])

@@ -36,7 +36,9 @@ def plot_coefficients(ax: Axes | None, table: pd.DataFrame, alpha: float) -> Axe
     return ax
 
 
-def plot_sensitivity(ax: Axes | None, table: pd.DataFrame, variable: str, alpha: float) -> Axes:
+def plot_sensitivity(
+    ax: Axes | None, table: pd.DataFrame, variable: str, alpha: float, own_size: int
+) -> Axes:
     """Plot one variable's tidy rows, indexed by basis and size."""
     ax, bases, handles = axes(ax), table.index.unique(0), []
     ax.axhline(0, color=GREY, linewidth=0.8)
@@ -49,7 +51,8 @@ def plot_sensitivity(ax: Axes | None, table: pd.DataFrame, variable: str, alpha:
     ax.set_xlabel("Basis functions per characteristic, J")
     ax.set_ylabel(f"{literal(variable)}: estimate and {_percent(alpha)} interval")
     whole_ticks(ax)
-    legend_above(ax, handles, list(bases))
+    own = ax.axvspan(own_size - 0.5, own_size + 0.5, color="0.9", zorder=0)
+    legend_above(ax, [*handles, own], [*bases, "The model's J"])
     return ax
 
 

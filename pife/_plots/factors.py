@@ -50,7 +50,7 @@ def _time_axis(ax: Axes, periods: pd.Index) -> Any:
     """Return the periods' positions; text labels stand at 0, 1, 2, ..."""
     if isinstance(periods, pd.PeriodIndex):
         periods = periods.to_timestamp()
-    if periods.dtype.kind in "iu":
+    if periods.dtype.kind in "iuf" and not (np.asarray(periods, dtype=float) % 1).any():
         whole_ticks(ax)
     if periods.dtype.kind in "iufM":
         return periods.to_numpy()

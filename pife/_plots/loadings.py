@@ -102,7 +102,8 @@ def _terms(factors: ProjectedFactors, names: Sequence[str | None]) -> list[Facto
             f"This plot needs {len(names)} different numeric characteristics in loadings(~ ...). "
             "For categories, look at factors().explained."
         )
-    spare = (name for name in numeric if name not in given)
+    dummies_last = sorted(numeric, key=lambda n: len(np.unique(_values(factors, numeric[n]))) <= 2)
+    spare = (name for name in dummies_last if name not in given)
     return [numeric[name or next(spare)] for name in names]
 
 

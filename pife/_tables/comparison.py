@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
@@ -41,18 +41,21 @@ class ComparisonTable(Printable):
     """The table of `entries`, with a row for each of `variables`, a name and its label."""
 
     def __init__(
-        self, entries: Mapping[str, Entry], variables: Mapping[str, str], style: Style
+        self,
+        entries: Mapping[str, Entry],
+        variables: Mapping[str, str],
+        foot: Sequence[Row],
+        style: Style,
     ) -> None:
         self._entries, self._variables, self._style = entries, variables, style
         coefficients = [row for name, label in variables.items() for row in self._rows(name, label)]
-        known = dict.fromkeys(label for entry in entries.values() for label in entry.facts)
-        facts = [(f, *(e.facts.get(f, "") for e in entries.values())) for f in _in_order(known)]
         notes = [PRECISIONS[style.precision].format(100 * (1 - style.alpha))]
         if style.stars:
-            notes.append(", ".join(f"{'*' * k} p < {p:g}" for k, p in enumerate(style.stars, 1)))
+            levels = ", ".join(f"{'*' * k} p < {p:g}" for k, p in enumerate(style.stars, 1))
+            notes.append(f"{levels}, by each fit's own test.")
         grid = Grid(
             (("", *entries),),
-            (tuple(coefficients), tuple(facts)),
+            (tuple(coefficients), tuple(foot)),
             "l" + "c" * len(entries),
             flexible=tuple(range(len(entries) + 1)),
         )
@@ -88,9 +91,3 @@ class ComparisonTable(Printable):
         if style.precision == "pvalues":
             return above, Figure(f"({row['p_value']:.{style.digits}f})")
         return above, Figure(f"({write(_COLUMNS[style.precision])})")
-
-
-def _in_order(labels: Iterable[str]) -> list[str]:
-    """Put the facts that every fit has last, after those that belong to one estimator."""
-    last = ["Effects", "Cov. Estimator", "Entities", "Time periods", "No. Observations"]
-    return sorted(labels, key=lambda label: last.index(label) if label in last else -1)

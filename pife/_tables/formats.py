@@ -15,6 +15,7 @@ from pife._tables.layout import Figure, Grid, Layout, Row
 _PAGE = 80
 _NARROWEST = 9
 _GAP = 2
+_LATEX_COLUMN = 11
 _LATEX = str.maketrans(
     {
         **{character: "\\" + character for character in "&%$#_{}"},
@@ -98,13 +99,22 @@ def _column_widths(grid: Grid) -> list[int]:
     """Fit the page, where wrapping the flexible columns is enough for that."""
     columns = list(zip(*itertools.chain(*grid.parts), strict=True))
     widths = [max(1, *map(len, cells)) for cells in columns]
-    figures = [[len(cell) for cell in cells if isinstance(cell, Figure)] for cells in columns]
-    least = [max([_NARROWEST, *lengths]) for lengths in figures]
+    least = [
+        max(_NARROWEST, *(_unbroken(cell, side) for cell in cells))
+        for cells, side in zip(columns, grid.align, strict=True)
+    ]
     excess = sum(widths) + _GAP * (len(widths) - 1) - _PAGE
     if excess <= sum(max(widths[j] - least[j], 0) for j in grid.flexible):
         for _ in range(excess):
             widths[max(grid.flexible, key=lambda j: (widths[j] > least[j], widths[j]))] -= 1
     return widths
+
+
+def _unbroken(cell: str, side: str) -> int:
+    """Return the width that a cell needs: figures never wrap, nor words under a model's name."""
+    if isinstance(cell, Figure):
+        return len(cell)
+    return max(map(len, cell.split()), default=0) if side == "c" else 0
 
 
 def _text_row(row: Row, widths: list[int], align: str, gap: int) -> list[str]:
@@ -161,11 +171,11 @@ def _latex(layout: Layout) -> str:
             lines.append(rf"{across}{{c}}{{{_latex_cell(layout.title)}}} \\")
         for part, rows in enumerate(grid.parts):
             lines.append(r"\midrule" if part else r"\toprule")
-            lines += [" & ".join(map(_latex_cell, row)) + r" \\" for row in rows]
+            lines += [" & ".join(map(_latex_stack, row, grid.align)) + r" \\" for row in rows]
         lines.append(r"\bottomrule")
         if grid is layout.grids[-1]:
             # A note wider than the table would stretch its last column.
-            width = max(sum(_column_widths(grid)) + _GAP * len(grid.align), 40)
+            width = min(max(sum(_column_widths(grid)), 40), 70)
             lines += [
                 rf"{across}{{l}}{{\footnotesize {_latex_cell(line)}}} \\"
                 for note in layout.notes
@@ -173,6 +183,16 @@ def _latex(layout: Layout) -> str:
             ]
         blocks.append("\n".join([*lines, r"\end{tabular}"]))
     return "\n\n\\medskip\n".join(blocks) + "\n"
+
+
+def _latex_stack(cell: str, side: str) -> str:
+    """Put a centred column's long text on several lines, so that it does not widen the table."""
+    lines = textwrap.wrap(
+        _one_line(cell), _LATEX_COLUMN, break_long_words=False, break_on_hyphens=False
+    )
+    if side != "c" or isinstance(cell, Figure) or len(lines) < 2:
+        return _latex_cell(cell)
+    return r"\begin{tabular}[t]{@{}c@{}}" + r" \\ ".join(map(_latex_cell, lines)) + r"\end{tabular}"
 
 
 def _latex_cell(cell: str) -> str:
