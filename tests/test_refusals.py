@@ -146,7 +146,7 @@ def test_faults_in_flat_frames_and_clusters(data):
         ),
         (lambda d: d.z1**2 * 1e-12, False, "'extra' is absorbed"),
         (lambda d: d.z1 + 1e6, False, "'extra' is absorbed"),
-        (lambda d: d.v, True, "absorbed by the basis and the entity effects"),
+        (lambda d: d.v, True, "absorbed by the basis .* and the entity effects"),
         (lambda d: d.v + d.index.get_level_values("year"), True, "'extra' is absorbed"),
         (lambda d: 1e9 * (d.x1 - 3 * d.x2) + 5, False, "'extra' is collinear with 'x1', 'x2'"),
         (lambda d: d.x2 + d.z1, True, "'extra' is collinear with 'x2' and"),

@@ -45,15 +45,18 @@ def legend_above(ax: Axes, handles: Sequence[Any], names: Sequence[object]) -> N
     """Put the legend in a row above the axes, where it hides nothing."""
     lengths = [len(str(name)) + 7 for name in names]
     fits = sum(lengths) <= _LEGEND_CHARACTERS
-    ax.legend(
+    legend = ax.legend(
         handles,
-        [literal(name) for name in names],
+        ["name"] * len(names),
         loc="lower left",
         bbox_to_anchor=(0, 1),
         ncols=len(names) if fits else max(1, _LEGEND_CHARACTERS // max(lengths)),
         frameon=False,
         borderaxespad=0.2,
     )
+    # Set afterwards, as matplotlib hides a name that starts with an underscore.
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set_text(literal(name))
 
 
 def whole_ticks(ax: Axes) -> None:
