@@ -33,9 +33,8 @@ def write(folder: Path) -> float:
 
 def peak_of_process() -> float:
     """Return the megabytes that this process has held at most."""
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    # Linux only. getrusage would count the parent's peak too.
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
 
 
 def on_cluster() -> dict[str, float]:

@@ -204,6 +204,7 @@ def test_a_worker_dies_in_mid_fit(client, tmp_path):
     with dask.config.set(scheduler=client):
         models = both(flat, frame=split(flat, 8).map_partitions(read, meta=flat[:0]))
         assert_agree(models, FITS[:4])
+    client.wait_for_workers(2, timeout=120)
     assert int((tmp_path / "2").read_text()) in first_pids - set(client.run(os.getpid).values())
 
 

@@ -11,7 +11,6 @@ import itertools
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from pife._chunks import chunks
 from pife._data.periods import Calendar
@@ -112,7 +111,7 @@ class Regression:
 
     @property
     def explained_ss(self) -> float:
-        return float(np.sum(solve_triangular(self.root, self.params) ** 2))
+        return float(np.sum(np.linalg.solve(self.root, self.params) ** 2))
 
     def sandwich(self, meat: Floats) -> Floats:
         """Take a covariance (Q, Q) in orthonormal coordinates to the coefficients'."""
@@ -142,8 +141,8 @@ def cross_products(rows: Floats) -> Floats:
 
 def inverse_root(gram: Floats) -> Floats:
     """Return the upper triangular R with R' gram R = I."""
-    lower = np.linalg.cholesky(gram)
-    return np.asarray(solve_triangular(lower, np.eye(len(gram)), lower=True).T)
+    # NumPy alone: SciPy has a thread pool of its own, and taking turns stalls both.
+    return np.asarray(np.linalg.inv(np.linalg.cholesky(gram).T))
 
 
 def solve_step(gram: Floats) -> Floats:

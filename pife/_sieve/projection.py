@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
 
 from pife._chunks import chunks
 from pife._options import require_memory
@@ -74,10 +73,10 @@ def require_room_for_periods(basis: Basis, n_periods: int) -> None:
 
 
 def _inverse_cholesky(gram: Floats) -> Floats | None:
-    factor, failed = lapack.dpotrf(gram)
-    if failed:
+    try:
+        inverse = np.asarray(np.linalg.inv(np.linalg.cholesky(gram).T))
+    except np.linalg.LinAlgError:
         return None
-    inverse: Floats = lapack.dtrtri(factor)[0]
     condition = np.diag(gram).max() * np.einsum("jk,jk->", inverse, inverse)
     return inverse if condition < _LARGEST_CONDITION else None
 

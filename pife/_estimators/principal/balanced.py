@@ -6,6 +6,7 @@ data a step costs one eigendecomposition of size m = min(N, T).
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,9 +45,10 @@ class BalancedMinimiser:
             f"PCIFE with {size - 1:,} regressors over {m:,} by {n:,} cells",
             "Use fewer regressors.",
         )
-        side_by_side = self._rows.transpose(1, 0, 2).reshape(n, size * m)
-        products = (side_by_side.T @ side_by_side).reshape(size, m, size, m)
-        self._products = np.ascontiguousarray(products.transpose(0, 2, 1, 3))
+        self._products = np.empty((size, size, m, m))
+        for q, r in itertools.combinations_with_replacement(range(size), 2):
+            self._products[q, r] = self._rows[q].T @ self._rows[r]
+            self._products[r, q] = self._products[q, r].T
         self._traces = np.einsum("qrtt->qr", self._products)[:-1, :-1]
 
     @property

@@ -21,6 +21,7 @@ from pife._estimators.regression import (
     cross_products,
     inverse_root,
     least_squares,
+    transform_rows,
 )
 from pife._estimators.small_regressions import orthonormal, pseudo_roots, weighted_grams, with_ones
 from pife._messages import count
@@ -112,19 +113,23 @@ class PrincipalProblem:
         minimiser, found = self._search(n_factors, starts)
         factors, loadings = minimiser.components(found.best)
         tangent = effects.tangent(scale, factors, loadings)
-        x = self._rows[:-1]
-        errors = combine(self._rows, found.best.slopes)
-        errors -= scale * (loadings @ factors.T)
+        x, rows = self._rows[:-1], np.empty(self._rows.shape)
+        z, errors = rows[:-1], rows[-1]
+        np.matmul(-loadings, factors.T, out=errors)
+        errors *= scale
+        errors += combine(self._rows, found.best.slopes)
         if effects.additive and isinstance(minimiser, WeightedMinimiser):
             errors -= scale * effects.alone(scale, self.shape[1]).fit(errors)
-        z, df_resid = residuals(tangent, scale, x), self.nobs - tangent.rank - len(x)
+        residuals(tangent, scale, x, out=z)
+        df_resid = self.nobs - tangent.rank - len(x)
         if effects.center and not effects.additive:
             # The means were estimated too, so the constant stays among the regressors.
             constant = np.broadcast_to(scale, self.shape)
             (left,) = residuals(tangent, scale, constant[None])
             if np.vdot(left, left) > 1e-12 * self.nobs:
                 shares = (np.tensordot(z, left, 2) / np.vdot(left, left))[:, None, None]
-                x, z, df_resid = x - shares * constant, z - shares * left, df_resid - 1
+                x, df_resid = x - shares * constant, df_resid - 1
+                z -= shares * left
         if df_resid < 1:
             raise IdentificationError(
                 f"No degrees of freedom are left with n_factors={n_factors}. Lower it."
@@ -132,9 +137,7 @@ class PrincipalProblem:
         gram = cross_products(z)
         _require_identified(gram, names, n_factors)
         root = inverse_root(gram)
-        rows = np.empty(self._rows.shape)
-        np.matmul(root.T, z.reshape(len(z), -1), out=rows[:-1].reshape(len(z), -1))
-        rows[-1] = errors
+        transform_rows(z, root)
 
         bias: Floats = np.zeros(len(x))
         if correction is not None:

@@ -38,13 +38,15 @@ def build_tangent(root_weights: Floats, factors: Floats, loadings: Floats) -> Ta
     return _Joint.build(root_weights, factors, loadings, transposed=False)
 
 
-def residuals(tangent: Tangent, root_weights: Floats, rows: Floats) -> Floats:
-    """Return what the projection leaves of each of rows (k, N, T)."""
-    left = np.empty(rows.shape)
-    for grid, out in zip(rows, left, strict=True):
-        np.multiply(tangent.fit(grid), -root_weights, out=out)
-        out += grid
-    return left
+def residuals(
+    tangent: Tangent, root_weights: Floats, rows: Floats, out: Floats | None = None
+) -> Floats:
+    """Return what the projection leaves of each of rows (k, N, T), in `out` if it is given."""
+    out = np.empty(rows.shape) if out is None else out
+    for grid, left in zip(rows, out, strict=True):
+        np.multiply(tangent.fit(grid), -root_weights, out=left)
+        left += grid
+    return out
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from pife._estimators.principal.balanced import TOLERANCE
 from pife._estimators.principal.problem import Effects, Minimum, combine
@@ -153,7 +152,9 @@ class WeightedMinimiser:
 
 def _damped_step(hessian: Floats, gradient: Floats, damping: Floats) -> Floats | None:
     """Solve for the step, unless the damped Hessian is not positive definite."""
+    damped = hessian + np.diag(damping)
     try:
-        return np.asarray(linalg.cho_solve(linalg.cho_factor(hessian + np.diag(damping)), gradient))
-    except linalg.LinAlgError:
+        np.linalg.cholesky(damped)
+        return np.asarray(np.linalg.solve(damped, gradient))
+    except np.linalg.LinAlgError:
         return None
