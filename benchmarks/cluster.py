@@ -13,8 +13,8 @@ from workloads import FORMULA, panel
 from pife import PanelIFE
 
 N_ENTITIES, N_PERIODS, PER_FILE = 500_000, 100, 10_000
-# Other columns, as real files have, bring the data to 4.8 GB.
-N_OTHER_COLUMNS = 5
+# Five more regressors bring the columns in use to 4.8 GB.
+OTHERS = [f"other{j}" for j in range(5)]
 
 
 def write(folder: Path) -> float:
@@ -22,8 +22,8 @@ def write(folder: Path) -> float:
     size = 0
     for first in range(0, N_ENTITIES, PER_FILE):
         rows = panel(PER_FILE, N_PERIODS, first=first)
-        for j in range(N_OTHER_COLUMNS):
-            rows[f"other{j}"] = np.random.default_rng([first, j]).standard_normal(len(rows))
+        for j, name in enumerate(OTHERS):
+            rows[name] = np.random.default_rng([first, j]).standard_normal(len(rows))
         cut = len(rows) // 2 + N_PERIODS // 2
         rows[:cut].to_parquet(folder / f"{first:06}a.parquet", index=False)
         rows[cut:].to_parquet(folder / f"{first:06}b.parquet", index=False)
@@ -48,10 +48,12 @@ def on_cluster() -> dict[str, float]:
         size, workers = write(Path(folder)), set(client.nthreads())
 
         def fit() -> None:
-            frame = dd.read_parquet(folder)
-            results = PanelIFE.from_formula(FORMULA, frame, entity="entity", time="time").fit()
+            frame, formula = dd.read_parquet(folder), " + ".join([FORMULA, *OTHERS])
+            results = PanelIFE.from_formula(formula, frame, entity="entity", time="time").fit()
             assert results.nobs == N_ENTITIES * N_PERIODS
-            assert (abs(results.params - [2, -1]) < 5 * results.std_errors).all()
+            assert (
+                abs(results.params - [2, -1, *[0] * len(OTHERS)]) < 5 * results.std_errors
+            ).all()
             results.conf_int()
 
         start = time.perf_counter()

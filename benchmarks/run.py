@@ -125,7 +125,7 @@ def dask() -> Rows:
     """Fit 50 million rows on a local cluster."""
     from cluster import on_cluster
 
-    yield {"work": "500,000 x 100 from Parquet"} | on_cluster()
+    yield {"work": "500,000 x 100, 7 regressors"} | on_cluster()
 
 
 if __name__ == "__main__":

@@ -2,10 +2,15 @@
 
 from pathlib import Path
 
+import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 from IPython.display import HTML
 
 _NAMES = {"n_entities": "N", "n_periods": "T", "n_factors": "K", "heterogeneity": "regime"}
+_CELL = ["K", "errors", "regime", "N", "T"]
+# An RMSE within this share of the paper's counts as replicated.
+_REPLICATES = 0.12
 
 
 def read(name: str) -> pd.DataFrame:
@@ -46,3 +51,80 @@ def diagnostics() -> HTML:
         f"{n} x {t}" + ", gaps" * (g > 0) for n, t, g in rows[["N", "T", "gaps"]].itertuples(False)
     ]
     return table(rows.pivot_table(["size", "power"], "test", "panel", sort=False))
+
+
+def _rmse() -> pd.DataFrame:
+    """Each cell's RMSE, averaged over the two coefficients."""
+    columns = ["paper", "pife", "pife_uncentred"]
+    return read("rmse").groupby(["estimator", *_CELL], sort=False)[columns].mean()
+
+
+def rmse_ratios() -> None:
+    """Plot each cell's RMSE over the paper's."""
+    cells, (_, axes) = (
+        _rmse(),
+        plt.subplots(1, 3, figsize=(9, 3.2), sharey=True, layout="constrained"),
+    )
+    for ax, name in zip(axes, cells.index.unique("estimator"), strict=True):
+        ax.axhspan(1 - _REPLICATES, 1 + _REPLICATES, color="0.9")
+        ax.plot(cells.paper[name], cells.pife[name] / cells.paper[name], ".")
+        ax.set(title=name, xscale="log", xlabel="The paper's RMSE")
+    axes[0].set_ylabel("pife's RMSE over the paper's")
+
+
+def coverage_gaps() -> None:
+    """Plot the bootstrap's coverage against the paper's."""
+    rows = read("coverage").query("estimator == 'P-IFE'")
+    _, ax = plt.subplots(figsize=(5, 4), layout="constrained")
+    grid = np.linspace(0.82, 1, 100)
+    margin = 1.96 * np.sqrt(2 * grid * (1 - grid) / 500)
+    ax.fill_between(
+        grid, grid - margin, grid + margin, color="0.9", label="95% band of Monte Carlo error"
+    )
+    for level, own in rows.groupby("level"):
+        ax.plot(own.paper, own.pife, ".", label=f"{level:.0%} intervals")
+    ax.set(xlabel="The paper's coverage", ylabel="pife's coverage", ylim=(0.8, 1.005))
+    ax.legend(frameon=False)
+
+
+def not_replicated() -> HTML:
+    """List the cells where either PC-IFE's RMSE is off the paper's, with the two ratios."""
+    cells = _rmse()
+    ratios = (cells.pife / cells.paper).unstack("estimator").drop(columns="P-IFE")
+    return table(ratios[((ratios - 1).abs() > _REPLICATES).any(axis=1)], 2)
+
+
+def coverage_not_replicated() -> HTML:
+    """List PC-IFE's coverages that are over 1.96 standard errors from the paper's."""
+    rows = read("coverage").query("estimator == 'PC-IFE'").set_index(["regime", "N", "T", "level"])
+    mean = (rows.paper + rows.pife) / 2
+    apart = (rows.pife - rows.paper).abs() > 1.96 * np.sqrt(2 * mean * (1 - mean) / 500)
+    return table(rows.loc[apart, ["paper", "pife"]].rename(index=str, level="level"))
+
+
+def winners() -> None:
+    """Plot P-IFE's RMSE over that of PC-IFE without centring, under normal errors."""
+    cells = _rmse().xs("normal", level="errors")
+    ratios = cells.pife["P-IFE"] / cells.pife_uncentred["PC-IFE"]
+    _, axes = plt.subplots(1, 2, figsize=(9, 3.4), sharey=True, layout="constrained")
+    for ax, (k, own) in zip(axes, ratios.groupby("K"), strict=True):
+        ax.axhline(1, color="0.45", linewidth=0.8)
+        for marker, (regime, line) in zip("os^", own.groupby("regime", sort=False), strict=True):
+            ax.plot([f"{n} x {t}" for *_, n, t in line.index], line, marker + "-", label=regime)
+        ax.set(title=f"{k} factors", xlabel="N x T", yscale="log")
+        ax.set_yticks([0.25, 0.5, 1, 2, 4], ["1/4", "1/2", "1", "2", "4"])
+        ax.minorticks_off()
+    axes[0].set_ylabel("P-IFE's RMSE over PC-IFE's")
+    axes[0].legend(frameon=False, title="Regime")
+
+
+def paper_table(figure: str, n_factors: int, errors: str) -> HTML:
+    """One of the paper's tables, each figure beside pife's."""
+    rows = read(figure)
+    rows = rows[(n_factors == rows.K) & (rows.errors == errors)]
+    rows = rows.rename(columns={"pife_uncentred": "uncentred"})
+    index = ["regime", "N", "T", "variable"]
+    columns = ["estimator"] if figure == "rmse" else ["estimator", "level"]
+    wide = rows.pivot_table(["paper", "pife", "uncentred"], index, columns, sort=False)
+    wide = wide.reorder_levels([*range(1, len(columns) + 1), 0], axis=1).sort_index(axis=1)
+    return table(wide, 4 if figure == "rmse" else 3)
