@@ -8,6 +8,7 @@ import pandas as pd
 from IPython.display import HTML
 
 _NAMES = {"n_entities": "N", "n_periods": "T", "n_factors": "K", "heterogeneity": "regime"}
+_BENCHMARKS = Path(__file__).parents[2] / "benchmarks" / "results"
 _CELL = ["K", "errors", "regime", "N", "T"]
 # An RMSE within this share of the paper's counts as replicated.
 _REPLICATES = 0.12
@@ -128,3 +129,26 @@ def paper_table(figure: str, n_factors: int, errors: str) -> HTML:
     wide = rows.pivot_table(["paper", "pife", "uncentred"], index, columns, sort=False)
     wide = wide.reorder_levels([*range(1, len(columns) + 1), 0], axis=1).sort_index(axis=1)
     return table(wide, 4 if figure == "rmse" else 3)
+
+
+def benchmarks() -> HTML:
+    """Every benchmark that has a peer."""
+    names = ["fixed_effects", "bootstrap", "small", "principal", "scaling", "importing"]
+    rows = pd.concat(pd.read_csv(_BENCHMARKS / f"{name}.csv") for name in names)
+    columns = {
+        "seconds": "pife, s",
+        "peer_seconds": "peer, s",
+        "ratio": "ratio",
+        "target": "target",
+        "megabytes": "pife, MB",
+        "peer_megabytes": "peer, MB",
+    }
+    rows = rows.set_index(["work", "peer"])[list(columns)].rename(columns=columns)
+    return table(rows.map(lambda v: f"{v:.0f}" if v >= 100 else f"{v:.3g}", na_action="ignore"))
+
+
+def cluster() -> HTML:
+    """The run on Dask."""
+    row = pd.read_csv(_BENCHMARKS / "dask.csv", index_col="work").rename_axis(None)
+    names = ["seconds", "data, MB", "client's peak, MB", "a worker's peak, MB"]
+    return table(row.astype(float).set_axis(names, axis=1), 0)
