@@ -201,7 +201,7 @@ def test_a_worker_dies_in_mid_fit(client, tmp_path):
         return rows
 
     flat = flat.sample(frac=1, random_state=0)
-    with dask.config.set(scheduler=client):
+    with client.as_current(), dask.config.set(scheduler="distributed"):
         models = both(flat, frame=split(flat, 8).map_partitions(read, meta=flat[:0]))
         assert_agree(models, FITS[:4])
     client.wait_for_workers(2, timeout=120)
@@ -219,7 +219,7 @@ def test_no_rows_reach_the_client(client, tmp_path, monkeypatch):
 
     monkeypatch.setattr(distributed_fit, "total", recorded)
     monkeypatch.setattr("pife._distributed.survey.total", recorded)
-    with dask.config.set(scheduler=client):
+    with client.as_current(), dask.config.set(scheduler="distributed"):
         assert_agree(both(flat, frame=dd.read_parquet(tmp_path), n_basis=2), [{}, FITS[5]])
     # Each message is smaller than one column.
     assert len(received) >= 3

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import warnings
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -90,14 +91,14 @@ class Partitions:
 
 def total(parts: Sequence[Any], merge: Callable[[R, R], R]) -> R | None:
     """Compute delayed `parts`, merging them in a tree; a part that is None is left out."""
-    import dask
     from dask.delayed import delayed
 
     while len(parts) > 1:
         starts = range(0, len(parts), _MERGED_AT_ONCE)
         parts = [delayed(_merge_all)(merge, *parts[j : j + _MERGED_AT_ONCE]) for j in starts]
-    # The graph holds a few numbers for each entity, on purpose.
-    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "2GB"}):
+    with warnings.catch_warnings():
+        # The graph holds a few numbers for each entity, on purpose.
+        warnings.filterwarnings("ignore", "Sending large graph")
         result: R | None = parts[0].compute()
     return result
 
