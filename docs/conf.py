@@ -14,8 +14,9 @@ templates_path = ["_templates"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 2
-# A notebook that is stored with its output needs the growth data, and is run by the tests.
-nb_execution_mode = "auto"
+nb_execution_mode = "force"
+# The growth notebook would download its data. It is shown as stored, and the tests run it.
+nb_execution_excludepatterns = ["notebooks/*"]
 nb_execution_raise_on_error = True
 nb_execution_timeout = 300
 nb_output_stderr = "error"

@@ -169,7 +169,7 @@ def test_what_needs_the_rows_is_named(data):
     ],
 )
 def test_faults_that_span_partitions(data, change, error, message):
-    frame = split(change(data.reset_index().sort_values("year")), 6)
+    frame = split(change(data.reset_index().sort_values(["year", "firm"])), 6)
     with pytest.raises(error, match=message):
         PanelIFE.from_formula(FORMULA, frame, **LABELS)
 
