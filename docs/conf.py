@@ -28,4 +28,6 @@ numpydoc_show_class_members = False
 html_theme = "pydata_sphinx_theme"
 html_title = "pife"
 html_show_sourcelink = False
+# Tables need the width more than short pages need a list of their sections.
+html_theme_options = {"secondary_sidebar_items": []}
 html_static_path, html_css_files = ["_static"], ["tables.css"]
