@@ -10,6 +10,7 @@ import dask.dataframe as dd
 import joblib
 import numpy as np
 import pandas as pd
+import pyarrow
 import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
@@ -121,6 +122,8 @@ def test_characteristics_clusters_by_entity_and_an_index():
     frame = split(rows).set_index("firm")
     models = both(rows, frame=frame, characteristics=beside[["z1", "z2"]])
     assert_agree(models, [{"clusters": beside.group}])
+    arrow = pyarrow.Table.from_pandas(beside[["z1", "z2"]])
+    assert_agree(both(rows, characteristics=arrow))
 
 
 @pytest.mark.parametrize(

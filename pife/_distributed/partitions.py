@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from pife._data.table import no_such_column, read_table
+from pife._data.table import no_such_column, read_table, to_pandas
 from pife._distributed.support import columns_used, require_supported
 from pife._formula.environment import Namespace
 from pife._formula.parse import Formula, factors_of
@@ -64,6 +64,8 @@ class Partitions:
         for name in [*labels, *filter(None, [weights])]:
             if name not in names:
                 raise DataError(no_such_column(name, list(frame.columns)))
+        if characteristics is not None:
+            characteristics = to_pandas(characteristics, "characteristics")
         regressors = factors_of([(formula.dependent,), *formula.regressors])
         beside = [name for name in getattr(characteristics, "columns", []) if name not in names]
         if columns_used(regressors, beside):

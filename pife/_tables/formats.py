@@ -118,7 +118,8 @@ def _unbroken(cell: str, side: str) -> int:
 
 
 def _text_row(row: Row, widths: list[int], align: str, gap: int) -> list[str]:
-    if len(row[0]) > widths[0] and isinstance(row[1], Figure):
+    pieces = row[0].split() if align[1] == "c" else [row[0]]
+    if max(map(len, pieces), default=0) > widths[0] and isinstance(row[1], Figure):
         # A long name reads better on a line of its own than cut in pieces.
         return [*textwrap.wrap(row[0], _PAGE), *_text_row(("", *row[1:]), widths, align, gap)]
     wrapped = [
