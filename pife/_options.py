@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import math
 import numbers
 import os
 from collections.abc import Callable, Collection, Iterable
@@ -15,6 +16,13 @@ from pife.exceptions import DataError, OptionError
 
 P = ParamSpec("P")
 R = TypeVar("R")
+
+# Limits far above real use, past which a call would seem to hang. docs/data.md states them.
+MOST_DRAWS = 1_000_000
+MOST_STARTS = 10_000
+MOST_TERMS = 2_000
+MOST_FUNCTIONS = 1_000
+MOST_COLUMNS = 10_000
 
 _MEMORY_VARIABLE = "PIFE_MEMORY_LIMIT_GB"
 _DEFAULT_MEMORY_GB = 8.0
@@ -53,15 +61,17 @@ def some_of(name: str, values: Iterable[str] | None, choices: Collection[str]) -
     return list(dict.fromkeys(one_of(name, value, choices) for value in given))
 
 
-def whole_number(name: str, value: object, least: int, otherwise: str = "") -> int:
-    """Return `value` if it is an integer of at least `least`."""
-    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
-        number = int(value)
-        if number >= least:
-            return number
-    raise OptionError(
-        f"{name} must be a whole number of at least {least}{otherwise}; got {value!r}."
-    )
+def whole_number(
+    name: str, value: object, least: int, otherwise: str = "", *, most: int | None = None
+) -> int:
+    """Return `value` if it is an integer from `least` to `most`."""
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
+        raise OptionError(
+            f"{name} must be a whole number of at least {least}{otherwise}; got {value!r}."
+        )
+    if most is not None and int(value) > most:
+        raise OptionError(f"{name} is {int(value):,}, and the limit is {most:,}. Lower it.")
+    return int(value)
 
 
 def flag(name: str, value: object) -> bool:
@@ -130,13 +140,16 @@ def require_memory(n_floats: float, what: str, mend: str) -> None:
     try:
         limit = float(setting)
     except ValueError:
+        limit = math.nan
+    if not limit > 0:
         raise OptionError(
-            f"{_MEMORY_VARIABLE}={setting!r} is not a number; set it to 16, say."
-        ) from None
+            f"{_MEMORY_VARIABLE}={setting!r} is not a positive number; set it to 16, say."
+        )
     needed = 8 * n_floats / 1e9
     if needed > limit:
+        size = f"{needed:,.1f}" if needed > 1 else f"{needed:.2g}"
         raise DataError(
-            f"{what} would need about {needed:,.1f} GB of memory, and the limit is "
+            f"{what} would need about {size} GB of memory, and the limit is "
             f"{limit:g} GB. {mend} To raise the limit, set the environment variable "
             f"{_MEMORY_VARIABLE}."
         )

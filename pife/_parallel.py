@@ -1,5 +1,6 @@
 """Run tasks through joblib, in order, behind a progress bar."""
 
+import itertools
 import numbers
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
@@ -7,6 +8,8 @@ from typing import Any, TypeVar
 from pife.exceptions import OptionError
 
 R = TypeVar("R")
+_MOST_JOBS = 10_000
+_TASKS_PER_JOB = 4
 
 
 def run_tasks(
@@ -20,13 +23,32 @@ def run_tasks(
 
     The bar appears after a second, and never without a `label`.
     """
-    from joblib import Parallel, delayed
+    from joblib import delayed
     from tqdm import tqdm
 
-    if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
-        raise OptionError(f"n_jobs must be a number of processes, or -1 for all; got {n_jobs!r}.")
+    is_count = isinstance(n_jobs, numbers.Integral) and 0 < abs(n_jobs) <= _MOST_JOBS
+    if n_jobs is not None and not is_count:
+        raise OptionError(
+            f"n_jobs must be a number of processes up to {_MOST_JOBS:,}, or -1 for all; got "
+            f"{n_jobs!r}."
+        )
     calls = (delayed(function)(*task) for task in tasks)
     with tqdm(total=sum(sizes), desc=label, disable=label is None, delay=1, leave=False) as bar:
-        for result, size in zip(Parallel(n_jobs, return_as="generator")(calls), sizes, strict=True):
+        for result, size in zip(_in_order(calls, n_jobs), sizes, strict=True):
             bar.update(size)
             yield result
+
+
+def _in_order(calls: Iterator[Any], n_jobs: int | None) -> Iterator[Any]:
+    from joblib import Parallel, effective_n_jobs
+
+    try:
+        streaming = Parallel(n_jobs, return_as="generator")
+    except ValueError:
+        # Backends such as "multiprocessing" give results only when a whole batch is done.
+        batch_size = _TASKS_PER_JOB * effective_n_jobs(n_jobs)
+        with Parallel(n_jobs) as parallel:
+            while batch := list(itertools.islice(calls, batch_size)):
+                yield from parallel(batch)
+    else:
+        yield from streaming(calls)

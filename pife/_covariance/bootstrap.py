@@ -15,7 +15,7 @@ from pife._covariance.leverage import cr2_scores
 from pife._covariance.resampled import Percentile, Studentized, Symmetric
 from pife._estimators.regression import Regression, grams, scores
 from pife._messages import warn
-from pife._options import generator, one_of, whole_number
+from pife._options import MOST_DRAWS, generator, one_of, require_memory, whole_number
 from pife._typing import Bools, Floats, Ints, Seed
 from pife.exceptions import BootstrapWarning, IdentificationError
 
@@ -45,28 +45,37 @@ class Bootstrap:
     clusters: Ints | None = None
 
     def estimate(self, fit: Regression) -> Inference:
-        whole_number("reps", self.reps, 2)
+        whole_number("reps", self.reps, 2, most=MOST_DRAWS)
+        size = len(fit.params) + 1
+        require_memory(
+            5 * self.reps * size**2,
+            f"{self.reps:,} draws of {size - 1:,} coefficients",
+            "Lower reps.",
+        )
         one_of("interval", self.interval, [*PLAIN_INTERVALS, "studentized"])
         if self.interval == "studentized":
             return self._studentized(fit)
-        sums = self._resampled_sums(sum_by_cluster(fit.moments.plain, self.clusters))
+        moments = sum_by_cluster(fit.moments.plain, self.clusters, fit.counted)
+        sums = self._resampled_sums(moments)
         usable = np.linalg.eigvalsh(grams(sums))[:, 0] > _SINGULAR
-        notes = describe_draws(usable, self.clusters)
-        if fit.n_entities < _FEW_ENTITIES:
+        notes = describe_draws(usable, name_units(self.clusters, len(moments)))
+        if fit.counted.sum() < _FEW_ENTITIES:
             notes += ("With so few entities, interval='studentized' covers better.",)
         shifts = np.linalg.solve(grams(sums[usable]), scores(sums[usable])[:, :, None])[:, :, 0]
         return plain_inference(shifts @ fit.root.T, self.interval, notes)
 
     def _studentized(self, fit: Regression) -> Inference:
         by_entity = self.clusters is None
-        influences = cr2_scores(fit.moments) if by_entity else cr1_scores(fit, self.clusters)
+        influences = (
+            cr2_scores(fit.moments)[fit.counted] if by_entity else cr1_scores(fit, self.clusters)
+        )
         n_units = len(influences)
         centred = np.column_stack([influences - influences.mean(axis=0), np.ones(n_units)])
         sums = self._resampled_sums(centred[:, :, None] * centred[:, None, :])
         totals = scores(sums)
         spread = grams(sums) - totals[:, :, None] * totals[:, None, :] / n_units
         usable = np.einsum("bqq->b", spread) > _SINGULAR * np.sum(centred[:, :-1] ** 2)
-        notes = describe_draws(usable, self.clusters)
+        notes = describe_draws(usable, name_units(self.clusters, n_units))
         return Studentized(
             fit.sandwich(influences.T @ influences),
             f"Bootstrap, {'CR2' if by_entity else 'CR1'}",
@@ -89,12 +98,14 @@ def plain_inference(deviations: Floats, interval: str, notes: tuple[str, ...]) -
     return PLAIN_INTERVALS[interval](cov, "Bootstrap", f"{interval} interval", notes, deviations)
 
 
-def describe_draws(
-    usable: Bools, clusters: Ints | None, fault: str = "singular"
-) -> tuple[str, ...]:
+def name_units(clusters: Ints | None, n_units: int) -> str:
+    """Say what is drawn."""
+    return "entities" if clusters is None else f"{n_units:,} groups of entities"
+
+
+def describe_draws(usable: Bools, units: str, fault: str = "singular") -> tuple[str, ...]:
     """Return the summary's note on the draws, warning about those that are left out."""
     reps, lost = len(usable), int((~usable).sum())
-    units = "entities" if clusters is None else f"{clusters.max() + 1:,} groups of entities"
     cause = "A regressor may vary for only a few entities: remove it, or use cov_type='clustered'."
     if reps - lost < 2:
         raise IdentificationError(f"{lost:,} of {reps:,} bootstrap draws were {fault}. {cause}")

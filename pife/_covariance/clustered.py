@@ -3,26 +3,36 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from pife._covariance.inference import Inference, Student
 from pife._covariance.leverage import Satterthwaite, cr2_scores, jackknife_shifts
 from pife._estimators.regression import Regression, regressor_leverage, scores
 from pife._options import one_of
 from pife._sieve.projection import EXACT_FIT
-from pife._typing import Floats, Ints
+from pife._typing import Bools, Floats, Ints
 from pife.exceptions import IdentificationError, OptionError
 
 
-def sum_by_cluster(values: Floats, clusters: Ints | None) -> Floats:
-    """Sum per-entity values (N, ...) within clusters numbered 0 to G - 1."""
+def number_units(clusters: Ints | None, counted: Bools) -> Ints:
+    """Give the `counted` entities, or their clusters, numbers from 0 to G - 1."""
+    units = np.arange(counted.sum()) if clusters is None else pd.factorize(clusters[counted])[0]
+    if units.max(initial=0) == 0:
+        raise IdentificationError(
+            "All the entities that have residuals are in one group. Give at least two entities "
+            "or clusters, and better 30 or more."
+        )
+    return units
+
+
+def sum_by_cluster(values: Floats, clusters: Ints | None, counted: Bools) -> Floats:
+    """Sum per-entity values (N, ...) within the G units that `number_units` finds."""
+    units = number_units(clusters, counted)
+    values = values if counted.all() else values[counted]
     if clusters is None:
         return values
-    if clusters.max() == 0:
-        raise IdentificationError(
-            "clusters puts all entities in one group. Give at least two, and better 30 or more."
-        )
-    totals = np.zeros((clusters.max() + 1, *values.shape[1:]))
-    np.add.at(totals, clusters, values)
+    totals = np.zeros((units.max() + 1, *values.shape[1:]))
+    np.add.at(totals, units, values)
     return totals
 
 
@@ -31,8 +41,9 @@ def cr1_scores(fit: Regression, clusters: Ints | None) -> Floats:
 
     As in Stata's reghdfe, k leaves out the parameters that belong to single entities.
     """
-    totals = sum_by_cluster(scores(fit.moments.plain), clusters)
-    factor = len(totals) / (len(totals) - 1) * (fit.nobs - 1) / (fit.df_resid + fit.n_nested)
+    totals = sum_by_cluster(scores(fit.moments.plain), clusters, fit.counted)
+    factor = len(totals) / (len(totals) - 1)
+    factor *= (fit.n_counted_rows - 1) / (fit.df_resid + fit.n_nested)
     return np.asarray(totals * np.sqrt(factor))
 
 
@@ -59,7 +70,7 @@ class Clustered:
         if correction == "CR1":
             totals = cr1_scores(fit, self.clusters)
         else:
-            totals = sum_by_cluster(scores(fit.moments.plain), self.clusters)
+            totals = sum_by_cluster(scores(fit.moments.plain), self.clusters, fit.counted)
         dof = len(totals) - 1
         notes = () if self.clusters is None else (f"Clustered in {dof + 1:,} groups of entities.",)
         return Student(fit.sandwich(totals.T @ totals), name, f"t({dof})", notes, dof)
@@ -91,6 +102,7 @@ class Jackknife:
                 "cannot be estimated. Remove the regressor that varies for that entity "
                 "alone, or use cov_type='clustered'."
             )
-        shifts, dof = jackknife_shifts(fit.moments), fit.n_entities - 1
-        cov = fit.sandwich(shifts.T @ shifts) * dof / fit.n_entities
+        shifts = sum_by_cluster(jackknife_shifts(fit.moments), None, fit.counted)
+        dof = len(shifts) - 1
+        cov = fit.sandwich(shifts.T @ shifts) * dof / len(shifts)
         return Student(cov, "Jackknife", f"t({dof})", (), dof)

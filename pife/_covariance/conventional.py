@@ -20,7 +20,9 @@ class Unadjusted:
     """Independent errors of equal variance."""
 
     def estimate(self, fit: Regression) -> Inference:
-        return _with_df_resid(fit, np.eye(len(fit.params)) * fit.resid_ss / fit.nobs, "Unadjusted")
+        return _with_df_resid(
+            fit, np.eye(len(fit.params)) * fit.resid_ss / fit.n_counted_rows, "Unadjusted"
+        )
 
 
 @dataclass(frozen=True)
@@ -89,5 +91,5 @@ def _row_scores(fit: Regression) -> Floats:
 
 
 def _with_df_resid(fit: Regression, meat: Floats, name: str, *notes: str) -> Inference:
-    cov = fit.sandwich(meat) * fit.nobs / fit.df_resid
+    cov = fit.sandwich(meat) * fit.n_counted_rows / fit.df_resid
     return Student(cov, name, f"t({fit.df_resid})", notes, fit.df_resid)

@@ -17,7 +17,8 @@ class PooledDispersion:
 
     def estimate(self, fit: CorrelatedFit) -> Inference:
         moments, shift = fit.moments.plain, np.broadcast_to(fit.mean_own, fit.own.shape)
-        return _with_influences(fit, scores(moments) - times(grams(moments), shift))
+        influences = scores(moments) - times(grams(moments), shift)
+        return _with_influences(fit, influences[fit.counted])
 
 
 @dataclass(frozen=True)

@@ -89,8 +89,9 @@ class Satterthwaite:
             repeats = 1 if own else 2
             variance += own * diagonal.sum() / size
             if between is not None:
-                matrix = -between - left.m @ right.m.T
-                np.fill_diagonal(matrix, diagonal)
+                counted = self.fit.counted
+                matrix = -between - left.m[counted] @ right.m[counted].T
+                np.fill_diagonal(matrix, diagonal[counted])
                 total += repeats * float(np.einsum("ij,ji->", matrix, matrix))
                 traces = traces + matrix if own else traces
             else:

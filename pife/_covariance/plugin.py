@@ -38,6 +38,8 @@ class Plugin:
         x, errors = fit.rows[:-1], fit.rows[-1] - common
         loading_scores = np.einsum("qnt,nt->nq", x, common)
         error_part = long_run_variance(x * errors, fit.calendar, "bartlett", bandwidth)
-        cov = fit.sandwich(loading_scores.T @ loading_scores + error_part * fit.nobs / df_left)
+        cov = fit.sandwich(
+            loading_scores.T @ loading_scores + error_part * fit.n_counted_rows / df_left
+        )
         note = f"Plug-in covariance: {count(n_factors, 'factor')}, Bartlett bandwidth {bandwidth}."
         return Student(cov, "Plug-in", "normal", (note,), np.inf)

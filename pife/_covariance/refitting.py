@@ -6,12 +6,12 @@ from typing import Protocol
 
 import numpy as np
 
-from pife._covariance.bootstrap import PLAIN_INTERVALS, describe_draws, plain_inference
-from pife._covariance.clustered import sum_by_cluster
+from pife._covariance.bootstrap import PLAIN_INTERVALS, describe_draws, name_units, plain_inference
+from pife._covariance.clustered import number_units
 from pife._covariance.inference import Inference
-from pife._options import flag, generator, one_of, whole_number
+from pife._options import MOST_DRAWS, flag, generator, one_of, whole_number
 from pife._parallel import run_tasks
-from pife._typing import Floats, Ints, Seed
+from pife._typing import Bools, Floats, Ints, Seed
 
 _DRAWS_PER_TASK = 10
 
@@ -20,11 +20,11 @@ class Refittable(Protocol):
     """An estimate that can be repeated on other entities."""
 
     @property
-    def n_entities(self) -> int:
-        """The number of entities in the sample."""
+    def counted(self) -> Bools:
+        """The sample's entities that have residuals, which alone are drawn."""
 
     def deviation(self, entities: Ints) -> Floats:
-        """Return b* - b (Q,) for these entities, with repeats; NaN if there is no estimate."""
+        """Return b* - b (Q,) for these of the `counted`, with repeats; NaN if there is none."""
 
 
 @dataclass(frozen=True)
@@ -39,19 +39,18 @@ class RefittingBootstrap:
     progress: bool = True
 
     def estimate(self, fit: Refittable) -> Inference:
-        whole_number("reps", self.reps, 2)
+        whole_number("reps", self.reps, 2, most=MOST_DRAWS)
         one_of("interval", self.interval, PLAIN_INTERVALS)
-        groups = np.arange(fit.n_entities) if self.clusters is None else self.clusters
-        n_groups, rng = (
-            len(sum_by_cluster(np.ones(len(groups)), self.clusters)),
-            generator(self.seed),
-        )
+        groups, rng = number_units(self.clusters, fit.counted), generator(self.seed)
+        n_groups = int(groups.max()) + 1
         sizes = np.diff([*range(0, self.reps, _DRAWS_PER_TASK), self.reps])
         tasks = ((fit.deviation, groups, rng.integers(n_groups, size=(n, n_groups))) for n in sizes)
         label = "Bootstrap" if flag("progress", self.progress) else None
         deviations = np.vstack(list(run_tasks(_refit, tasks, sizes.tolist(), self.n_jobs, label)))
         usable = ~np.isnan(deviations[:, 0])
-        notes = describe_draws(usable, self.clusters, "singular or did not converge")
+        notes = describe_draws(
+            usable, name_units(self.clusters, n_groups), "singular or did not converge"
+        )
         return plain_inference(deviations[usable], self.interval, notes)
 
 

@@ -7,7 +7,7 @@ coefficient, its residuals are fitted away, and the standard error is far too sm
 import numpy as np
 
 from pife._covariance.base import Covariance
-from pife._covariance.clustered import Clustered, sum_by_cluster
+from pife._covariance.clustered import Clustered, number_units, sum_by_cluster
 from pife._covariance.conventional import DriscollKraay
 from pife._covariance.inference import Inference
 from pife._estimators.influence import HIGH_LEVERAGE
@@ -49,14 +49,12 @@ def check_inference(
         )
         kind, labels = "period", recipe.periods
     elif clusters is not None or (isinstance(covariance, Clustered) and not inference.df_varies):
-        information = sum_by_cluster(grams(fit.moments.plain), clusters)
+        information = sum_by_cluster(grams(fit.moments.plain), clusters, fit.counted)
         shares = np.einsum("gqr,qr->gq", directions @ information, directions)
-        kind, labels = "entity", recipe.entities
+        first_members = np.unique(number_units(clusters, fit.counted), return_index=True)[1]
+        kind, labels = "entity", recipe.entities[fit.counted][first_members]
         if clusters is not None:
-            kind, labels = (
-                "the cluster of entity",
-                labels[np.unique(clusters, return_index=True)[1]],
-            )
+            kind = "the cluster of entity"
         elif shares.max() > HIGH_LEVERAGE:
             return  # The model has warned of this entity already.
     else:

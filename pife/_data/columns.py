@@ -1,10 +1,13 @@
 """Whether a column holds numbers or categories, whatever its dtype."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
+from pandas.io.stata import StataMissingValue
 
 from pife._messages import listing
-from pife._typing import Floats
+from pife._typing import Bools, Floats, Ints
 from pife.exceptions import DataError
 
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
@@ -14,6 +17,41 @@ _NEARLY_A_NUMBER = (
 _PLACEHOLDERS = {"", ".", "..", "...", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null"}
 # Text with digits in more distinct values than this is a measurement, not a grouping.
 _MOST_NUMBERED_CATEGORIES = 60
+# read_stata makes ordered categories of any numbers for which one value has a label.
+_MOST_ORDERED_NUMBERS = 20
+
+
+def factorize(column: pd.Series | pd.Index, name: object) -> tuple[Ints, Any]:
+    """Return each row's code, -1 where it is missing, and the distinct values."""
+    try:
+        return pd.factorize(column)
+    except (TypeError, NotImplementedError):
+        raise DataError(
+            f"{name!r} holds lists or other collections. Give each row one value."
+        ) from None
+
+
+def is_blank(values: pd.Index) -> Bools:
+    """Find empty text, which is how Stata, SPSS and spreadsheets store missing text."""
+    if values.dtype.kind not in "OU":
+        return np.zeros(len(values), dtype=bool)
+    return np.array([isinstance(v, str) and not v.strip() for v in values.tolist()], dtype=bool)
+
+
+def with_missing_values(column: pd.Series) -> pd.Series:
+    """Return the column with its blanks as missing values."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        categories = column.dtype.categories
+        blanks = categories[is_blank(categories)]
+        return column.cat.remove_categories(blanks) if len(blanks) else column
+    if column.dtype.kind not in "OU":
+        return column
+    if column.dtype == object and pd.api.types.infer_dtype(column).startswith("mixed"):
+        # Stata's coded missing values, which read_stata can keep, cannot be hashed.
+        column = column.mask([isinstance(value, StataMissingValue) for value in column])
+    codes, distinct = factorize(column, column.name)
+    blank = is_blank(pd.Index(distinct, tupleize_cols=False))
+    return column.mask(np.append(blank, False)[codes]) if blank.any() else column
 
 
 def as_numbers(column: pd.Series) -> Floats | None:
@@ -25,7 +63,7 @@ def as_numbers(column: pd.Series) -> Floats | None:
         return column.to_numpy(dtype=float)
     if dtype.kind in "biuf":
         return column.to_numpy(dtype=float, na_value=np.nan)
-    codes, distinct = pd.factorize(column)
+    codes, distinct = factorize(column, column.name)
     values = pd.Series(np.asarray(distinct, dtype=object))
     is_text = pd.api.types.infer_dtype(values) not in _NUMBER_KINDS
     # A leading zero marks a code, such as a postcode, rather than a quantity.
@@ -74,6 +112,8 @@ def refuse_false_categories(column: pd.Series, name: str) -> None:
             f"{name!r} holds {kind} values. Convert it to real numbers, or write "
             f"C({name}) for a dummy for each value."
         )
+    if declared:
+        _refuse_labelled_numbers(column, name, len(distinct))
     many = len(distinct) > _MOST_NUMBERED_CATEGORIES
     if declared and not (many and kind == "string"):
         return
@@ -88,6 +128,21 @@ def refuse_false_categories(column: pd.Series, name: str) -> None:
             f"{name!r} is text that is nearly numbers, with values such as "
             f"{listing(_offenders(column), most=3)}. {_CLEANING} If the values are "
             f"categories, write C({name})."
+        )
+
+
+def _refuse_labelled_numbers(column: pd.Series, name: str, n_distinct: int) -> None:
+    """Refuse the categories that pandas makes of a quantity with value labels."""
+    categories = column.cat.categories.tolist()
+    words = [value for value in categories if isinstance(value, str)]
+    n_numbers = sum(map(pd.api.types.is_number, categories))
+    long_scale = column.cat.ordered and n_distinct > _MOST_ORDERED_NUMBERS
+    if n_numbers and (words or long_scale):
+        labelled = f", some with a value label ({listing(words, most=3)})" if words else ""
+        raise DataError(
+            f"{name!r} holds numbers as categories{labelled}. If it is a quantity, read the file "
+            "with convert_categoricals=False, and set any codes for a missing answer to NaN. "
+            f"If the values are categories, write C({name})."
         )
 
 

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from pife._data.columns import is_blank
+from pife._data.labels import plain_labels, positions_among, refuse_lookalikes, refuse_missing_marks
 from pife._data.periods import Calendar, read_calendar
-from pife._messages import count, listing, show
+from pife._messages import count, show
 from pife._typing import Bools, Ints
 from pife.exceptions import DataError
 
@@ -62,6 +64,10 @@ class PanelIndex:
             and (np.arange(n_entities) == self.entity.reshape(self.shape).T).all()
         )
 
+    def consecutive(self) -> PanelIndex:
+        """Let each period follow the one before it in the data, whatever lies between."""
+        return replace(self, calendar=self.calendar.consecutive())
+
     def labels(self) -> pd.MultiIndex:
         """Return the rows' (entity, time) labels."""
         return pd.MultiIndex(
@@ -85,10 +91,10 @@ class PanelIndex:
         index = PanelIndex(entity, time, self.entities[entities], self.calendar.subset(periods))
         return index, entities
 
-    def find(self, other: PanelIndex) -> Ints:
-        """Return the position here of each of `other`'s rows; -1 if it is absent."""
-        entity = self.entities.get_indexer(other.entities)[other.entity]
-        time = self.periods.get_indexer(other.periods)[other.time]
+    def find(self, other: PanelIndex, role: str) -> Ints:
+        """Return the position here, in `role`, of each of `other`'s rows; -1 if it is absent."""
+        entity = positions_among(self.entities, other.entities, role)[other.entity]
+        time = positions_among(self.periods, other.periods, role)[other.time]
         cell = np.where((entity < 0) | (time < 0), -1, entity * len(self.periods) + time)
         return pd.Index(self.cell).get_indexer(pd.Index(cell))
 
@@ -112,8 +118,7 @@ def sorted_labels(codes: Ints, labels: pd.Index, role: str) -> tuple[Ints, pd.In
     # One spare slot at the end takes the code -1, which marks a missing label.
     used = np.zeros(len(labels) + 1, dtype=bool)
     used[codes] = True
-    text = labels.astype(str).str.strip() if labels.dtype.kind in "OU" else None
-    blank = np.append(labels.isna() if text is None else labels.isna() | (text == ""), True)
+    blank = np.append(labels.isna() | is_blank(labels), True)
     if (used & blank).any():
         rows = np.flatnonzero(blank[codes])
         raise DataError(
@@ -121,28 +126,14 @@ def sorted_labels(codes: Ints, labels: pd.Index, role: str) -> tuple[Ints, pd.In
             f"first is at position {rows[0]}). Fill in the labels or drop those rows."
         )
     kept = np.flatnonzero(used)
-    if text is not None and not text[kept].is_unique:
-        alike = labels[kept][text[kept].duplicated(keep=False)]
-        raise DataError(
-            f"The {role} labels {listing(alike)} in {show(name)} differ only in spaces "
-            "or type. Clean them with .astype(str).str.strip()."
-        )
+    refuse_missing_marks(labels[kept], name)
+    refuse_lookalikes(labels[kept], name)
     try:
         kept = kept[labels[kept].argsort()]
     except TypeError:
         kept = kept[labels[kept].astype(str).argsort()]
     codes = _recode(codes, kept, len(labels))
     return codes, labels[kept].rename(name), None if ranks is None else ranks[kept]
-
-
-def plain_labels(labels: pd.Index) -> pd.Index:
-    """Unwrap categorical, nullable and Arrow labels, so that equal labels match."""
-    wrapped = isinstance(labels.dtype, pd.CategoricalDtype | pd.ArrowDtype)
-    if wrapped or (labels.dtype.kind in "iufb" and not isinstance(labels.dtype, np.dtype)):
-        labels = pd.Index(labels.tolist(), name=labels.name, tupleize_cols=False)
-    if labels.dtype == object and labels.inferred_type == "date":
-        return pd.DatetimeIndex(labels)
-    return labels
 
 
 def refuse_swapped_levels(index: pd.MultiIndex) -> None:

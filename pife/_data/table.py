@@ -3,28 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from pife._data.columns import as_numbers
-from pife._data.index import PanelIndex, plain_labels, read_index, refuse_swapped_levels
-from pife._messages import count, listing, show, suggest
+from pife._data.columns import as_numbers, factorize, with_missing_values
+from pife._data.frames import has_row_labels, own_copy
+from pife._data.index import PanelIndex, read_index, refuse_swapped_levels
+from pife._messages import listing, show, suggest
 from pife._typing import FrameLike, Ints
 from pife.exceptions import DataError
-
-# From pandas 3, a shallow copy is safe from later edits to the original.
-_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
 @dataclass(frozen=True)
 class Table:
-    """Rows in the user's order, and optionally columns with one row per entity."""
+    """Rows in the user's order, and optionally columns with one row per entity.
+
+    The frame's index is the user's own only if it is `labelled`. If the user's rows are
+    `elsewhere`, on Dask, the frame stands in for them with one row per entity.
+    """
 
     frame: pd.DataFrame
     index: PanelIndex
     characteristics: pd.DataFrame | None = None
+    labelled: bool = True
+    elsewhere: bool = False
 
     @property
     def names(self) -> list[Hashable]:
@@ -36,17 +40,17 @@ class Table:
     def by_row(self, name: Hashable) -> pd.Series:
         """Return a named column with one value per row."""
         if name in self.frame.columns:
-            return _only_column(self.frame, name)
+            return with_missing_values(only_column(self.frame, name))
         if name in self.frame.index.names:
             return pd.Series(self.frame.index.get_level_values(name), self.frame.index)  # type: ignore[arg-type]
         if self.characteristics is not None and name in self.characteristics:
-            return self.spread(_only_column(self.characteristics, name))
+            return self.spread(self.by_entity(name))
         raise DataError(no_such_column(name, self.names))
 
     def by_entity(self, name: Hashable) -> pd.Series:
         """Return a named column with one value per entity."""
         if self.characteristics is not None and name in self.characteristics:
-            return _only_column(self.characteristics, name)
+            return with_missing_values(only_column(self.characteristics, name))
         return self.collapse(self.by_row(name), str(name))
 
     def spread(self, per_entity: pd.Series) -> pd.Series:
@@ -67,66 +71,10 @@ class Table:
             )
         raise DataError(f"The characteristic {varies_within_entity(name, entity)} {mend}")
 
-    def align(self, values: FrameLike, role: str) -> pd.Series:
-        """Return one value per row from a column name, an array or a labelled column."""
-        if isinstance(values, str):
-            return self.by_row(values)
-        if np.ndim(values) == 1 and not isinstance(values, pd.Series):
-            if len(values) != len(self.index):
-                raise DataError(
-                    f"{role} has {len(values):,} values for {len(self.index):,} rows. Give "
-                    "one per row, or a Series indexed by entity."
-                )
-            return pd.Series(np.asarray(values), self.frame.index)
-        frame = to_pandas(values, role)
-        if frame.shape[1] != 1:
-            raise DataError(f"{role} must be one column, not {frame.shape[1]}.")
-        return take(frame.iloc[:, 0], self._positions_in(frame.index, role), self.frame.index)
-
-    def _positions_in(self, labels: pd.Index, role: str) -> Ints:
-        rows, entities = self.frame.index, self.index.entities
-        if labels.equals(rows):
-            return np.arange(len(rows))
-        if isinstance(labels, pd.MultiIndex) and labels.nlevels == 2:
-            if list(labels.names) == [self.index.periods.name, entities.name] != [None, None]:
-                labels = labels.swaplevel()
-            found = _read_multi_index(labels).find(self.index)
-        elif rows.nlevels > 1 or labels.dtype.kind not in "iu" or labels.name == entities.name:
-            found = _entity_positions(labels, entities, role)[self.index.entity]
-        elif labels.is_unique and rows.is_unique and rows.isin(labels).all():
-            found = labels.get_indexer(rows)
-        else:
-            # Integers beside a flat frame could number its rows or its entities.
-            found = np.array([-1])
-        if (found < 0).all():
-            raise DataError(
-                f"The index of {role} does not match the data. Index it by (entity, time) "
-                f"or by {show(entities.name)}, or make it a column and pass its name."
-            )
-        return found
-
-    def with_characteristics(self, characteristics: FrameLike, role: str) -> Table:
-        """Attach a frame with one row per entity, or one per observation."""
-        frame = to_pandas(characteristics, role).copy(deep=not _COPY_ON_WRITE)
-        entities = self.index.entities
-        if frame.index.nlevels == 2:
-            given = read_table(frame)
-            frame = pd.DataFrame({name: given.by_entity(name) for name in frame.columns})
-        elif entities.name in frame.columns and frame.index.name != entities.name:
-            frame = frame.set_index(entities.name)
-        found = _entity_positions(frame.index, entities, role)
-        if (found < 0).all():
-            raise DataError(
-                f"No label in the index of {role} ({listing(frame.index, most=3)}) is an "
-                f"entity of the data ({listing(entities, most=3)}). Index it by entity."
-            )
-        columns = {name: take(_only_column(frame, name), found, entities) for name in frame}
-        return replace(self, characteristics=pd.DataFrame(columns, index=entities))
-
 
 def read_table(data: FrameLike, entity: Hashable = None, time: Hashable = None) -> Table:
     """Read a MultiIndex frame, or any frame with its `entity` and `time` columns named."""
-    frame = to_pandas(data, "data").copy(deep=not _COPY_ON_WRITE)
+    frame = own_copy(data, "data")
     if len(frame) == 0:
         raise DataError("The data have no rows. Check the filter or merge that made them.")
     if entity is None and time is None:
@@ -137,56 +85,22 @@ def read_table(data: FrameLike, entity: Hashable = None, time: Hashable = None) 
                 "from_formula(..., entity='country', time='year')."
             )
         refuse_swapped_levels(frame.index)
-        return Table(frame, _read_multi_index(frame.index))
+        return Table(frame, read_multi_index(frame.index))
+    require_two_names(entity, time)
+    index = read_index(_factorize(frame, entity), _factorize(frame, time))
+    return Table(frame, index, labelled=has_row_labels(data))
+
+
+def require_two_names(entity: object, time: object) -> None:
+    """Refuse an `entity` and a `time` that are not the names of two columns."""
+    for role, name in [("entity", entity), ("time", time)]:
+        if not pd.api.types.is_hashable(name) or isinstance(name, pd.Series):
+            raise DataError(
+                f"{role}= must be the name of one column, not a {type(name).__name__}. To join "
+                "several, make a column with data.groupby([...]).ngroup()."
+            )
     if entity is None or time is None or entity == time:
         raise DataError("Give both entity= and time=, as the names of two different columns.")
-    return Table(frame, read_index(_factorize(frame, entity), _factorize(frame, time)))
-
-
-def join_tables(left: Table, right: Table) -> Table:
-    """Put two tables' columns side by side, keeping every row of either."""
-    shared = left.frame.columns.intersection(right.frame.columns)
-    if len(shared):
-        raise DataError(f"{listing(shared)} is in both dependent and exog; remove it from exog.")
-    if left.frame.index.equals(right.frame.index):
-        return Table(pd.concat([left.frame, right.frame], axis=1), left.index)
-    if (left.index.find(right.index) < 0).all():
-        raise DataError(
-            f"dependent and exog share no row: one has {left.index.describe(0)} and the "
-            f"other {right.index.describe(0)}. Give both the same (entity, time) index."
-        )
-    frames = [table.frame.set_axis(table.index.labels()) for table in (left, right)]
-    return read_table(pd.concat(frames, axis=1, sort=False))
-
-
-def is_dask(data: FrameLike) -> bool:
-    """Tell a Dask collection without importing Dask."""
-    return hasattr(type(data), "__dask_graph__")
-
-
-def to_pandas(data: FrameLike, role: str) -> pd.DataFrame:
-    """Convert any supported container to a DataFrame."""
-    if isinstance(data, pd.DataFrame):
-        return data
-    if isinstance(data, pd.Series):
-        return data.to_frame(role if data.name is None else data.name)
-    library = type(data).__module__.partition(".")[0]
-    if library == "linearmodels" and hasattr(data, "dataframe"):
-        # PanelData pads an unbalanced panel with empty rows, which are not the user's.
-        return pd.DataFrame(data.dataframe.dropna(how="all"))
-    if library == "polars" and hasattr(data, "collect"):
-        data = data.collect()
-    if library in {"polars", "pyarrow"} and hasattr(data, "to_pandas"):
-        return to_pandas(data.to_pandas(), role)
-    if is_dask(data):
-        raise DataError(
-            f"{role} is a Dask collection, which only PanelIFE.from_formula takes, as its data. "
-            "Call .compute() on it."
-        )
-    raise DataError(
-        f"{role} is a {library} {type(data).__name__}. Pass a pandas, polars or pyarrow "
-        "frame, or a linearmodels PanelData."
-    )
 
 
 def take(column: pd.Series, positions: Ints, index: pd.Index) -> pd.Series:
@@ -224,24 +138,17 @@ def no_such_column(name: Hashable, names: list[Hashable]) -> str:
     )
 
 
-def _only_column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
+def only_column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
+    """Return the one column of this name."""
     column = frame[name]
     if isinstance(column, pd.DataFrame):
         raise DataError(f"{column.shape[1]} columns are named {show(name)}; rename or drop one.")
     return column
 
 
-def _entity_positions(labels: pd.Index, entities: pd.Index, role: str) -> Ints:
-    if not labels.is_unique:
-        repeated = labels[labels.duplicated()].unique()
-        raise DataError(
-            f"{role} must have one row per entity, but repeats "
-            f"{count(len(repeated), 'label')}: {listing(repeated)}. Drop the duplicates."
-        )
-    return plain_labels(labels).get_indexer(entities)
-
-
-def _read_multi_index(index: pd.MultiIndex) -> PanelIndex:
+def read_multi_index(index: pd.Index) -> PanelIndex:
+    """Read two levels as the entity and the time."""
+    assert isinstance(index, pd.MultiIndex)
     entity, time = ((np.asarray(index.codes[j]), index.levels[j]) for j in range(2))
     return read_index(entity, time)
 
@@ -249,7 +156,7 @@ def _read_multi_index(index: pd.MultiIndex) -> PanelIndex:
 def _factorize(frame: pd.DataFrame, name: Hashable) -> tuple[Ints, pd.Index]:
     column: pd.Series | pd.Index
     if name in frame.columns:
-        column = _only_column(frame, name)
+        column = only_column(frame, name)
     elif name in frame.index.names:
         column = frame.index.get_level_values(name)  # type: ignore[arg-type]
     else:
@@ -263,5 +170,5 @@ def _factorize(frame: pd.DataFrame, name: Hashable) -> tuple[Ints, pd.Index]:
                 numbers, low, out=np.empty(len(numbers), np.int32), casting="unsafe"
             )
             return offsets, pd.Index(np.arange(low, high + 1), dtype=numbers.dtype, name=name)
-    codes, labels = pd.factorize(column)
+    codes, labels = factorize(column, name)
     return codes.astype(np.int32), pd.Index(labels, name=name)

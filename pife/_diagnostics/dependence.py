@@ -9,7 +9,7 @@ from scipy import special
 from pife._chunks import chunks
 from pife._covariance.inference import HypothesisTest
 from pife._estimators.small_regressions import orthonormal, pseudo_roots, weighted_grams
-from pife._options import generator, whole_number
+from pife._options import MOST_DRAWS, generator, require_memory, whole_number
 from pife._typing import Floats, Seed
 from pife.exceptions import IdentificationError
 
@@ -21,7 +21,13 @@ def cd_test(
     errors: Floats, weights: Floats, removed: tuple[Floats, int], draws: int, seed: Seed
 ) -> HypothesisTest:
     """Test errors (N, T) with `draws` sets of random signs; see `weighted_cd`."""
-    signs = generator(seed).choice([-1.0, 1.0], (whole_number("draws", draws, 1), len(errors)))
+    whole_number("draws", draws, 1, most=MOST_DRAWS)
+    require_memory(
+        3 * draws * sum(errors.shape) + 4 * errors.size + 3 * errors.shape[1] ** 2,
+        f"The CD test with {draws:,} draws over {errors.shape[1]:,} periods",
+        "Use fewer draws or periods.",
+    )
+    signs = generator(seed).choice([-1.0, 1.0], (draws, len(errors)))
     statistics, n_free = weighted_cd(errors, weights, *removed, signs)
     if draws == 1:
         stat = float(statistics[0])

@@ -49,7 +49,8 @@ def hausman(first: Estimates, second: Estimates) -> HypothesisTest:
         )
     order = _matching_regressors(first._panel("hausman()"), second._panel("hausman()"))
     own, clusters = _influences(first), _clusters(first, second)
-    gaps = sum_by_cluster(own - _influences(second)[:, order], clusters)
+    counted = first._fit.counted | second._fit.counted
+    gaps = sum_by_cluster(own - _influences(second)[:, order], clusters, counted)
     n_units, size = gaps.shape
     if n_units <= size:
         raise IdentificationError(

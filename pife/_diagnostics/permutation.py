@@ -6,22 +6,25 @@ from pife._covariance.inference import HypothesisTest
 from pife._covariance.resampled import tail_share
 from pife._estimators.principal.problem import Effects, combine
 from pife._estimators.projected import ProjectedFit
-from pife._options import generator, whole_number
-from pife._typing import Floats, Seed
+from pife._options import MOST_DRAWS, generator, whole_number
+from pife._sieve.projection import Projection
+from pife._typing import Bools, Floats, Seed
 from pife.exceptions import IdentificationError
 
 
 def loadings_test(fit: ProjectedFit, reps: int, seed: Seed) -> HypothesisTest:
     """Shuffle the entities' paths of y - x'b among the characteristics."""
-    whole_number("reps", reps, 1)
-    basis, rng, paths = fit.projection.basis, generator(seed), _paths(fit)
-    if basis.rank < 2:
+    whole_number("reps", reps, 1, most=MOST_DRAWS)
+    heard, rng = fit.absorber.weighted_entities, generator(seed)
+    across = Projection.build(fit.projection.basis, heard[:, None].astype(float))
+    basis, root, paths = across.basis.take(heard), across.periods.roots[0], _paths(fit, heard)
+    if across.rank(1) < 2:
         raise IdentificationError(
             "The basis is a constant, so there is nothing to test. Raise n_basis."
         )
 
     def share_explained(rows: Floats) -> float:
-        return float(np.sum((basis.root.T @ basis.cross(rows)) ** 2))
+        return float(np.sum((root.T @ basis.cross(rows)) ** 2))
 
     observed = share_explained(paths)
     draws = np.array([[share_explained(paths[rng.permutation(len(paths))])] for _ in range(reps)])
@@ -31,7 +34,7 @@ def loadings_test(fit: ProjectedFit, reps: int, seed: Seed) -> HypothesisTest:
     return HypothesisTest("Permutation test", null, observed, pval, f"{reps:,} permutations")
 
 
-def _paths(fit: ProjectedFit) -> Floats:
+def _paths(fit: ProjectedFit, entities: Bools) -> Floats:
     """Return y - x'b less the effects (N, T), centred and with a total sum of squares of one.
 
     Every entity's path first gets the same length. Otherwise a variance or a number of
@@ -39,6 +42,7 @@ def _paths(fit: ProjectedFit) -> Floats:
     """
     panel, effects = fit.panel, Effects(fit.has_entity_effects, time=True, center=False)
     (paths,) = effects.remove(combine(panel.data, fit.params)[None], panel.root_weights)
+    paths = paths[entities]
     lengths = np.linalg.norm(paths, axis=1, keepdims=True)
     paths /= np.where(lengths > 1e-10 * lengths.max(), lengths, np.inf)
     paths -= paths.mean(axis=0)

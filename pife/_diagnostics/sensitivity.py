@@ -7,7 +7,7 @@ import pandas as pd
 
 from pife._estimators.projected import ProjectedFit, fit_projected
 from pife._messages import listing, warn
-from pife._options import whole_number
+from pife._options import MOST_FUNCTIONS, whole_number
 from pife.exceptions import AbsorbedWarning, IdentificationError
 
 _MOST_DEFAULT_SIZES = 16
@@ -25,7 +25,9 @@ def across_bases(
         tried = sorted({own, *np.linspace(1, 2 * own, _MOST_DEFAULT_SIZES).round().astype(int)})
     else:
         given = sizes if isinstance(sizes, Iterable) else [sizes]
-        tried = sorted({whole_number("Each n_basis", size, 1) for size in given})
+        tried = sorted(
+            {whole_number("Each n_basis", size, 1, most=MOST_FUNCTIONS) for size in given}
+        )
     tables, faults = {}, {}
     for basis in bases:
         for size in map(int, tried):

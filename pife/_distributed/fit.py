@@ -66,7 +66,7 @@ class DistributedFit(SieveFit):
             shape = self.n_entities, min(size, n_periods - start)
             blocks.append(delayed(_between_in_block)(own, shape, *pieces))
         between: Floats | None = total(blocks, operator.add)
-        return between
+        return None if between is None else between[np.ix_(self.counted, self.counted)]
 
 
 def _piece(blocks: dict[int, Any] | None, block: int) -> Any:
@@ -105,7 +105,7 @@ def fit_distributed(
     require_degrees_of_freedom(n_free - 1, basis, size, n_entities)
     coefficients = np.array([periods.solve(cross) for cross in sums.cross.T])
     centred = np.diag(sums.squares)
-    sizes = Sizes(centred + sums.weight @ sums.means**2, centred)
+    sizes = Sizes(centred + sums.weight @ sums.means**2, centred, sums.rounding)
     # This loses digits to cancellation, so it only sets the coordinates for the next pass.
     rough = sums.squares - np.einsum("jpt,tpk->jk", coefficients, sums.cross)
     step = solve_step((rough + rough.T) / 2 + np.diag(1e-6 * centred + (centred == 0)))
@@ -116,7 +116,7 @@ def fit_distributed(
     back = np.linalg.inv(step)
     gram = back.T @ moments[0].sum(axis=0) @ back
     absorber = describe_absorber(entity_effects=False)
-    kept = identified_regressors(gram, sizes, sample.names, absorber, drop=drop_absorbed)
+    kept = identified_regressors(gram, sizes, recipe.columns, absorber, drop=drop_absorbed)
     if len(kept) < len(sample.names):
         recipe, columns = (
             replace(recipe, columns=tuple(recipe.columns[j] for j in kept)),
@@ -135,10 +135,12 @@ def fit_distributed(
         root=step[:-1, :-1],
         moments=Moments(*(refinement.T @ part @ refinement for part in moments)),
         rows=None,
-        calendar=recipe.calendar,
+        calendar=recipe.given.calendar,
         nobs=sample.nobs,
         df_resid=n_free - len(kept),
         n_nested=0,
+        # Rows that the basis fits exactly have no weight in the last of the moments.
+        exact_rows=np.where(moments[2].any(axis=(1, 2)), 0, n_rows),
         sieve=sieve,
         basis_rank=basis.rank,
         partitions=partitions,

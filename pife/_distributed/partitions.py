@@ -10,7 +10,8 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from pife._data.table import no_such_column, read_table, to_pandas
+from pife._data.frames import to_pandas
+from pife._data.table import no_such_column, read_table, require_two_names
 from pife._distributed.support import columns_used, require_supported
 from pife._formula.environment import Namespace
 from pife._formula.parse import Formula, factors_of
@@ -56,8 +57,9 @@ class Partitions:
         characteristics: FrameLike,
     ) -> Partitions:
         """Check the formula and the options, before any row is read."""
-        if None in labels or labels[0] == labels[1]:
+        if any(label is None for label in labels):
             raise DataError("A Dask frame needs entity= and time=, the names of two columns.")
+        require_two_names(*labels)
         if not isinstance(weights, str | None):
             raise not_on_dask("weights= as an array", "Make it a column, and pass its name.")
         names = [*frame.columns, frame.index.name]

@@ -17,10 +17,12 @@ from pife._distributed.partitions import Reader
 from pife._estimators.influence import HIGH_LEVERAGE
 from pife._estimators.projected import contrast_rows
 from pife._estimators.regression import leverage_scale
-from pife._formula.evaluate import Transforms, any_missing
+from pife._formula.rows import Rows
+from pife._formula.values import any_missing
 from pife._formula.variables import conform
 from pife._panel.build import evaluate_rows
 from pife._panel.panel import Recipe
+from pife._panel.rounding import rounding_squares
 from pife._sieve.basis import Basis
 from pife._sieve.projection import PeriodRoots
 from pife._sieve.terms import Sieve
@@ -76,6 +78,7 @@ class PeriodSums:
 
     `weight` (T,), `means` (T, k), `basis` (T, P), `cross` (T, P, k), `squares` (k, k), and
     the basis's `grams` (T or 0, P, P). `seen` has a bit for each entity and period.
+    `rounding` (k,) is as in `Panel`.
     """
 
     weight: Floats
@@ -85,6 +88,7 @@ class PeriodSums:
     squares: Floats
     grams: Floats
     seen: ByEntity
+    rounding: Floats
 
     def merge(self, other: PeriodSums) -> PeriodSums:
         weight = self.weight + other.weight
@@ -97,15 +101,18 @@ class PeriodSums:
             squares += (shift.T * part.weight) @ shift
         basis, grams = self.basis + other.basis, self.grams + other.grams
         seen = self.seen.merge(other.seen, np.bitwise_or)
-        return PeriodSums(weight, means, basis, cross, squares, grams, seen)
+        return PeriodSums(
+            weight, means, basis, cross, squares, grams, seen, self.rounding + other.rounding
+        )
 
 
 class _Rows:
     """A partition's rows of the sample, sorted by period; `entity` is among `entities`."""
 
-    def __init__(self, frame: pd.DataFrame, plan: Plan) -> None:
+    def __init__(self, frame: pd.DataFrame, plan: Plan, *, measure_rounding: bool = False) -> None:
         source, recipe = plan.reader.read(frame), plan.recipe
-        index, (variables, missing) = source.table.index, evaluate_rows(source, Transforms())
+        index, given = source.table.index, Rows(source.table, source.namespace)
+        variables, missing = evaluate_rows(source, given)
         known = recipe.entities.get_indexer(index.entities)
         time = recipe.periods.get_indexer(index.periods)[index.time]
         usable = ~any_missing(missing, len(index)) & (known >= 0)[index.entity] & (time >= 0)
@@ -122,6 +129,9 @@ class _Rows:
         )
         weights = np.ones(len(rows)) if source.weights is None else source.weights[rows]
         self.weights = weights / plan.mean_weight
+        self.rounding = np.zeros(self.values.shape[1])
+        if measure_rounding and given.notes.single_precision:
+            self.rounding = rounding_squares(source, recipe.columns, variables, rows, self.weights)
         own = {f: variable.take(self.entities) for f, variable in recipe.characteristics.items()}
         self.basis = plan.basis.like(plan.sieve(own))
 
@@ -146,7 +156,7 @@ class _Rows:
 
 def period_sums(frame: pd.DataFrame, plan: Plan) -> PeriodSums | None:
     """Sum one partition's cross-products with the basis."""
-    part = _Rows(frame, plan)
+    part = _Rows(frame, plan, measure_rounding=True)
     if not len(part.time):
         return None
     n_periods, width, k = len(plan.recipe.periods), len(plan.basis.root), part.values.shape[1]
@@ -165,7 +175,16 @@ def period_sums(frame: pd.DataFrame, plan: Plan) -> PeriodSums | None:
         if not plan.alike:
             grams[t] = basis.grams(weights)[0]
     presence = ByEntity(part.entities, seen)
-    return PeriodSums(weight, means, cross[:, :, -1], cross[:, :, :-1], squares, grams, presence)
+    return PeriodSums(
+        weight=weight,
+        means=means,
+        basis=cross[:, :, -1],
+        cross=cross[:, :, :-1],
+        squares=squares,
+        grams=grams,
+        seen=presence,
+        rounding=part.rounding,
+    )
 
 
 def entity_sums(frame: pd.DataFrame, solution: Solution) -> ByEntity | None:

@@ -29,7 +29,7 @@ def require_supported(
         raise not_on_dask("EntityEffects")
     for factor in factors_of(formula.loadings):
         for node in ast.walk(syntax_tree(factor.code)):
-            if isinstance(node, ast.Name) and node.id in ROW_FUNCTIONS | ENTITY_FUNCTIONS:
+            if isinstance(node, ast.Name) and node.id in {*ROW_FUNCTIONS, *ENTITY_FUNCTIONS}:
                 raise not_on_dask(repr(factor.name), _AS_A_COLUMN)
     for factor in factors_of([(formula.dependent,), *formula.regressors]):
         if not _row_by_row(syntax_tree(factor.code), namespace, columns):

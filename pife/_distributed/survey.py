@@ -10,36 +10,43 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pife._data import alignment
 from pife._data.index import PanelIndex, sorted_labels
+from pife._data.labels import refuse_lookalikes
 from pife._data.periods import read_calendar
 from pife._data.table import Table, representative_rows, take, varies_within_entity
 from pife._distributed.partitions import Partitions, Reader, total
 from pife._distributed.support import columns_used
 from pife._formula.coding import code_terms
-from pife._formula.evaluate import Transforms, UnknownNameError, any_missing
+from pife._formula.contrasts import among
+from pife._formula.evaluate import evaluate
+from pife._formula.learned import Learned
 from pife._formula.parse import Factor, factors_of
+from pife._formula.rows import Rows, UnknownNameError
+from pife._formula.values import Cause, any_missing
 from pife._formula.variables import Categorical, Variable
 from pife._messages import show
 from pife._panel.build import (
     checked_characteristics,
     checked_dependent,
-    evaluate_characteristics,
     evaluate_rows,
     refuse_infinite,
-    report_dropped,
     require_panel_shape,
     require_room,
 )
 from pife._panel.panel import Recipe, Sample, not_on_dask
+from pife._panel.report import count_rows, report_dropped
+from pife._panel.source import check_groups
 from pife._typing import Bools, FrameLike, Ints
 from pife.exceptions import DataError
 
 
 @dataclass(frozen=True)
 class _Kind:
-    """A factor with none of its rows, its levels `used`, and the `order` that its dtype sets."""
+    """A factor with none of its rows, its levels `given` and `used`, and its dtype's `order`."""
 
     variable: Variable
+    given: frozenset[Any]
     used: frozenset[Any]
     order: tuple[Any, ...] | None
 
@@ -51,13 +58,19 @@ class _Kind:
                 f"with to_numeric, or write C({one.name})."
             )
         order = self.order if self.order == other.order else None
-        return _Kind(one, self.used | other.used, order)
+        return _Kind(one, self.given | other.given, self.used | other.used, order)
 
     def settle(self) -> Variable:
         if not isinstance(self.variable, Categorical):
             return self.variable
-        order = self.order or sorted(self.used)
-        return replace(self.variable, levels=tuple(level for level in order if level in self.used))
+        refuse_lookalikes(pd.Index(self.given, dtype=object), self.variable.name)
+        # pandas, too, puts numbers before text.
+        order = self.order or sorted(self.given, key=lambda level: (isinstance(level, str), level))
+        return replace(
+            self.variable,
+            levels=tuple(level for level in order if level in self.used),
+            contrast=among(self.variable.contrast, [v for v in order if v in self.given]),
+        )
 
 
 @dataclass(frozen=True)
@@ -68,7 +81,7 @@ class _Survey:
     counts: pd.DataFrame
     periods: pd.Index
     kinds: dict[Factor, _Kind]
-    causes: Counter[str]
+    causes: Counter[Cause]
     total_weight: float
 
     def merge(self, other: _Survey) -> _Survey:
@@ -90,11 +103,10 @@ def survey(partitions: Partitions) -> tuple[Sample, Ints, float]:
     beside = list(getattr(partitions.characteristics, "columns", []))
     raw = [name for name in columns_used(factors_of(formula.loadings), names) if name not in beside]
     found = _run(partitions, raw, None)
-    table, transforms = _entity_table(found.columns, partitions.characteristics), Transforms()
+    table = _entity_table(found.columns, partitions.characteristics)
+    given = Rows(table, reader.namespace, per_entity=True)
     counts = found.counts.reindex(table.index.entities).to_numpy()
-    characteristics, missing = evaluate_characteristics(
-        formula, table, reader.namespace, transforms
-    )
+    characteristics, missing = evaluate(factors_of(formula.loadings), given)
     located = ~any_missing(missing, len(counts))
     kept, causes = located & (counts[:, 1] > 0), found.causes
     causes.update({cause: int(counts[where, 0].sum()) for cause, where in missing.items()})
@@ -104,11 +116,9 @@ def survey(partitions: Partitions) -> tuple[Sample, Ints, float]:
     if counts[~located, 1].any():
         # Some periods, categories and weights may have come from these entities alone.
         found = _run(partitions, [], entities)
-    if transforms and not kept.all():
-        transforms = Transforms()
-        characteristics, _ = evaluate_characteristics(
-            formula, table, reader.namespace, transforms, kept
-        )
+    if given.learned.transforms and not kept.all():
+        given = Rows(table, reader.namespace, sample=kept, per_entity=True)
+        characteristics, _ = evaluate(factors_of(formula.loadings), given)
     characteristics = checked_characteristics(
         {factor: variable.take(kept) for factor, variable in characteristics.items()},
         lambda entity: f"entity {show(entities[entity])}",
@@ -121,9 +131,17 @@ def survey(partitions: Partitions) -> tuple[Sample, Ints, float]:
     require_room(formula, templates, (len(entities), len(periods)), grids=0)
     columns = tuple(code_terms(formula.regressors, templates))
     recipe = Recipe(
-        formula, reader.namespace, transforms, columns, templates, characteristics,
-        entities, calendar.labels, calendar,
-    )  # fmt: skip
+        formula=formula,
+        namespace=reader.namespace,
+        learned=Learned(),
+        columns=columns,
+        templates=templates,
+        characteristics=characteristics,
+        entities=entities,
+        periods=calendar.labels,
+        # Nothing is predicted on Dask, so the calendar is all that is kept of the rows.
+        given=PanelIndex(np.arange(0), np.arange(0), entities, calendar),
+    )
     sample = Sample(recipe, nobs, n_given - nobs, reader.weights is not None)
     return sample, counts[kept, 1], found.total_weight / nobs
 
@@ -139,10 +157,17 @@ def cluster_codes(partitions: Partitions, entities: pd.Index, clusters: FrameLik
         clusters = found[clusters]
     if not isinstance(clusters, pd.Series) or not clusters.index.is_unique:
         raise not_on_dask("clusters= by row", "Pass a column's name, or a Series by entity.")
-    codes = pd.factorize(clusters.reindex(entities))[0]
+    by_entity = alignment.by_entity(_bare_table(entities), clusters, "clusters")
+    check_groups(by_entity)
+    codes = pd.factorize(by_entity)[0]
     if (codes < 0).any():
         raise DataError(f"Entity {show(entities[codes < 0][0])} has no cluster. Give it one.")
     return codes
+
+
+def _bare_table(entities: pd.Index) -> Table:
+    index = PanelIndex.cross_section(np.arange(len(entities)), entities)
+    return Table(pd.DataFrame(index=pd.RangeIndex(len(entities))), index, elsewhere=True)
 
 
 def _read_clusters(frame: pd.DataFrame, shared: tuple[Reader, str]) -> pd.DataFrame:
@@ -174,7 +199,7 @@ def _survey_partition(
     reader, raw, entities = shared
     source = reader.read(frame)
     table, index = source.table, source.table.index
-    variables, missing = evaluate_rows(source, Transforms())
+    variables, missing = evaluate_rows(source, Rows(table, source.namespace))
     rows = ~any_missing(missing, len(index))
     if entities is not None:
         rows &= index.entities.isin(entities)[index.entity]
@@ -188,7 +213,7 @@ def _survey_partition(
         pd.DataFrame(np.column_stack(counts), index.entities),
         index.periods[np.bincount(index.time[rows], minlength=index.shape[1]) > 0],
         {f: _kind(f, v, rows, frame) for f, v in variables.items()} if rows.any() else {},
-        Counter({cause: int(where.sum()) for cause, where in missing.items()}),
+        Counter(count_rows(missing)),
         float(rows.sum() if source.weights is None else source.weights[rows].sum()),
     )
 
@@ -196,13 +221,13 @@ def _survey_partition(
 def _kind(factor: Factor, variable: Variable, rows: Bools, frame: pd.DataFrame) -> _Kind:
     empty = variable.take(np.arange(0))
     if not isinstance(variable, Categorical):
-        return _Kind(empty, frozenset(), None)
+        return _Kind(empty, frozenset(), frozenset(), None)
     dtypes = (frame[name].dtype for name in columns_used([factor], frame.columns))
     declared = [tuple(d.categories) for d in dtypes if isinstance(d, pd.CategoricalDtype)]
     # Levels that are not in their dtype's order were put in order by C(levels=...).
     orders = (o for o in declared if tuple(v for v in o if v in variable.levels) == variable.levels)
     used = frozenset(variable.take(rows).without_unused_levels().levels)
-    return _Kind(empty, used, next(orders, variable.levels))
+    return _Kind(empty, frozenset(variable.levels), used, next(orders, variable.levels))
 
 
 def _merge_columns(one: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
@@ -222,7 +247,9 @@ def _merge_columns(one: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
 
 def _entity_table(columns: pd.DataFrame, characteristics: FrameLike) -> Table:
     codes, entities, _ = sorted_labels(np.arange(len(columns)), columns.index, "entity")
-    table = Table(columns.rename_axis(None), PanelIndex.cross_section(codes, entities))
+    table = Table(
+        columns.rename_axis(None), PanelIndex.cross_section(codes, entities), elsewhere=True
+    )
     if characteristics is None:
         return table
-    return table.with_characteristics(characteristics, "characteristics")
+    return alignment.with_characteristics(table, characteristics, "characteristics")

@@ -89,7 +89,8 @@ def fit_correlated(panel: Panel, *, drop_absorbed: bool) -> CorrelatedFit:
     varying = (means**2 @ observed.sum(axis=0)) > sizes.noise
     averages = orthonormal(np.column_stack([np.ones(panel.shape[1]), means[varying].T]))
     roots = pseudo_roots(weighted_grams(observed, averages))
-    n_absorbed = int(roots.any(axis=1).sum())
+    own_ranks, n_rows = roots.any(axis=1).sum(axis=1), panel.observed.sum(axis=1)
+    n_absorbed, exact = int(own_ranks.sum()), n_rows <= own_ranks
     if panel.nobs - n_absorbed <= len(panel.names):
         raise IdentificationError(
             f"CCE fits a constant and {len(means)} averages to each entity, so it needs more "
@@ -101,7 +102,7 @@ def fit_correlated(panel: Panel, *, drop_absorbed: bool) -> CorrelatedFit:
             grid -= observed * (solve_rows(roots, grid @ averages) @ averages.T)
     gram = cross_products(rows)
     absorber = "the entity effects and the periods' averages"
-    kept = identified_regressors(gram, sizes, panel.names, absorber, drop=drop_absorbed)
+    kept = identified_regressors(gram, sizes, panel.recipe.columns, absorber, drop=drop_absorbed)
     if len(kept) < len(panel.names):
         # A dropped regressor takes its average with it.
         return fit_correlated(panel.keep_regressors(kept), drop_absorbed=drop_absorbed)
@@ -119,9 +120,10 @@ def fit_correlated(panel: Panel, *, drop_absorbed: bool) -> CorrelatedFit:
         calendar=panel.index.calendar,
         nobs=panel.nobs,
         df_resid=panel.nobs - n_absorbed - len(params),
-        n_nested=n_absorbed,
+        n_nested=int(own_ranks[~exact].sum()),
+        exact_rows=np.where(exact, n_rows, 0),
         panel=panel,
         averages=averages,
         own=solve_rows(own_roots, scores(moments.plain)),
-        has_own=np.count_nonzero(own_roots.any(axis=1), axis=1) == len(params),
+        has_own=~exact & (np.count_nonzero(own_roots.any(axis=1), axis=1) == len(params)),
     )

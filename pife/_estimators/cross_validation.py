@@ -23,10 +23,13 @@ def candidate_sizes(n_entities: int) -> list[int]:
 
 def cross_validate(panel: Panel, basis: str, *, drop_absorbed: bool) -> dict[int, float]:
     """Return the mean square of e / (1 - h) at each size that the data can support."""
-    per_period = panel.observed.sum(axis=0)
+    observed = panel.observed
+    if panel.recipe.formula.entity_effects:
+        observed = observed & (observed.sum(axis=1, keepdims=True) > 1)
+    per_period = observed.sum(axis=0)
     errors, ranks = {}, {}
     smallest: ProjectedFit | None = None
-    for size in candidate_sizes(len(panel.index.entities)):
+    for size in candidate_sizes(max(int(observed.any(axis=1).sum()), 2)):
         try:
             # The final fit repeats any warning.
             with collected_warnings():
@@ -39,7 +42,7 @@ def cross_validate(panel: Panel, basis: str, *, drop_absorbed: bool) -> dict[int
         exact = leverage > 1 - EXACT_FIT
         if smallest is None:
             # No size can predict a row that the smallest fits exactly; leave those out.
-            smallest, scored = fit, panel.observed & ~exact
+            smallest, scored = fit, observed & ~exact
         elif 2 * fit.projection.basis.rank > per_period.max():
             break
         squares = (fit.rows[-1] * leverage_scale(fit.absorber.leverage) ** 2) ** 2

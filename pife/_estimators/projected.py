@@ -65,14 +65,13 @@ class ProjectedFit(SieveFit):
         return self.absorber.effects is not None and not self.absorber.effects.commutes
 
     def between_entities(self, left: Floats, right: Floats) -> Floats | None:
-        if self.n_entities > MOST_ENTITIES_FOR_EXACT_DF:
+        counted = self.counted
+        if counted.sum() > MOST_ENTITIES_FOR_EXACT_DF:
             return None
         x, leverage = self.rows[:-1], self.absorber.leverage
-        first = contrast_rows(left, x, leverage)
-        same = left is right
-        return self.projection.between_entities(
-            first, first if same else contrast_rows(right, x, leverage)
-        )
+        first = contrast_rows(left, x, leverage)[counted]
+        second = first if left is right else contrast_rows(right, x, leverage)[counted]
+        return self.projection.take(counted).between_entities(first, second)
 
 
 def contrast_rows(loadings: Floats, x: Floats, leverage: Floats) -> Floats:
@@ -87,8 +86,9 @@ def fit_projected(panel: Panel, basis: str, size: int, *, drop_absorbed: bool) -
     entity_effects = recipe.formula.entity_effects
     sieve = Sieve.build(recipe.formula.loadings, recipe.characteristics, basis, size)
     at_entities = build_basis(sieve(recipe.characteristics))
-    projection = Projection.build(at_entities, panel.root_weights)
-    absorber = Absorber.build(projection, n_periods, entity_effects=entity_effects)
+    absorber = Absorber.build(
+        at_entities, panel.root_weights, n_periods, entity_effects=entity_effects
+    )
     require_degrees_of_freedom(panel.nobs - absorber.rank - 1, at_entities, size, n_entities)
 
     rows = panel.data.copy()
@@ -96,7 +96,7 @@ def fit_projected(panel: Panel, basis: str, size: int, *, drop_absorbed: bool) -
     gram = cross_products(rows)
     sizes = Sizes.of(panel, np.array([part.centred_ss for part in absorbed]))
     kept = identified_regressors(
-        gram, sizes, panel.names, describe_absorber(entity_effects), drop=drop_absorbed
+        gram, sizes, recipe.columns, describe_absorber(entity_effects), drop=drop_absorbed
     )
     if len(kept) < len(panel.names):
         columns = [*kept, -1]
@@ -107,6 +107,9 @@ def fit_projected(panel: Panel, basis: str, size: int, *, drop_absorbed: bool) -
 
     params, root = least_squares(rows, gram)
     to_residual = np.append(-params, 1)
+    exact = absorber.fits_exactly(n_periods)
+    exact_rows = np.zeros(n_entities, dtype=int)
+    exact_rows[exact] = panel.observed[exact].sum(axis=1)
     return ProjectedFit(
         params=params,
         root=root,
@@ -115,7 +118,8 @@ def fit_projected(panel: Panel, basis: str, size: int, *, drop_absorbed: bool) -
         calendar=panel.index.calendar,
         nobs=panel.nobs,
         df_resid=df_resid,
-        n_nested=n_entities if entity_effects else 0,
+        n_nested=int((~exact).sum()) if entity_effects else 0,
+        exact_rows=exact_rows,
         panel=panel,
         sieve=sieve,
         basis_rank=at_entities.rank,
@@ -127,11 +131,8 @@ def fit_projected(panel: Panel, basis: str, size: int, *, drop_absorbed: bool) -
 
 def describe_absorber(entity_effects: bool) -> str:
     """Name, for a message, what is projected out."""
-    return (
-        "the basis (which includes period effects) and the entity effects"
-        if entity_effects
-        else "the basis (which includes period effects)"
-    )
+    basis = "the basis (period effects, and functions of what is in loadings(~ ...))"
+    return f"{basis} and the entity effects" if entity_effects else basis
 
 
 def require_degrees_of_freedom(df_resid: int, basis: Basis, size: int, n_entities: int) -> None:

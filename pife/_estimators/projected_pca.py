@@ -9,7 +9,7 @@ import numpy as np
 
 from pife._estimators.pca import Decomposition, leading_factors
 from pife._estimators.projected import ProjectedFit
-from pife._estimators.small_regressions import pseudo_roots, solve_rows, weighted_grams
+from pife._estimators.small_regressions import entity_slopes
 from pife._sieve.projection import Projection
 from pife._typing import Floats
 
@@ -31,12 +31,15 @@ def projected_pca(fit: ProjectedFit, n_factors: int | None) -> ProjectedDecompos
     """Decompose y - x'b; with no `n_factors`, choose it by the eigenvalue ratio."""
     panel, basis = fit.panel, fit.projection.basis
     n_periods, weights = panel.shape[1], panel.weights
-    entity_weights = panel.entity_weights
+    heard = fit.absorber.weighted_entities
+    entity_weights = panel.entity_weights * heard
     across = Projection.build(basis, np.sqrt(entity_weights)[:, None])
     root = across.periods.roots[0]
-    sieve_fits = _sieve_fits(fit, root, weights, entity_weights)
+    sieve_fits = _sieve_fits(fit, root, fit.projection.root_weights**2, entity_weights)
     if fit.has_entity_effects:
-        sieve_fits -= sieve_fits.mean(axis=1, keepdims=True)
+        seen = panel.observed[heard].any(axis=0)
+        sieve_fits -= sieve_fits[:, seen].mean(axis=1, keepdims=True)
+        sieve_fits[:, ~seen] = 0
 
     factors, eigenvalues = leading_factors(
         sieve_fits / np.sqrt(entity_weights.sum()),
@@ -62,27 +65,15 @@ def _sieve_fits(fit: ProjectedFit, root: Floats, weights: Floats, entity_weights
     basis = fit.projection.basis
     to_coordinates = root.T @ basis.grams(entity_weights[:, None])[0]
     fits = to_coordinates @ fit.coefficients
-    if fit.panel.balanced:
+    if fit.panel.balanced or weights.shape[1] == 1:
         return np.asarray(fits)
     constant = root.T @ basis.cross(entity_weights[:, None])[:, 0]
     for period, gram in enumerate(root.T @ basis.grams(weights) @ root):
         period_weight = weights[:, period].sum()
+        if period_weight == 0:
+            continue
         coverage, directions = np.linalg.eigh(gram * entity_weights.sum() / period_weight)
         mean = constant * (constant @ gram @ fits[:, period]) / period_weight
         shrink = np.clip(coverage / _LEAST_COVERAGE, 0, 1)
         fits[:, period] = mean + directions @ (shrink * ((fits[:, period] - mean) @ directions))
     return np.asarray(fits)
-
-
-def entity_slopes(values: Floats, factors: Floats, weights: Floats, *, intercept: bool) -> Floats:
-    """Regress each entity's values (N, T) on the factors over its own periods, (N, K).
-
-    An entity with too few periods gets the shortest solution.
-    """
-    grams = weighted_grams(weights, factors)
-    sizes = np.einsum("nkk->n", grams).copy()
-    if intercept:
-        totals, sums = weights.sum(axis=1, keepdims=True), weights @ factors
-        grams -= sums[:, :, None] * (sums / totals)[:, None, :]
-        values = values - (weights * values).sum(axis=1, keepdims=True) / totals
-    return solve_rows(pseudo_roots(grams, sizes), (weights * values) @ factors)

@@ -15,7 +15,7 @@ import numpy as np
 from pife._chunks import chunks
 from pife._data.periods import Calendar
 from pife._sieve.projection import EXACT_FIT
-from pife._typing import Floats
+from pife._typing import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,9 @@ class Regression:
     rows : (Q + 1, N, T), or None when the data are not in memory
         The orthonormal regressors and the residuals, scaled by the root weights.
     n_nested : int
-        How many of the absorbed parameters belong to single entities.
+        How many of the absorbed parameters belong to single entities that are `counted`.
+    exact_rows : (N,)
+        The number of rows of an entity that is fitted exactly, and zero for any other.
     """
 
     params: Floats
@@ -100,10 +102,20 @@ class Regression:
     nobs: int
     df_resid: int
     n_nested: int
+    exact_rows: Ints
 
     @property
     def n_entities(self) -> int:
         return len(self.moments.plain)
+
+    @property
+    def counted(self) -> Bools:
+        """The entities that have residuals; the others are no evidence on a variance."""
+        return np.asarray(self.exact_rows == 0)
+
+    @property
+    def n_counted_rows(self) -> int:
+        return self.nobs - int(self.exact_rows.sum())
 
     @property
     def resid_ss(self) -> float:
@@ -118,10 +130,10 @@ class Regression:
         return self.root @ meat @ self.root.T
 
     def between_entities(self, left: Floats, right: Floats) -> Floats | None:  # noqa: ARG002
-        """Return a_i' P_ij b_j (N, N), with P the hat matrix of what was removed.
+        """Return a_i' P_ij b_j for the `counted` entities.
 
-        The two vectors are given by loadings (2, N, Q) on x / sqrt(1 - h) and on
-        x / (1 - h). None means that these terms are left out.
+        P is the hat matrix of what was removed. The two vectors are given by loadings
+        (2, N, Q) on x / sqrt(1 - h) and on x / (1 - h). None leaves these terms out.
         """
         return None
 

@@ -47,3 +47,17 @@ def orthonormal(columns: Floats) -> Floats:
         columns / np.where(lengths > 0, lengths, 1), full_matrices=False
     )
     return np.asarray(left[:, values > 1e-10 * values[0]])
+
+
+def entity_slopes(values: Floats, factors: Floats, weights: Floats, *, intercept: bool) -> Floats:
+    """Regress each entity's values (N, T) on the factors over its own periods, (N, K).
+
+    An entity with too few periods gets the shortest solution.
+    """
+    grams = weighted_grams(weights, factors)
+    sizes = np.einsum("nkk->n", grams).copy()
+    if intercept:
+        totals, sums = weights.sum(axis=1, keepdims=True), weights @ factors
+        grams -= sums[:, :, None] * (sums / totals)[:, None, :]
+        values = values - (weights * values).sum(axis=1, keepdims=True) / totals
+    return solve_rows(pseudo_roots(grams, sizes), (weights * values) @ factors)

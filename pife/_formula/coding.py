@@ -3,12 +3,13 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import patsy
 
+from pife._formula.contrasts import base_position, in_sample
 from pife._formula.parse import Factor, Term
 from pife._formula.variables import Categorical, Variable
 from pife._typing import Floats
@@ -20,11 +21,18 @@ class Column:
     """One regressor: a product of pieces, each read from one factor.
 
     A piece is a column number of a numeric factor, or a value for each level of a
-    categorical one.
+    categorical one. A column `has_base` if the formula names a base level for one of its
+    factors. It `is_base` if it is that level's own, which patsy adds in some interactions.
     """
 
     name: str
     pieces: tuple[tuple[Factor, int | Floats], ...]
+    is_base: bool = False
+    has_base: bool = False
+
+    @property
+    def factors(self) -> tuple[Factor, ...]:
+        return tuple(factor for factor, _ in self.pieces)
 
     def values(self, variables: Mapping[Factor, Variable]) -> Floats:
         """Compute the column; a plain numeric one is not copied."""
@@ -47,6 +55,7 @@ def code_terms(terms: Sequence[Term], variables: Mapping[Factor, Variable]) -> l
     if not any(isinstance(variables[f], Categorical) for term in terms for f in term):
         return [column for term in terms for column in _columns(term, {}, variables)]
     factors = {factor.code: factor for term in terms for factor in term}
+    variables = {factor: _with_base_found(variables[factor]) for factor in factors.values()}
     # patsy chooses the contrasts from one-row stand-ins, and never sees the data.
     stand_ins = {code: _stand_in(variables[factor]) for code, factor in factors.items()}
     patsy_terms = [patsy.Term([patsy.LookupFactor(f.code) for f in term]) for term in terms]
@@ -56,7 +65,7 @@ def code_terms(terms: Sequence[Term], variables: Mapping[Factor, Variable]) -> l
             lambda: iter([stand_ins]),
             patsy.EvalEnvironment([]),
         )
-    except patsy.PatsyError as error:
+    except (patsy.PatsyError, TypeError, ValueError, AttributeError) as error:
         raise FormulaError(
             f"A categorical term cannot be coded: {error}. Check its contrast against the "
             "levels that are in the sample."
@@ -77,6 +86,12 @@ def code_terms(terms: Sequence[Term], variables: Mapping[Factor, Variable]) -> l
     return columns
 
 
+def _with_base_found(variable: Variable) -> Variable:
+    if not isinstance(variable, Categorical):
+        return variable
+    return replace(variable, contrast=in_sample(variable.contrast, variable.levels, variable.name))
+
+
 def _stand_in(variable: Variable) -> Any:
     if isinstance(variable, Categorical):
         return patsy.builtins.C([variable.levels[0]], variable.contrast, variable.levels)
@@ -87,10 +102,27 @@ def _columns(
     term: Term, contrasts: Mapping[Factor, Any], variables: Mapping[Factor, Variable]
 ) -> Iterator[Column]:
     choices = [_pieces(variables[factor], contrasts.get(factor)) for factor in term]
+    bases = [_base(variables[factor]) for factor in term]
     # As in patsy and R, the leftmost factor varies fastest.
     for backwards in itertools.product(*reversed(choices)):
         names, pieces = zip(*reversed(backwards), strict=True)
-        yield Column(":".join(names), tuple(zip(term, pieces, strict=True)))
+        at_base = [
+            np.count_nonzero(piece) == 1 and np.asarray(piece)[base] == 1
+            for piece, base in zip(pieces, bases, strict=True)
+            if base is not None
+        ]
+        yield Column(
+            ":".join(names),
+            tuple(zip(term, pieces, strict=True)),
+            is_base=any(at_base),
+            has_base=bool(at_base),
+        )
+
+
+def _base(variable: Variable) -> int | None:
+    if isinstance(variable, Categorical):
+        return base_position(variable.contrast, variable.levels)
+    return None
 
 
 def _pieces(variable: Variable, contrast: Any) -> list[tuple[str, int | Floats]]:

@@ -1,4 +1,4 @@
-"""Evaluate a factor's code, keeping track of which rows are missing and why.
+"""Evaluate a factor's code one step at a time, keeping track of the unknown rows.
 
 patsy's own evaluation loses that track: ``I(x > 0)`` turns a missing x into False,
 and one NaN under ``center`` spoils every row.
@@ -8,301 +8,363 @@ from __future__ import annotations
 
 import ast
 import copy
-from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, field, replace
+import unicodedata
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pife._data.columns import as_numbers, refuse_false_categories, require_numbers
-from pife._data.table import Table, no_such_column
-from pife._formula.environment import Namespace, Transform
-from pife._formula.functions import ENTITY_FUNCTIONS, ROW_FUNCTIONS
+from pife._data.table import no_such_column
+from pife._formula.calls import along_time, over_time, transformed
+from pife._formula.functions import ENTITY_FUNCTIONS, ROW_FUNCTIONS, Categories, Linear
+from pife._formula.learned import Example, is_summary
+from pife._formula.operands import as_quantity, checked_operands, refuse_false_text
+from pife._formula.operation import Columns, Operation
 from pife._formula.parse import Factor, syntax_tree
-from pife._formula.variables import Numeric, Variable, as_column, to_variable
-from pife._typing import Bools
+from pife._formula.rows import Rows, UnknownNameError, is_vector
+from pife._formula.values import Cause, Missing, Values, any_missing, pooled
+from pife._formula.variables import Numeric, Variable, to_variable
 from pife.exceptions import DataError, FormulaError, PifeError
 
-# Code that uses one of these deals with missing values itself.
-_HANDLES_MISSING = {
-    *("fillna", "ffill", "bfill", "interpolate", "combine_first", "nan_to_num"),
-    *("isna", "isnull", "notna", "notnull", "isnan", "isfinite"),
-}
-_BITWISE = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert)
-
-Missing = dict[str, Bools]
-Transforms = dict[tuple[str, bool, bool], Transform]
+# These make sense only as part of the step around them.
+_FRAGMENTS = (ast.Starred, ast.Slice, ast.FormattedValue, ast.Lambda, ast.GeneratorExp)
+_COLLECTIONS = (ast.List, ast.Tuple, ast.Dict, ast.Set)
+# What these are given is a table to look values up in, even if it has a value for each entity.
+_LOOK_UPS = {"map", "replace", "isin"}
 
 
-class UnknownNameError(FormulaError):
-    """The formula mentions a name that neither the data nor the caller has."""
+def evaluate(factors: Iterable[Factor], rows: Rows) -> tuple[dict[Factor, Variable], Missing]:
+    """Return the factors' values, and the rows in which any is unknown, by cause."""
+    variables, parts = {}, []
+    for factor in factors:
+        variables[factor], missing = _variable(factor, rows)
+        parts.append(missing)
+    return variables, pooled(parts)
 
 
-@dataclass(frozen=True)
-class Evaluator:
-    """Evaluates factors over a table's rows or, with `per_entity`, over its entities.
+def _variable(factor: Factor, rows: Rows) -> tuple[Variable, Missing]:
+    tree = syntax_tree(factor.code)
+    try:
+        with np.errstate(all="ignore"):
+            value = _Reducer(rows, tree).term(tree)
+        values = value if isinstance(value, Values) else value.data
+        if isinstance(values.data, np.ndarray) and values.data.ndim == 1:
+            data = replace(values, data=pd.Series(values.data, copy=False)).with_nans()
+        else:
+            data = values.with_nans()
+        variable = to_variable(data if value is values else replace(value, data=data), factor.name)
+    except PifeError:
+        raise
+    except Exception as error:
+        raise FormulaError(
+            f"{factor.name!r} cannot be evaluated ({type(error).__name__}: {error}). "
+            "Correct the term, or compute it as a column of the data."
+        ) from error
+    if isinstance(variable, Numeric) and variable.linear and not rows.per_entity:
+        raise FormulaError(
+            f"{factor.name!r} belongs inside loadings(~ ...). Regressors are linear already."
+        )
+    # Text such as "nan" is missing only once it is read as a number.
+    own = variable.missing() & ~any_missing(values.missing, len(rows))
+    return variable, pooled([values.missing, {Cause(factor.name): own} if own.any() else {}])
 
-    A stateful transform that is not in `transforms` yet is trained on the `sample`
-    and added. Under ``lag`` and its kind (`nested`) it is trained on every row.
+
+class _Reducer:
+    """Reduces a syntax tree from its leaves, replacing each step by a name for its value.
+
+    A step whose value is neither a column nor plain data, such as ``x.groupby(g)``, stays in
+    the tree, and becomes part of the step around it.
     """
 
-    table: Table
-    namespace: Namespace
-    transforms: Transforms = field(default_factory=dict)
-    sample: Bools | None = None
-    per_entity: bool = False
-    nested: bool = False
-
-    @property
-    def labels(self) -> pd.Index:
-        return self.table.index.entities if self.per_entity else self.table.frame.index
-
-    def variables(self, factors: Iterable[Factor]) -> tuple[dict[Factor, Variable], Missing]:
-        """Evaluate several factors, and pool their missing rows."""
-        variables, missing = {}, Missing()
-        for factor in factors:
-            variables[factor], causes = self.variable(factor)
-            missing |= causes
-        return variables, missing
-
-    def variable(self, factor: Factor) -> tuple[Variable, Missing]:
-        """Return a factor's value, and its missing rows by the column that causes them."""
-        try:
-            with np.errstate(all="ignore"):
-                value, missing = self.run(syntax_tree(factor.code))
-        except PifeError:
-            raise
-        except Exception as error:
-            raise FormulaError(
-                f"{factor.name!r} cannot be evaluated ({type(error).__name__}: {error}). "
-                "Correct the term, or compute it as a column of the data."
-            ) from error
-        variable = to_variable(value, factor.name, self.labels)
-        if isinstance(variable, Numeric) and variable.linear and not self.per_entity:
-            raise FormulaError(
-                f"{factor.name!r} belongs inside loadings(~ ...). Regressors are linear already."
-            )
-        own = variable.missing() & ~any_missing(missing, len(self.labels))
-        return variable, {**missing, factor.name: own} if own.any() else missing
-
-    def run(self, node: ast.expr) -> tuple[Any, Missing]:
-        """Evaluate a syntax tree."""
-        binder = _Binder(self, node)
-        # The binder edits in place, and the original text still has to name things.
-        tree = binder.visit(copy.deepcopy(node))
-        code = compile(ast.fix_missing_locations(ast.Expression(tree)), "<formula>", "eval")
-        # Text can be added and multiplied too, with results that may look like numbers.
-        if binder.does_arithmetic:
-            binder.refuse_false_text()
-        try:
-            value = eval(code, {**self.namespace.scope(), **binder.bound})
-        except (TypeError, AttributeError):
-            binder.refuse_false_text()
-            raise
-        return value, {} if binder.handles_missing else binder.missing
-
-    def column(self, name: Hashable) -> pd.Series | None:
-        """Return a column of the data, or a caller's variable that lines up with them."""
-        table = self.table
-        if name in table.names:
-            return table.by_entity(name) if self.per_entity else table.by_row(name)
-        value = self.namespace.variables.get(str(name))
-        if not is_column(value, table):
-            return None
-        column = table.align(value, repr(name))
-        return table.collapse(column, str(name)) if self.per_entity else column
-
-    def panel_call(self, function: str, call: ast.Call) -> pd.Series:
-        """Evaluate ``lag``, ``diff``, ``entity_mean`` or ``initial``."""
-        if self.per_entity and function in ROW_FUNCTIONS:
-            raise FormulaError(
-                f"{ast.unparse(call)!r} varies over time, so it is not a characteristic. "
-                "Wrap it in entity_mean() or initial()."
-            )
-        rows = replace(self, per_entity=False, sample=None, nested=True)
-        name = ast.unparse(call.args[0])
-        value, missing = rows.run(call.args[0])
-        column = as_column(value, name, rows.labels).rename(name)
-        if missing:
-            column = column.mask(any_missing(missing, len(column)))
-        arguments = [rows.run(argument)[0] for argument in call.args[1:]]
-        result = (ROW_FUNCTIONS | ENTITY_FUNCTIONS)[function](
-            self.table.index, column, *arguments, **rows.options(call)
-        )
-        spread = function in ENTITY_FUNCTIONS and not self.per_entity
-        return self.table.spread(result) if spread else result
-
-    def stateful_call(self, kind: type, call: ast.Call) -> tuple[Any, Missing]:
-        """Apply a stateful transform to the usable rows alone."""
-        name, size = ast.unparse(call), len(self.labels)
-        arguments, columns, missing = [], [], Missing()
-        for position, node in enumerate(call.args):
-            label = ast.unparse(node)
-            value, causes = self.run(node)
-            missing |= causes
-            if np.ndim(value) == 1 and len(value) == size:
-                value = require_numbers(as_column(value, label, self.labels), label)
-            if np.ndim(value) and len(value) == size:
-                value = np.asarray(value, dtype=float)
-                undefined = np.isnan(value.reshape(size, -1)).any(axis=1)
-                missing[name] = missing.get(name, False) | undefined & ~any_missing(causes, size)
-                columns.append(position)
-            arguments.append(value)
-        usable = ~any_missing(missing, size)
-        usable = usable if self.sample is None else usable & self.sample
-        if not usable.any():
-            return np.full(size, np.nan), missing
-        for position in columns:
-            arguments[position] = arguments[position][usable]
-            if np.isinf(arguments[position]).any():
-                raise DataError(
-                    f"The argument of {name!r} has infinite values. Replace them with NaN "
-                    "to drop those rows, or change the transformation."
-                )
-        key, options = (name, self.per_entity, self.nested), self.options(call)
-        if key not in self.transforms:
-            self.transforms[key] = Transform(kind, arguments, options)
-        values = self.transforms[key].apply(name, arguments, options)
-        result = np.full((size, *values.shape[1:]), np.nan)
-        result[usable] = values
-        return result, missing
-
-    def options(self, call: ast.Call) -> dict[str, Any]:
-        """Evaluate a call's keyword arguments."""
-        return {str(keyword.arg): self.run(keyword.value)[0] for keyword in call.keywords}
-
-
-class _Binder(ast.NodeTransformer):
-    """Replaces columns and special calls in one expression by their values."""
-
-    def __init__(self, evaluator: Evaluator, root: ast.expr) -> None:
-        self._evaluator = evaluator
-        self.bound: dict[str, Any] = {}
-        self.missing: Missing = {}
-        self._text_columns: dict[str, pd.Series] = {}
+    def __init__(self, rows: Rows, root: ast.expr) -> None:
+        self._rows = rows
+        self._columns: dict[str, Values] = {}
+        self._constants: dict[str, Any] = {}
+        self._texts: dict[str, str] = {}
         nodes = list(ast.walk(root))
-        words = {getattr(node, "attr", None) or getattr(node, "id", None) for node in nodes}
-        self.handles_missing = bool(words & _HANDLES_MISSING)
-        self._bitwise = any(isinstance(node, _BITWISE) for node in nodes)
-        quoted = sum(_called(node) == "Q" for node in nodes)
-        texts = sum(isinstance(getattr(node, "value", None), str) for node in nodes)
-        self._uses_text = texts > quoted or "str" in words
-        self.does_arithmetic = not self._uses_text and any(
-            isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Mult)
-            for node in nodes
-        )
         # Names that a comprehension or a lambda defines for itself.
         self._local = {node.arg for node in nodes if isinstance(node, ast.arg)} | {
             node.id for node in nodes if isinstance(node, ast.Name) and type(node.ctx) is ast.Store
         }
 
-    def refuse_false_text(self) -> None:
-        """Refuse any column in the expression that is text but looks like a quantity."""
-        for name, column in self._text_columns.items():
-            refuse_false_categories(column, name)
+    def term(self, node: ast.expr) -> Values | Categories | Linear:
+        """Evaluate a whole factor."""
+        reduced = self._reduce(node)
+        value = self._constants.get(getattr(reduced, "id", ""))
+        return value if isinstance(value, Categories | Linear) else self._as_column(node, reduced)
 
-    def visit_Name(self, node: ast.Name) -> ast.expr:
-        if node.id in self._local:
-            return node
-        column = self._evaluator.column(node.id)
-        if column is not None:
-            return self._bind_column(node.id, column)
-        if node.id not in self._evaluator.namespace.scope():
-            raise self._unknown(node.id)
-        return node
+    def column(self, node: ast.expr) -> Values:
+        """Evaluate an expression that must have a value for each row."""
+        return self._as_column(node, self._reduce(node))
 
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        name, evaluator = _called(node), self._evaluator
+    def _as_column(self, node: ast.expr, reduced: ast.expr) -> Values:
+        name, text = getattr(reduced, "id", ""), ast.unparse(node)
+        if name in self._columns:
+            return self._columns[name]
+        if is_vector(self._constants.get(name)):
+            return self._rows.outside(self._constants[name], text, text)
+        raise FormulaError(
+            f"{text!r} is not a column of the data, and does not give one value for each of "
+            f"{len(self._rows):,} rows, under their own labels. Check its spelling, or make it "
+            "a column."
+        )
+
+    def _constant(self, node: ast.expr) -> Any:
+        name = getattr(self._reduce(node, looking_up=True), "id", "")
+        if name not in self._constants:
+            raise FormulaError(f"{ast.unparse(node)!r} must be one setting, not a value by row.")
+        return self._constants[name]
+
+    def _reduce(self, node: ast.expr, *, looking_up: bool = False) -> ast.expr:
+        """Return a name for the node's value, or else the node with its parts reduced.
+
+        While `looking_up`, the caller's Series are not matched to the rows.
+        """
+        if isinstance(node, ast.Name):
+            return node if node.id in self._local else self._bind(self._named(node.id), node.id)
+        text, rows = ast.unparse(node), self._rows
+        if rows.fitted is not None and rows.key(text) in rows.learned.summaries:
+            return self._bind(rows.learned.summaries[rows.key(text)], text)
+        if isinstance(node, ast.Call) and (value := self._special_call(node, text)) is not None:
+            return self._bind(value, text)
+        tree = self._with_reduced_parts(node, looking_up)
+        names = [part.id for part in ast.walk(tree) if isinstance(part, ast.Name)]
+        waits = isinstance(node, _FRAGMENTS) or self._has_free_names(tree)
+        if isinstance(node, _COLLECTIONS):
+            waits |= any(self._is_by_row(name, looking_up) for name in names)
+        return tree if waits else self._step(tree, names, text, looking_up)
+
+    def _is_by_row(self, name: str, looking_up: bool) -> bool:
+        outside = not looking_up and self._rows.may_be_column(self._constants.get(name))
+        return name in self._columns or outside
+
+    def _has_free_names(self, tree: ast.expr) -> bool:
+        """Whether the tree uses a variable of a lambda or comprehension around it."""
+        nodes = list(ast.walk(tree))
+        names = [node for node in nodes if isinstance(node, ast.Name) and node.id in self._local]
+        defined = {node.arg for node in nodes if isinstance(node, ast.arg)}
+        defined |= {node.id for node in names if type(node.ctx) is ast.Store}
+        whole = not isinstance(tree, _COLLECTIONS)
+        return any(node.id not in defined or not whole for node in names)
+
+    def _with_reduced_parts(self, node: Any, looking_up: bool) -> Any:
+        tree = copy.copy(node)
+        looks_up = getattr(getattr(node, "func", None), "attr", None) in _LOOK_UPS
+
+        def reduced(part: Any, field: str) -> Any:
+            if isinstance(part, ast.expr) and field == "func":
+                return self._callee(part, looking_up)
+            is_table = looks_up or (isinstance(node, ast.Subscript) and field == "value")
+            if isinstance(part, ast.expr) and not isinstance(node, ast.JoinedStr):
+                return self._reduce(part, looking_up=looking_up or is_table)
+            if isinstance(part, ast.AST):
+                return self._with_reduced_parts(part, looking_up or is_table)
+            return part
+
+        for field, value in ast.iter_fields(node):
+            is_list = isinstance(value, list)
+            setattr(
+                tree,
+                field,
+                [reduced(v, field) for v in value] if is_list else reduced(value, field),
+            )
+        return tree
+
+    def _callee(self, node: ast.expr, looking_up: bool) -> ast.expr:
+        """Reduce what is called, keeping in sight the column whose method it is."""
+        if isinstance(node, ast.Name) and node.id not in self._local:
+            return self._bind(self._function(node.id), node.id)
+        if not isinstance(node, ast.Attribute):
+            return self._reduce(node, looking_up=looking_up)
+        owner = self._reduce(node.value, looking_up=looking_up)
+        name = getattr(owner, "id", "")
+        if name in self._constants and not is_vector(self._constants[name]):
+            return self._bind(getattr(self._constants[name], node.attr), ast.unparse(node))
+        return ast.Attribute(owner, node.attr, ast.Load())
+
+    def _step(self, tree: ast.expr, names: Sequence[str], text: str, looking_up: bool) -> ast.expr:
+        """Carry out one step, all of whose parts are known."""
+        constants = {name: self._constants[name] for name in names if name in self._constants}
+        columns = {name: self._columns[name] for name in names if name in self._columns}
+        if columns or not looking_up:
+            for name in self._outside(Operation(tree, constants, text), bool(columns)):
+                columns[name] = self._rows.outside(constants.pop(name), self._texts[name], text)
+        operation = Operation(tree, constants, text)
+        if not columns:
+            return self._bind(operation.run({}), text)
+        value = self._on_columns(operation, checked_operands(operation, columns))
+        return tree if value is None else self._bind(value, text)
+
+    def _outside(self, operation: Operation, beside_columns: bool) -> list[str]:
+        """Name the step's constants that stand for a value in each row."""
+        rows, tree = self._rows, operation.tree
+        vectors = [name for name, value in operation.constants.items() if is_vector(value)]
+        if rows.fitted is not None:
+            return [name for name in vectors if rows.was_outside(self._texts[name], operation.text)]
+        if operation.name in {"values", "to_numpy", "asarray", "array"}:
+            return []
+        if operation.name in _LOOK_UPS:
+            # Only the Series whose method this is can be a column.
+            owner = getattr(getattr(getattr(tree, "func", None), "value", None), "id", None)
+            vectors = [name for name in vectors if name == owner]
+        tables = {
+            part.id
+            for node in ast.walk(tree)
+            if isinstance(node, ast.Subscript) or getattr(node, "attr", None) in {"reindex", "get"}
+            for part in [node.value]  # type: ignore[attr-defined]
+            if isinstance(part, ast.Name)
+        }
+        vectors = [name for name in vectors if name not in tables]
+        likely = [name for name in vectors if rows.may_be_column(operation.constants[name])]
+        if operation.is_row_by_row and (beside_columns or likely):
+            # pandas would match any Series to the rows, by whatever its index holds.
+            return [
+                n for n in vectors if n in likely or isinstance(operation.constants[n], pd.Series)
+            ]
+        return likely if beside_columns or operation.calls_own_code else []
+
+    def _on_columns(self, operation: Operation, columns: Columns) -> Any:
+        """Return a step's `Values` or a summary of its columns; None for anything else."""
+        rows, text = self._rows, operation.text
+        learned, key = rows.learned, rows.key(text)
+        if rows.fitted is not None and key in learned.examples:
+
+            def function(inputs: Sequence[Values]) -> Values | None:
+                return _apply(operation, dict(zip(columns, inputs, strict=True)))[1]
+
+            inputs, fitted = list(columns.values()), rows.positions_in_fit()
+            return learned.examples[key].repeat(function, inputs, fitted, rows.labels, text)
+        result, values = _apply(operation, columns, rows.labels)
+        if values is not None and operation.is_row_by_row:
+            return values
+        if rows.fitted is not None:
+            return None
+        if values is not None:
+            learned.examples[key] = Example(list(columns.values()), values)
+            return values
+        if result is None or not is_summary(result, len(rows)):
+            return None
+        if np.ndim(result) == 0 and pd.isna(result):
+            raise DataError(
+                f"{text!r} is missing, as a column that it sums up has missing values. Use "
+                "pandas' methods, such as x.median(), which leave those out."
+            )
+        learned.summaries[key] = result
+        return result
+
+    def _special_call(self, call: ast.Call, text: str) -> Any:
+        """Evaluate a call to one of pife's functions or patsy's transforms; else return None."""
+        name = getattr(call.func, "id", None)
         if name is None or name in self._local:
-            return self.generic_visit(node)
+            return None
         if name == "Q":
-            return self._bind_column(*self._quoted(node))
-        if name in ROW_FUNCTIONS | ENTITY_FUNCTIONS:
-            return self._bind_column(ast.unparse(node), evaluator.panel_call(name, node))
-        function = evaluator.namespace.function(name)
+            return self._named(self._constant(call.args[0]))
+        if name in {*ROW_FUNCTIONS, *ENTITY_FUNCTIONS}:
+            return self._panel_call(name, call, text)
+        function = self._function(name)
+        if function in (Categories, Linear):
+            first, *rest = call.args
+            return function(self.column(first), *map(self._constant, rest), **self._options(call))
+        if hasattr(function, "__patsy_stateful_transform__"):
+            arguments = [self.column(call.args[0]), *map(self._column_or_constant, call.args[1:])]
+            kind = function.__patsy_stateful_transform__
+            return transformed(self._rows, kind, text, arguments, self._options(call))
+        return None
+
+    def _panel_call(self, function: str, call: ast.Call, text: str) -> Values:
+        if self._rows.per_entity and function in ROW_FUNCTIONS:
+            raise FormulaError(
+                f"{text!r} varies over time, so it is not a characteristic. "
+                "Wrap it in entity_mean() or initial()."
+            )
+        every_row = replace(self._rows, per_entity=False, sample=None, nested=True)
+        x = _Reducer(every_row, call.args[0]).column(call.args[0])
+        x = as_quantity(x) if function in {"diff", "entity_mean"} else x
+        run: Any = along_time if function in ROW_FUNCTIONS else over_time
+        settings = map(self._constant, call.args[1:])
+        values: Values = run(self._rows, function, text, x, *settings, **self._options(call))
+        return replace(values, column=text if x.column else None)
+
+    def _column_or_constant(self, node: ast.expr) -> Any:
+        name = getattr(self._reduce(node), "id", "")
+        return self._columns[name] if name in self._columns else self._constants[name]
+
+    def _options(self, call: ast.Call) -> dict[str, Any]:
+        return {str(keyword.arg): self._constant(keyword.value) for keyword in call.keywords}
+
+    def _named(self, name: Hashable) -> Any:
+        """Return a column of the data, or else a variable of the caller's."""
+        rows, names = self._rows, self._rows.table.names
+        if name in names:
+            return rows.column(name)
+        if name in rows.namespace.scope():
+            return rows.namespace.scope()[str(name)]
+        # Python reads a name in its normal form, in which the micro sign is a Greek mu.
+        awkward = [
+            other
+            for other in names
+            if unicodedata.normalize("NFKC", str(other)) == name
+            or (not str(other).isidentifier() and str(name) in str(other))
+        ]
+        mend = f" Write Q({awkward[0]!r})." if awkward else ""
+        raise UnknownNameError(no_such_column(name, names) + mend)
+
+    def _function(self, name: str) -> Any:
+        function = self._rows.namespace.function(name)
         if function is None:
             mend = "entity_mean()" if name == "mean" else f"np.{name}() if it is NumPy's"
             raise FormulaError(
                 f"The formula calls {name}(), which is not defined where from_formula is "
                 f"called. Import it, or write {mend}."
             )
-        if hasattr(function, "__patsy_stateful_transform__"):
-            value, missing = evaluator.stateful_call(function.__patsy_stateful_transform__, node)
-            self.missing |= {cause: rows for cause, rows in missing.items() if rows.any()}
-            return self._bind(value)
-        arguments = [
-            self._bind_labels(argument) if name == "C" and position == 0 else self.visit(argument)
-            for position, argument in enumerate(node.args)
-        ]
-        keywords = [ast.keyword(word.arg, self.visit(word.value)) for word in node.keywords]
-        return ast.Call(self._bind(function), arguments, keywords)
+        return function
 
-    def _bind_labels(self, node: ast.expr) -> Any:
-        """Bind a lone column with its own dtype, since its values are only labels."""
-        if _called(node) == "Q":
-            return self._bind_column(*self._quoted(node), as_labels=True)
-        if isinstance(node, ast.Name) and (column := self._evaluator.column(node.id)) is not None:
-            return self._bind_column(node.id, column, as_labels=True)
-        return self.visit(node)
-
-    def _quoted(self, call: Any) -> tuple[str, pd.Series]:
-        name = self._evaluator.run(call.args[0])[0]
-        column = self._evaluator.column(name)
-        if column is None:
-            raise self._unknown(name)
-        return str(name), column
-
-    def _bind_column(self, name: str, column: pd.Series, *, as_labels: bool = False) -> ast.Name:
-        is_text = column.dtype.kind in "OU" and any(
-            isinstance(v, str) for v in column.dropna().head(1)
-        )
-        numbers = None if as_labels or (is_text and self._uses_text) else as_numbers(column)
-        absent = column.isna().to_numpy() if numbers is None else np.isnan(numbers)
-        if absent.any():
-            self.missing[name] = absent
-        if numbers is None:
-            if column.dtype.kind in "OU" and not as_labels:
-                self._text_columns[name] = column
-            return self._bind(column)
-        # Floats throughout: small integers overflow, and True + True is True.
-        if self._bitwise and pd.api.types.infer_dtype(column) == "boolean":
-            return self._bind(pd.Series(numbers == 1, column.index))
-        return self._bind(pd.Series(numbers, column.index, copy=False))
-
-    def _bind(self, value: Any) -> ast.Name:
-        name = f"_pife_{len(self.bound)}"
-        self.bound[name] = value
+    def _bind(self, value: Any, text: str) -> ast.Name:
+        name = f"_pife_{len(self._texts)}"
+        self._texts[name] = text
+        if isinstance(value, Values):
+            self._columns[name] = value
+        else:
+            self._constants[name] = value
         return ast.Name(name, ast.Load())
 
-    def _unknown(self, name: Hashable) -> UnknownNameError:
-        names = self._evaluator.table.names
-        message = no_such_column(name, names)
-        awkward = [n for n in names if not str(n).isidentifier() and str(name) in str(n)]
-        return UnknownNameError(message + (f" Write Q({awkward[0]!r})." if awkward else ""))
+
+def _apply(
+    operation: Operation, columns: Columns, labels: pd.Index | None = None
+) -> tuple[Any, Values | None]:
+    """Run a step; also return its result as `Values`, if it has one for each row."""
+    try:
+        result = operation.run(columns)
+    except (TypeError, AttributeError):
+        refuse_false_text(columns)
+        raise
+    given = [values.data for values in columns.values()]
+    if labels is None:
+        labels = next(
+            (d.index for d in given if not isinstance(d, np.ndarray)), pd.RangeIndex(len(given[0]))
+        )
+    by_row = _in_row_order(result, labels)
+    return result, None if by_row is None else operation.values(by_row, columns)
 
 
-def is_column(value: object, table: Table) -> bool:
-    """Whether a caller's variable holds a value for each row or entity of `table`."""
-    if isinstance(value, pd.Series) and value.index.name is not None:
-        return value.index.name == table.index.entities.name or len(value) == len(table.index)
-    if isinstance(value, pd.Series) and value.index.nlevels == 2:
-        return True
-    return (
-        isinstance(value, np.ndarray | pd.Series | list)
-        and len(value) == len(table.index)
-        and np.ndim(value) == 1
+def _in_row_order(result: Any, labels: pd.Index) -> Any:
+    if not is_vector(result) or isinstance(result, tuple) or len(result) != len(labels):
+        return None
+    if isinstance(result, np.ndarray):
+        return result
+    if not isinstance(result, pd.Series | pd.DataFrame):
+        return np.asarray(result) if np.ndim(result) == 2 else pd.Series(result, labels)
+    index = result.index
+    if index.equals(labels):
+        return result
+    # A fresh 0, 1, 2, ... may count the rows as they stand, rather than label them.
+    fresh = index.equals(pd.RangeIndex(len(index)))
+    reordered = (
+        index.names == labels.names
+        and index.is_unique
+        and labels.is_unique
+        and labels.isin(index).all()
     )
-
-
-def any_missing(missing: Missing, size: int) -> Bools:
-    """Return the rows that are missing for any cause."""
-    rows = np.zeros(size, dtype=bool)
-    for cause in missing.values():
-        rows |= cause
-    return rows
-
-
-def _called(node: ast.AST) -> str | None:
-    is_named_call = isinstance(node, ast.Call) and isinstance(node.func, ast.Name)
-    return node.func.id if is_named_call else None  # type: ignore[attr-defined]
+    return result.reindex(labels) if reordered and not fresh else None

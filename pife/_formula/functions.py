@@ -10,7 +10,8 @@ import pandas as pd
 from pife._data.columns import require_numbers
 from pife._data.index import PanelIndex
 from pife._data.table import take
-from pife._options import whole_number
+from pife._formula.values import nullable
+from pife._typing import Ints
 
 
 @dataclass(frozen=True)
@@ -29,18 +30,25 @@ class Linear:
     data: Any
 
 
-def lag(index: PanelIndex, x: pd.Series, k: int = 1) -> pd.Series:
-    """Return the entity's value `k` periods earlier; missing across a gap."""
-    k = whole_number("The k of lag and diff", k, 1)
+def earlier_rows(index: PanelIndex, k: int) -> Ints:
+    """Return the position of each row's entity `k` periods earlier; -1 across a gap."""
     period = index.calendar.earlier(k, "lag() or diff()")[index.time]
     cell = np.where(period < 0, -1, index.cell - index.time + period)
-    return take(x, pd.Index(index.cell).get_indexer(pd.Index(cell)), x.index)
+    return pd.Index(index.cell).get_indexer(pd.Index(cell))
 
 
-def diff(index: PanelIndex, x: pd.Series, k: int = 1) -> pd.Series:
-    """Return the change within entity over `k` periods."""
-    numbers = pd.Series(require_numbers(x, str(x.name)), x.index)
-    return numbers - lag(index, numbers, k).to_numpy()
+def lag(x: pd.Series, earlier: Ints) -> pd.Series:
+    """Return the values in the `earlier` rows, with integers and booleans as such."""
+    return take(nullable(x), earlier, x.index)
+
+
+def diff(x: pd.Series, earlier: Ints) -> pd.Series:
+    """Return the change since the `earlier` rows."""
+    if x.dtype.kind in "bi":
+        x = x.astype("Int64")
+    else:
+        x = pd.Series(require_numbers(x, str(x.name)), x.index)
+    return x - lag(x, earlier).array
 
 
 def entity_mean(index: PanelIndex, x: pd.Series) -> pd.Series:
@@ -59,10 +67,10 @@ def initial(index: PanelIndex, x: pd.Series) -> pd.Series:
     entities, earliest = np.unique(index.entity[rows], return_index=True)
     first = np.full(len(index.entities), -1)
     first[entities] = rows[earliest]
-    return take(x, first, index.entities)
+    return take(nullable(x), first, index.entities)
 
 
-ROW_FUNCTIONS: dict[str, Callable[..., pd.Series]] = {"lag": lag, "diff": diff}
+ROW_FUNCTIONS = ("lag", "diff")
 ENTITY_FUNCTIONS: dict[str, Callable[..., pd.Series]] = {
     "entity_mean": entity_mean,
     "initial": initial,

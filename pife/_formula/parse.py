@@ -4,8 +4,7 @@ import ast
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 
-import patsy
-
+from pife._formula.expand import asks_for_intercept, expand
 from pife._formula.habits import refuse_foreign_syntax
 from pife.exceptions import FormulaError
 
@@ -100,21 +99,12 @@ def parse_formula(formula: str, *, with_loadings: bool) -> Formula:
         loadings=_loading_terms(loadings[0]) if loadings else (),
         entity_effects="EntityEffects" in effects,
         time_effects="TimeEffects" in effects,
-        # patsy adds an intercept by itself, so take that away and see whether one is left.
-        asks_for_intercept=patsy.INTERCEPT
-        in _describe(formula.replace("~", "~ 0 +", 1)).rhs_termlist,
+        asks_for_intercept=asks_for_intercept(formula),
     )
 
 
-def _describe(formula: str) -> patsy.ModelDesc:
-    try:
-        return patsy.ModelDesc.from_formula(" ".join(formula.splitlines()))
-    except (patsy.PatsyError, SyntaxError) as error:
-        raise FormulaError(f"The formula cannot be read: {error}") from None
-
-
 def _sides(formula: str) -> tuple[list[Term], list[Term]]:
-    description = _describe(formula)
+    description = expand(formula)
     left, right = (
         [
             tuple(Factor(factor.code, factor.name()) for factor in term.factors)
@@ -130,7 +120,7 @@ def syntax_tree(code: str) -> ast.expr:
     """Parse one factor's Python code."""
     try:
         return ast.parse(code.strip(), mode="eval").body
-    except SyntaxError:
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise FormulaError(
             f"{code!r} is not a Python expression. Join terms with '+', and write a "
             f"column with spaces or symbols in its name as Q({code!r})."

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from pife._data.columns import as_numbers, refuse_false_categories, require_numbers
-from pife._data.index import plain_labels
+from pife._data.labels import plain_labels, refuse_lookalikes, refuse_missing_marks
+from pife._formula.contrasts import named_base
 from pife._formula.functions import Categories, Linear
 from pife._messages import listing
 from pife._typing import Bools, Floats, Ints
@@ -74,19 +75,22 @@ class Categorical:
 Variable = Numeric | Categorical
 
 
-def to_variable(value: Any, name: str, labels: pd.Index) -> Variable:
-    """Classify what a factor evaluated to; it must have one row for each of `labels`."""
+def to_variable(value: Any, name: str) -> Variable:
+    """Classify what a factor evaluated to."""
     if isinstance(value, Categories):
-        variable = _categorical(as_column(value.data, name, labels), name)
+        variable = _categorical(_column(value.data, name), name)
         if value.levels is not None:
             variable = variable.with_levels(tuple(value.levels))
-        return replace(variable, contrast=value.contrast)
+        return replace(
+            variable,
+            contrast=named_base(variable.levels, value.contrast, listed=value.levels is not None),
+        )
     linear = isinstance(value, Linear)
     value = value.data if linear else value
     if np.ndim(value) == 2:
-        parts = [as_column(part, name, labels) for _, part in _frame(value, labels).items()]
-        return Numeric(name, np.column_stack([require_numbers(p, name) for p in parts]), linear)
-    column = as_column(value, name, labels)
+        parts = [require_numbers(part, name) for _, part in pd.DataFrame(value).items()]
+        return Numeric(name, np.column_stack(parts), linear)
+    column = _column(value, name)
     numbers = require_numbers(column, name) if linear else as_numbers(column)
     if numbers is not None:
         return Numeric(name, numbers[:, None], linear)
@@ -108,31 +112,18 @@ def conform(variable: Variable, fitted: Variable) -> Variable:
     return variable
 
 
-def as_column(value: Any, name: str, labels: pd.Index) -> pd.Series:
-    """Return `value` as a Series on `labels`, matched by label where it has any."""
-    if isinstance(value, pd.Series) and not value.index.equals(labels):
-        if not (value.index.is_unique and labels.is_unique and labels.isin(value.index).all()):
-            raise FormulaError(
-                f"The index of {name!r} does not match the data. Make it a column of the data."
-            )
-        return value.reindex(labels)
-    if np.ndim(value) != 1 or len(value) != len(labels):
-        raise FormulaError(
-            f"{name!r} is not a column of the data, and does not give one value for each of "
-            f"{len(labels):,} rows. Check its spelling, or make it a column."
-        )
-    return value if isinstance(value, pd.Series) else pd.Series(value, labels, copy=False)
-
-
-def _frame(value: Any, labels: pd.Index) -> pd.DataFrame:
-    if isinstance(value, pd.DataFrame):
-        return value
-    return pd.DataFrame(np.asarray(value), labels if len(value) == len(labels) else None)
+def _column(value: Any, name: str) -> pd.Series:
+    if np.ndim(value) != 1:
+        raise FormulaError(f"{name!r} has several columns, so it is not one category. Pick one.")
+    return value if isinstance(value, pd.Series) else pd.Series(value, copy=False)
 
 
 def _categorical(column: pd.Series, name: str) -> Categorical:
     codes, distinct = pd.factorize(column, sort=True)
-    levels = plain_labels(pd.Index(distinct)).tolist()
+    labels = plain_labels(pd.Index(distinct))
+    refuse_missing_marks(labels, name)
+    refuse_lookalikes(labels, name)
+    levels = labels.tolist()
     # Integers become floats beside a NaN or in arithmetic; keep the names the same.
     if all(isinstance(level, float) and level.is_integer() for level in levels):
         levels = [int(level) for level in levels]

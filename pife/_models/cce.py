@@ -9,7 +9,7 @@ from pife._covariance.base import Covariance
 from pife._covariance.clustered import ClusteredWithoutLeverage
 from pife._covariance.dispersion import MeanGroupDispersion, PooledDispersion
 from pife._estimators.cce import CorrelatedFit, fit_correlated
-from pife._estimators.influence import warn_dominant, warn_short
+from pife._estimators.influence import warn_dominant
 from pife._messages import listing, warn
 from pife._models.base import Model
 from pife._models.cce_results import CCEResults
@@ -78,6 +78,7 @@ class CCE(Model):
         drop_absorbed: bool = False,
         entity: Hashable = None,
         time: Hashable = None,
+        consecutive: bool = False,
     ) -> Self:
         """Create the model from a formula.
 
@@ -91,6 +92,8 @@ class CCE(Model):
             As in `CCE`.
         entity, time : str, optional
             The columns that label the rows of a flat frame.
+        consecutive : bool
+            As in `PanelIFE.from_formula`.
 
         Returns
         -------
@@ -98,7 +101,7 @@ class CCE(Model):
         """
         model = cls.__new__(cls)
         model._configure(method, drop_absorbed)
-        model._prepare(Source.from_formula(formula, data, entity, time))
+        model._prepare(Source.from_formula(formula, data, entity, time, consecutive=consecutive))
         return model
 
     def fit(self, cov_type: str = "nonparametric", **options: Any) -> CCEResults:
@@ -138,9 +141,17 @@ class CCE(Model):
             )
         fit = fit_correlated(build_panel(source), drop_absorbed=self._drop_absorbed)
         self._source, self._sample, self._fit = source, fit.panel, fit
+        entities = fit.panel.recipe.entities
+        # The mean group names such entities when it is fitted.
+        if self._method == "pooled" and not fit.counted.all():
+            warn(
+                f"Too few rows for entity {listing(entities[~fit.counted])}: each entity has "
+                f"{fit.averages.shape[1]} parameters of its own, so those rows are fitted "
+                "exactly. They still enter the periods' averages, and so move the estimates. "
+                "To keep them out, drop them from the data.",
+                LeverageWarning,
+            )
         if self._method == "pooled":
-            entities = fit.panel.recipe.entities
-            warn_short(entities, fit.panel.observed.sum(axis=1), fit.averages.shape[1], "entity")
             warn_dominant(entities, fit.moments)
 
 
@@ -156,7 +167,11 @@ def _require_own_slopes(fit: CorrelatedFit, *, mean_group: bool) -> None:
         )
     if mean_group and not fit.has_own.all():
         lacking = listing(fit.panel.recipe.entities[~fit.has_own])
-        warn(f"{needs}. The mean leaves out entity {lacking}.", LeverageWarning)
+        warn(
+            f"{needs}. The mean leaves out entity {lacking}, whose rows still enter the "
+            "periods' averages.",
+            LeverageWarning,
+        )
     spare = fit.panel.observed.sum(axis=1) - fit.averages.shape[1] - len(fit.params)
     barely = fit.panel.recipe.entities[fit.has_own & (spare < 2)]
     if len(barely):

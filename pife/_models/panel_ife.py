@@ -14,7 +14,7 @@ from pife._covariance.bootstrap import Bootstrap
 from pife._covariance.clustered import Clustered, Jackknife
 from pife._covariance.conventional import DriscollKraay, Robust, Unadjusted
 from pife._covariance.plugin import Plugin
-from pife._data.table import is_dask
+from pife._data.frames import is_dask
 from pife._diagnostics.sensitivity import across_bases
 from pife._distributed.fit import DistributedFit, fit_distributed
 from pife._distributed.partitions import Partitions
@@ -123,6 +123,7 @@ class PanelIFE(Model):
         entity: Hashable = None,
         time: Hashable = None,
         characteristics: FrameLike = None,
+        consecutive: bool = False,
     ) -> Self:
         """Create the model from a formula.
 
@@ -139,6 +140,9 @@ class PanelIFE(Model):
             The columns that label the rows of a flat frame.
         characteristics : DataFrame, optional
             More columns for the formula, with one row per entity.
+        consecutive : bool
+            Whether each period in the data follows the one before it, as trading days do.
+            By default ``lag`` and ``diff`` follow the calendar, and are missing after a gap.
 
         Returns
         -------
@@ -147,6 +151,8 @@ class PanelIFE(Model):
         model = cls.__new__(cls)
         model._configure(basis, n_basis, drop_absorbed)
         if is_dask(data):
+            # Nothing that runs on Dask depends on the spacing of the periods.
+            flag("consecutive", consecutive)
             parsed = parse_formula(formula, with_loadings=True)
             if flag("entity_effects", entity_effects):
                 raise not_on_dask("entity_effects=True")
@@ -155,7 +161,13 @@ class PanelIFE(Model):
             )
             return model
         source = Source.from_formula(
-            formula, data, entity, time, with_loadings=True, characteristics=characteristics
+            formula,
+            data,
+            entity,
+            time,
+            with_loadings=True,
+            characteristics=characteristics,
+            consecutive=consecutive,
         )
         model._prepare(with_effects(source, entity_effects).with_weights(weights))
         return model
@@ -297,9 +309,8 @@ class PanelIFE(Model):
         fit = fit_projected(panel, self._basis, size, drop_absorbed=drop)
         self._source, self._sample, self._fit, self._cv_errors = source, fit.panel, fit, errors
 
-        thin = warn_thin_periods(
-            panel.recipe.periods, panel.observed.sum(axis=0), fit.projection.basis.rank
-        )
+        per_period = panel.observed.sum(axis=0, where=fit.absorber.weighted_entities[:, None])
+        thin = warn_thin_periods(panel.recipe.periods, per_period, fit.projection.basis.rank)
         leverage = fit.projection.leverage
         in_basis = leverage.max(axis=1, where=~thin[: leverage.shape[1]], initial=0)
         warn_isolated(panel.recipe.entities, in_basis)

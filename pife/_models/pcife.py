@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, Self
 
 import pandas as pd
@@ -12,6 +13,7 @@ from pife._covariance.base import Covariance
 from pife._covariance.clustered import ClusteredWithoutLeverage
 from pife._covariance.conventional import Robust, Unadjusted
 from pife._covariance.refitting import RefittingBootstrap
+from pife._estimators.principal.core import Cores
 from pife._estimators.principal.criteria import CRITERIA
 from pife._estimators.principal.fit import (
     PrincipalProblem,
@@ -22,7 +24,7 @@ from pife._estimators.principal.refit import Refit
 from pife._models.base import Model, with_effects
 from pife._models.pcife_checks import check_levels, read_correction, warn_about, warn_about_choice
 from pife._models.pcife_results import PCIFEResults
-from pife._options import checked_keywords, flag, generator, one_of, whole_number
+from pife._options import MOST_STARTS, checked_keywords, flag, generator, one_of, whole_number
 from pife._panel.build import build_panel
 from pife._panel.panel import Panel
 from pife._panel.source import Source
@@ -35,6 +37,7 @@ _COVARIANCES: dict[str, type[Covariance]] = {
     "unadjusted": Unadjusted,
     "robust": Robust,
 }
+Starts = Callable[[PrincipalProblem], Floats]
 
 
 class PCIFE(Model):
@@ -113,6 +116,7 @@ class PCIFE(Model):
         drop_absorbed: bool = False,
         entity: Hashable = None,
         time: Hashable = None,
+        consecutive: bool = False,
     ) -> Self:
         """Create the model from a formula.
 
@@ -126,6 +130,8 @@ class PCIFE(Model):
             As in `PCIFE`.
         entity, time : str, optional
             The columns that label the rows of a flat frame.
+        consecutive : bool
+            As in `PanelIFE.from_formula`.
 
         Returns
         -------
@@ -133,8 +139,8 @@ class PCIFE(Model):
         """
         model = cls.__new__(cls)
         model._configure(n_factors, max_factors, center, drop_absorbed)
-        source = Source.from_formula(formula, data, entity, time).with_weights(weights)
-        model._prepare(with_effects(source, entity_effects, time_effects))
+        source = Source.from_formula(formula, data, entity, time, consecutive=consecutive)
+        model._prepare(with_effects(source, entity_effects, time_effects).with_weights(weights))
         return model
 
     def fit(
@@ -203,9 +209,10 @@ class PCIFE(Model):
             One row per criterion: ``n_factors``, ``at_cap`` (whether that is
             `max_factors`), ``resid_ss``, ``converged``, and each coefficient.
         """
-        starts, cap = self._starts(n_starts, seed), self._cap()
-        chosen = self._problem.choose_factors(list(CRITERIA), cap, starts)
-        fits = {k: self._problem.fit(k, starts, self.exog_names) for k in set(chosen)}
+        starts, cap, cores = _starts(n_starts, seed), self._cap(), self._cores()
+        chosen = cores.choose(list(CRITERIA), cap, starts)
+        problems = {k: cores.to_fit(k).problem for k in set(chosen)}
+        fits = {k: core.fit(k, starts(core), self.exog_names) for k, core in problems.items()}
         rows = [
             [k, k == cap, fits[k].resid_ss, fits[k].search.best.converged, *fits[k].params]
             for k in chosen
@@ -232,7 +239,12 @@ class PCIFE(Model):
         panel, formula = build_panel(source), source.formula
         effects = Effects(formula.entity_effects, formula.time_effects, self._center)
         kept = estimable_regressors(
-            panel.data, panel.root_weights, effects, panel.names, drop=self._drop_absorbed
+            panel.data,
+            panel.root_weights,
+            effects,
+            panel.recipe.columns,
+            rounding=panel.rounding,
+            drop=self._drop_absorbed,
         )
         panel = panel.keep_regressors(kept) if len(kept) < len(panel.names) else panel
         if not effects.additive and not effects.center:
@@ -261,38 +273,42 @@ class PCIFE(Model):
         n_starts: int | None,
         seed: Seed,
     ) -> PCIFEResults:
-        correction, problem = (
-            read_correction(self._sample, bias_correction, bandwidth),
-            self._problem,
-        )
-        starts = self._starts(n_starts, seed)
-        n_factors, choice = self._choose(starts)
-        fit = problem.fit(n_factors, starts, self.exog_names, correction)
+        correction = read_correction(self._sample, bias_correction, bandwidth)
+        problem, cores, starts = self._problem, self._cores(), _starts(n_starts, seed)
+        n_factors, choice = self._choose(cores, starts)
+        core = cores.to_fit(n_factors)
+        on_core = core.problem.fit(n_factors, starts(core.problem), self.exog_names, correction)
+        fit = core.widen(on_core)
         warn_about(self._sample, problem.effects, fit)
-        refits = isinstance(covariance, RefittingBootstrap)
-        inference = covariance.estimate(
-            Refit.of(problem, fit, self.exog_names, correction) if refits else fit
-        )
+        if isinstance(covariance, RefittingBootstrap):
+            refit = Refit.of(core.problem, on_core, self.exog_names, correction, core.entities)
+            inference = covariance.estimate(refit)
+        else:
+            inference = covariance.estimate(fit)
         estimates = self._sample, fit, fit.params + fit.shift, inference, covariance, cov_type
         return PCIFEResults(self, *estimates, problem, choice, correction)
 
+    def _cores(self) -> Cores:
+        return Cores(self._problem, self.exog_names)
+
     def _cap(self) -> int:
-        default = min(round(math.sqrt(min(self._sample.shape))), self._problem.most_factors)
-        return self._max_factors or default
+        return self._max_factors or self._cores().default_cap()
 
-    def _starts(self, n_starts: int | None, seed: Seed) -> Floats:
-        if n_starts is not None:
-            whole_number("n_starts", n_starts, 1, " or None")
-        return self._problem.starts(n_starts, generator(seed))
-
-    def _choose(self, starts: Floats) -> tuple[int, tuple[str, int] | None]:
+    def _choose(self, cores: Cores, starts: Starts) -> tuple[int, tuple[str, int] | None]:
         """Return the number of factors, and the criterion and cap if one chose it."""
         if not isinstance(self._n_factors, str):
             return int(self._n_factors), None
         cap = self._cap()
-        key = starts.tobytes()
+        key = starts(cores.to_choose(cap)).tobytes()
         if key not in self._chosen:
-            (self._chosen[key],) = self._problem.choose_factors([self._n_factors], cap, starts)
+            (self._chosen[key],) = cores.choose([self._n_factors], cap, starts)
         chosen = self._chosen[key]
-        warn_about_choice(self._problem, self._n_factors, chosen, cap)
+        warn_about_choice(cores.to_choose(chosen), self._n_factors, chosen, cap)
         return chosen, (self._n_factors, cap)
+
+
+def _starts(n_starts: int | None, seed: Seed) -> Starts:
+    """Return what draws each problem's starts, once."""
+    if n_starts is not None:
+        whole_number("n_starts", n_starts, 1, " or None", most=MOST_STARTS)
+    return functools.cache(lambda problem: problem.starts(n_starts, generator(seed)))

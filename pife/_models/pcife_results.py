@@ -52,8 +52,10 @@ class PCIFEResults(Results):
         ``starts`` counts the starts that ended there; those that did not converge are left out.
         """
         rows = [
-            [end.ssr, reached, *self._problem.params(end.slopes)]
-            for end, reached in self._fit.search.minima
+            [end.ssr, reached, *params]
+            for (end, reached), params in zip(
+                self._fit.search.minima, self._fit.minima, strict=True
+            )
         ]
         return pd.DataFrame(rows, columns=["resid_ss", "starts", *self._sample.names])
 

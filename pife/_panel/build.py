@@ -1,42 +1,45 @@
 """Choose the rows of the sample, check them, and lay them on the grid."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from pife._data.index import PanelIndex
-from pife._data.table import Table
 from pife._formula.coding import code_terms, term_width
 from pife._formula.environment import Namespace
-from pife._formula.evaluate import Evaluator, Missing, Transforms, any_missing, is_column
+from pife._formula.evaluate import evaluate
 from pife._formula.parse import Factor, Formula, factors_of
+from pife._formula.rows import Rows
+from pife._formula.values import Cause, Missing, any_missing, pooled
 from pife._formula.variables import Categorical, Numeric, Variable
-from pife._messages import count, show, warn
+from pife._messages import collected_warnings, count, show
 from pife._options import require_memory
 from pife._panel.panel import Panel, Recipe
+from pife._panel.report import count_rows, report_dropped, report_notes
+from pife._panel.rounding import rounding_squares
 from pife._panel.source import Source
-from pife._typing import Bools, Floats, Ints
-from pife.exceptions import DataError, MissingValueWarning
+from pife._typing import Floats, Ints
+from pife.exceptions import DataError
 
 Variables = dict[Factor, Variable]
 
 
 def build_panel(source: Source) -> Panel:
     """Evaluate the formula and return the sample, warning once about dropped rows."""
-    formula, transforms = source.formula, Transforms()
-    variables, characteristics, missing = _evaluate(source, transforms, None)
+    formula, given = source.formula, Rows(source.table, source.namespace)
+    variables, characteristics, missing = _evaluate(source, given)
     rows = ~any_missing(missing, len(source.table.index))
-    report_dropped(
-        {cause: int(where.sum()) for cause, where in missing.items()}, int(rows.sum()), len(rows)
-    )
+    report_notes(given.notes)
+    report_dropped(count_rows(missing), int(rows.sum()), len(rows))
     index, entities = source.table.index.subset(rows)
     if not rows.all():
-        if transforms:
+        if given.learned.transforms:
             # center() and its kind must learn from the sample, which is only now known.
-            transforms = Transforms()
-            variables, characteristics, _ = _evaluate(source, transforms, rows)
+            given = Rows(source.table, source.namespace, sample=rows)
+            with collected_warnings():
+                variables, characteristics, _ = _evaluate(source, given)
         variables = {factor: variable.take(rows) for factor, variable in variables.items()}
         characteristics = {f: variable.take(entities) for f, variable in characteristics.items()}
     variables = checked_variables(variables, index.describe)
@@ -52,20 +55,25 @@ def build_panel(source: Source) -> Panel:
     for grid, column in zip(data, columns, strict=False):
         _fill(grid, column.values(variables), index)
     _fill(data[-1], dependent, index)
-    outside = source.namespace.variables
+    outside = source.namespace.variables.items()
     recipe = Recipe(
         formula=formula,
         # A caller's array belongs to these rows, and must not be reused for new ones.
-        namespace=Namespace({n: v for n, v in outside.items() if not is_column(v, source.table)}),
-        transforms=transforms,
+        namespace=Namespace({n: v for n, v in outside if n not in given.learned.outside_names}),
+        learned=given.learned,
         columns=tuple(columns),
         templates={f: template(variables[f]) for f in factors_of(formula.regressors)},
         characteristics=characteristics,
         entities=index.entities,
         periods=index.periods,
-        calendar=source.table.index.calendar,
+        given=source.table.index,
     )
     weights = None if source.weights is None else source.weights[rows]
+    rounding = np.zeros(len(data))
+    if given.notes.single_precision:
+        scaled = 1.0 if weights is None else weights / weights.mean()
+        with collected_warnings():
+            rounding = rounding_squares(source, columns, variables, rows, scaled)
     return Panel(
         recipe=recipe,
         nobs=len(index),
@@ -75,69 +83,33 @@ def build_panel(source: Source) -> Panel:
         root_weights=_root_weights(weights, index),
         index=index,
         rows=rows,
+        rounding=rounding,
     )
 
 
-def _evaluate(
-    source: Source, transforms: Transforms, sample: Bools | None
-) -> tuple[Variables, Variables, Missing]:
+def _evaluate(source: Source, rows: Rows) -> tuple[Variables, Variables, Missing]:
     index, entity_sample = source.table.index, None
-    if sample is not None:
-        entity_sample = np.bincount(index.entity[sample], minlength=len(index.entities)) > 0
-    variables, missing = evaluate_rows(source, transforms, sample)
-    characteristics, causes = evaluate_characteristics(
-        source.formula, source.table, source.namespace, transforms, entity_sample
+    if rows.sample is not None:
+        entity_sample = np.bincount(index.entity[rows.sample], minlength=len(index.entities)) > 0
+    variables, missing = evaluate_rows(source, rows)
+    characteristics, causes = evaluate(
+        factors_of(source.formula.loadings), replace(rows, sample=entity_sample, per_entity=True)
     )
-    for cause, entities in causes.items():
-        missing[cause] = missing.get(cause, False) | entities[index.entity]
-    return variables, characteristics, missing
+    by_row = {cause: entities[index.entity] for cause, entities in causes.items()}
+    return variables, characteristics, pooled([missing, by_row])
 
 
-def evaluate_rows(
-    source: Source, transforms: Transforms, sample: Bools | None = None
-) -> tuple[Variables, Missing]:
+def evaluate_rows(source: Source, rows: Rows) -> tuple[Variables, Missing]:
     """Return the dependent variable and the regressors' factors, and the rows to drop."""
-    evaluator, formula = (
-        Evaluator(source.table, source.namespace, transforms, sample),
-        source.formula,
-    )
-    variables, missing = evaluator.variables(
-        factors_of([(formula.dependent,), *formula.regressors])
-    )
+    formula = source.formula
+    variables, missing = evaluate(factors_of([(formula.dependent,), *formula.regressors]), rows)
+    beside = Missing()
     if source.weights is not None:
-        missing["weights"] = missing.get("weights", False) | np.isnan(source.weights)
-        missing["weights of zero"] = source.weights == 0
+        beside[Cause("weights")] = np.isnan(source.weights)
+        beside[Cause("weights of zero")] = source.weights == 0
     if source.clusters is not None:
-        missing["clusters"] = missing.get("clusters", False) | source.clusters.isna().to_numpy()
-    return variables, missing
-
-
-def evaluate_characteristics(
-    formula: Formula,
-    table: Table,
-    namespace: Namespace,
-    transforms: Transforms,
-    sample: Bools | None = None,
-) -> tuple[Variables, Missing]:
-    """Return the factors inside ``loadings``, and the entities that lack one."""
-    evaluator = Evaluator(table, namespace, transforms, sample, per_entity=True)
-    return evaluator.variables(factors_of(formula.loadings))
-
-
-def report_dropped(by_cause: Mapping[str, int], n_kept: int, n_given: int) -> None:
-    """Warn about dropped rows, or refuse if none is left."""
-    ranked = sorted(by_cause.items(), key=lambda pair: (-pair[1], pair[0]))
-    causes = ", ".join(f"{cause}: {number:,}" for cause, number in ranked if number)
-    if n_kept == 0:
-        raise DataError(
-            f"No rows are left: each of the {n_given:,} has a missing value ({causes}). "
-            "Fill in or leave out the columns that are missing most."
-        )
-    if n_kept < n_given:
-        warn(
-            f"Dropped {n_given - n_kept:,} of {n_given:,} rows with missing values ({causes}).",
-            MissingValueWarning,
-        )
+        beside[Cause("clusters")] = source.clusters.isna().to_numpy()
+    return variables, pooled([missing, beside])
 
 
 def require_panel_shape(n_entities: int, n_periods: int) -> None:

@@ -6,11 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from pife._data.alignment import with_characteristics
+from pife._data.frames import to_pandas
 from pife._data.index import PanelIndex
-from pife._data.table import Table, read_table, to_pandas
-from pife._formula.evaluate import Evaluator, UnknownNameError, any_missing
+from pife._data.labels import positions_among
+from pife._data.table import Table, read_table
+from pife._formula.evaluate import evaluate
 from pife._formula.functions import ENTITY_FUNCTIONS
 from pife._formula.parse import Factor, syntax_tree
+from pife._formula.rows import Rows, UnknownNameError
+from pife._formula.values import any_missing
 from pife._formula.variables import conform
 from pife._messages import count, listing, show, warn
 from pife._panel.build import Variables, refuse_infinite
@@ -52,12 +57,11 @@ def read_new_rows(recipe: Recipe, data: FrameLike, characteristics: FrameLike = 
     """Evaluate the regressors on `data`, whose periods must be those of the fit."""
     table = _read(recipe, data)
     if characteristics is not None:
-        table = table.with_characteristics(characteristics, "characteristics")
-    evaluator = Evaluator(table, recipe.namespace, dict(recipe.transforms))
-    variables, missing = evaluator.variables(recipe.templates)
+        table = with_characteristics(table, characteristics, "characteristics")
+    variables, missing = evaluate(recipe.templates, _as_fitted(recipe, table))
     index = table.index
     complete = ~any_missing(missing, len(index))
-    time = recipe.periods.get_indexer(index.periods)[index.time]
+    time = positions_among(recipe.periods, index.periods, "the fit")[index.time]
     unknown = index.periods[np.unique(index.time[complete & (time < 0)])]
     if len(unknown):
         raise DataError(
@@ -69,7 +73,8 @@ def read_new_rows(recipe: Recipe, data: FrameLike, characteristics: FrameLike = 
     refuse_infinite(variables.values(), lambda row: index.describe(rows[row]))
     regressors = np.zeros((len(recipe.columns), len(index)))
     regressors[:, rows] = [column.values(variables) for column in recipe.columns]
-    return NewRows(table, regressors, recipe.entities.get_indexer(index.entities), time, complete)
+    entities = positions_among(recipe.entities, index.entities, "the fit")
+    return NewRows(table, regressors, entities, time, complete)
 
 
 def new_characteristics(recipe: Recipe, table: Table, known: Ints) -> tuple[Variables, Bools]:
@@ -78,12 +83,12 @@ def new_characteristics(recipe: Recipe, table: Table, known: Ints) -> tuple[Vari
     An entity of the fit (`known` >= 0) keeps its fitted value unless `table` gives
     another, and always keeps its ``entity_mean`` and ``initial``.
     """
-    evaluator = Evaluator(table, recipe.namespace, dict(recipe.transforms), per_entity=True)
+    entities = replace(_as_fitted(recipe, table), per_entity=True)
     variables, complete = Variables(), np.ones(len(known), dtype=bool)
     for factor, fitted in recipe.characteristics.items():
         variable, given = fitted.take(known), np.zeros(len(known), dtype=bool)
         try:
-            new, causes = evaluator.variable(factor)
+            new, causes = evaluate([factor], entities)
         except UnknownNameError as error:
             if (known < 0).any():
                 raise DataError(
@@ -94,7 +99,7 @@ def new_characteristics(recipe: Recipe, table: Table, known: Ints) -> tuple[Vari
             given = ~any_missing(causes, len(known))
             if _summarises_periods(factor):
                 given &= known < 0
-            variable.values[given] = conform(new.take(given), fitted).values
+            variable.values[given] = conform(new[factor].take(given), fitted).values
         variables[factor] = variable
         complete &= given | (known >= 0)
     refuse_infinite(variables.values(), lambda row: f"entity {show(table.index.entities[row])}")
@@ -106,7 +111,7 @@ def characteristics_at(recipe: Recipe, points: FrameLike) -> tuple[Variables, Bo
 
     A column named like a whole term, such as "entity_mean(x)", gives that term's values.
     """
-    frame = to_pandas(pd.DataFrame(points) if isinstance(points, dict) else points, "points")
+    frame = _frame_of(points) if isinstance(points, dict) else to_pandas(points, "points")
     size = len(frame)
     index = PanelIndex.cross_section(np.arange(size), pd.RangeIndex(size))
     terms = {
@@ -114,10 +119,27 @@ def characteristics_at(recipe: Recipe, points: FrameLike) -> tuple[Variables, Bo
         for factor in recipe.characteristics
     }
     renamed = {terms[factor]: variable for factor, variable in recipe.characteristics.items()}
+    # The points' numbers must not be taken for entities of the fit.
+    nobody = PanelIndex.cross_section(np.arange(0), pd.RangeIndex(0))
     variables, complete = new_characteristics(
-        replace(recipe, characteristics=renamed), Table(frame, index), np.full(size, -1)
+        replace(recipe, characteristics=renamed, given=nobody),
+        Table(frame, index),
+        np.full(size, -1),
     )
     return {factor: variables[term] for factor, term in terms.items()}, complete, frame.index
+
+
+def _frame_of(points: dict[str, FrameLike]) -> pd.DataFrame:
+    try:
+        return pd.DataFrame(points)
+    except ValueError as error:
+        raise DataError(
+            f"The points are not a table ({error}). Give lists of the same length."
+        ) from None
+
+
+def _as_fitted(recipe: Recipe, table: Table) -> Rows:
+    return Rows(table, recipe.namespace, recipe.learned, fitted=recipe.given)
 
 
 def _read(recipe: Recipe, data: FrameLike) -> Table:
@@ -126,10 +148,11 @@ def _read(recipe: Recipe, data: FrameLike) -> Table:
     available = [*frame.columns, *frame.index.names]
     named = all(name is not None and name in available for name in names)
     table = read_table(frame, *names) if named else read_table(frame)
-    positions = recipe.calendar.labels.get_indexer(table.index.periods)
+    calendar = recipe.given.calendar
+    positions = calendar.labels.get_indexer(table.index.periods)
     if (positions < 0).any():
         return table
-    return replace(table, index=replace(table.index, calendar=recipe.calendar.subset(positions)))
+    return replace(table, index=replace(table.index, calendar=calendar.subset(positions)))
 
 
 def _summarises_periods(factor: Factor) -> bool:

@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 
 from pife._data.index import PanelIndex
-from pife._data.periods import Calendar
 from pife._formula.coding import Column
 from pife._formula.environment import Namespace
-from pife._formula.evaluate import Transforms
+from pife._formula.learned import Learned
 from pife._formula.parse import Factor, Formula
 from pife._formula.variables import Variable
 from pife._typing import Bools, Floats, Ints
@@ -26,7 +25,7 @@ class Recipe:
 
     formula: Formula
     namespace: Namespace
-    transforms: Transforms
+    learned: Learned
     columns: tuple[Column, ...]
     # The regressors' factors without their rows: kinds, widths and levels.
     templates: dict[Factor, Variable]
@@ -34,8 +33,8 @@ class Recipe:
     characteristics: dict[Factor, Variable]
     entities: pd.Index
     periods: pd.Index
-    # Every period given, dropped ones too: lags in new data keep to this clock.
-    calendar: Calendar
+    # Every row given, dropped ones too: lags in new data keep to its clock.
+    given: PanelIndex
 
 
 @dataclass(frozen=True)
@@ -86,12 +85,15 @@ class Panel(Sample):
         column exactly when the panel is balanced and no weight changes over time.
     rows : (rows given,)
         Which of the user's rows are in the sample.
+    rounding : (Q + 1,)
+        The sum of squares in each of `data` that single precision may have caused.
     """
 
     data: Floats
     root_weights: Floats
     index: PanelIndex
     rows: Bools
+    rounding: Floats
 
     @property
     def observed(self) -> Bools:
@@ -115,7 +117,10 @@ class Panel(Sample):
     def keep_regressors(self, kept: Sequence[int]) -> Panel:
         """Return the panel with only some regressors."""
         recipe = replace(self.recipe, columns=tuple(self.recipe.columns[j] for j in kept))
-        return replace(self, data=self.data[[*kept, -1]], recipe=recipe)
+        columns = [*kept, -1]
+        return replace(
+            self, data=self.data[columns], rounding=self.rounding[columns], recipe=recipe
+        )
 
     def entity_codes(self, column: pd.Series) -> Ints:
         """Return a code for each entity's label in a column that is constant within entity."""

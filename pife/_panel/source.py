@@ -8,11 +8,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from pife._data import alignment
 from pife._data.columns import require_numbers
-from pife._data.table import Table, join_tables, read_table, representative_rows, to_pandas
+from pife._data.frames import to_pandas
+from pife._data.labels import plain_labels, refuse_lookalikes, refuse_missing_marks
+from pife._data.table import Table, read_table, representative_rows
 from pife._formula.environment import Namespace
 from pife._formula.parse import Formula, column_factor, factors_of, parse_formula
 from pife._messages import count, show
+from pife._options import flag
 from pife._typing import Floats, FrameLike
 from pife.exceptions import DataError
 
@@ -37,12 +41,15 @@ class Source:
         *,
         with_loadings: bool = False,
         characteristics: FrameLike = None,
+        consecutive: bool = False,
     ) -> Source:
         """Read a formula, its data and the caller's variables that it mentions."""
         formula = parse_formula(text, with_loadings=with_loadings)
         table = read_table(data, entity, time)
+        if flag("consecutive", consecutive):
+            table = replace(table, index=table.index.consecutive())
         if characteristics is not None:
-            table = table.with_characteristics(characteristics, "characteristics")
+            table = alignment.with_characteristics(table, characteristics, "characteristics")
         factors = [formula.dependent, *factors_of(formula.regressors + formula.loadings)]
         return cls(formula, table, Namespace.capture(factors, table.names))
 
@@ -61,11 +68,13 @@ class Source:
             column_factor(left.frame.columns[0]),
             tuple((column_factor(name),) for name in right.frame.columns),
         )
-        return cls(formula, join_tables(left, right), Namespace({}))
+        return cls(formula, alignment.join_tables(left, right), Namespace({}))
 
     def with_loadings(self, loadings: FrameLike) -> Source:
         """Use every column of `loadings` as a characteristic."""
-        table = self.table.with_characteristics(_with_text_names(loadings, "loadings"), "loadings")
+        table = alignment.with_characteristics(
+            self.table, _with_text_names(loadings, "loadings"), "loadings"
+        )
         assert table.characteristics is not None
         terms = tuple((column_factor(name),) for name in table.characteristics.columns)
         return replace(self, table=table, formula=replace(self.formula, loadings=terms))
@@ -74,7 +83,7 @@ class Source:
         """Attach weights, given by row, by entity or as a column's name."""
         if weights is None:
             return self
-        values = require_numbers(self.table.align(weights, "weights"), "weights").copy()
+        values = require_numbers(self._by_row(weights, "weights"), "weights").copy()
         bad = np.flatnonzero((values < 0) | np.isinf(values))
         if len(bad):
             raise DataError(
@@ -86,7 +95,8 @@ class Source:
 
     def with_clusters(self, clusters: FrameLike) -> Source:
         """Attach groups of entities, given by row, by entity or as a column's name."""
-        column, index = self.table.align(clusters, "clusters"), self.table.index
+        column, index = self._by_row(clusters, "clusters"), self.table.index
+        check_groups(column)
         _, clash = representative_rows(column, index.entity, len(index.entities))
         if clash is not None:
             raise DataError(
@@ -94,6 +104,18 @@ class Source:
                 "Clusters must be groups of whole entities: give each entity one label."
             )
         return replace(self, clusters=column)
+
+    def _by_row(self, values: FrameLike, role: str) -> pd.Series:
+        column = alignment.by_row(self.table, values, role)
+        alignment.refuse_reordered(self.table, values, column, role)
+        return column
+
+
+def check_groups(clusters: pd.Series) -> None:
+    """Refuse labels that would split a cluster in two, or make one of the missing values."""
+    labels = plain_labels(pd.Index(clusters.dropna().unique(), tupleize_cols=False))
+    refuse_missing_marks(labels, "clusters")
+    refuse_lookalikes(labels, "clusters")
 
 
 def _with_text_names(data: FrameLike, role: str) -> pd.DataFrame:

@@ -13,10 +13,11 @@ from pife._covariance.inference import HypothesisTest, Inference, separate_restr
 from pife._covariance.reliability import check_inference
 from pife._estimators.regression import Regression
 from pife._formula.restrictions import read_restrictions
+from pife._messages import warn
 from pife._options import checked_keywords, significance
 from pife._panel.panel import Panel, Sample
 from pife._typing import Floats
-from pife.exceptions import OptionError
+from pife.exceptions import OptionError, SpecificationWarning
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -110,7 +111,10 @@ class Estimates:
 
     @property
     def resids(self) -> pd.Series:
-        """The residuals, not weighted, in the order of the data's rows."""
+        """The residuals, not weighted, in the order of the data's rows.
+
+        They are indexed by entity and period. To set them beside a flat frame, use `augment`.
+        """
         panel = self._panel("resids")
         values = panel.by_row(self._errors) / panel.by_row(panel.root_weights)
         return pd.Series(values, panel.index.labels(), name="residual")
@@ -120,6 +124,29 @@ class Estimates:
         """The dependent variable less the residuals, so with effects and factors included."""
         panel = self._panel("fitted_values")
         return self.resids.rsub(panel.by_row(panel.data[-1])).rename("fitted_values")
+
+    def augment(self) -> pd.DataFrame:
+        """Return the data that the model was given, with its fitted values and residuals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows in their own order and under their own index, with the columns ``fitted``
+            and ``resid`` added. Both are NaN in a row that was dropped.
+        """
+        panel = self._panel("augment()")
+        frame: pd.DataFrame = self._model._source.table.frame.copy()
+        for name, values in [("fitted", self.fitted_values), ("resid", self.resids)]:
+            if name in frame.columns:
+                warn(
+                    f"The data have a column {name!r}, which augment() replaces in its copy. "
+                    "Rename that column to keep it.",
+                    SpecificationWarning,
+                )
+            column = np.full(len(frame), np.nan)
+            column[panel.rows] = values
+            frame[name] = column
+        return frame
 
     @property
     def bse(self) -> pd.Series:

@@ -43,7 +43,8 @@ def predict_principal(problem: PrincipalProblem, fit: PrincipalFit, new: NewRows
     by_entity = orthonormal(with_ones(fit.loadings, effects.time))
     probe = rng.standard_normal((len(by_entity), by_period.shape[1])) @ by_period.T
     probe += by_entity @ rng.standard_normal((by_entity.shape[1], len(by_period)))
-    determined = _agree(fit.tangent.fit(probe * problem.root_weights), probe)
+    tangent = effects.tangent(problem.root_weights, fit.factors, fit.loadings)
+    determined = _agree(tangent.fit(probe * problem.root_weights), probe)
     slopes = np.broadcast_to(fit.params, (fit.n_entities, len(fit.params)))
     return _at_known_entities(new, slopes, np.where(determined, problem.common_part(fit), np.nan))
 

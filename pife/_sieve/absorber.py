@@ -7,9 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from pife._sieve.entity_effects import EntityEffects
-from pife._sieve.projection import Projection
-from pife._typing import Floats
+from pife._sieve.basis import Basis
+from pife._sieve.entity_effects import EntityEffects, ratio
+from pife._sieve.projection import EXACT_FIT, Projection
+from pife._typing import Bools, Floats, Ints
 
 _MOST_RAISED = 100.0
 
@@ -28,19 +29,46 @@ class Absorbed:
 
 @dataclass(frozen=True)
 class Absorber:
-    """The projection, with or without entity effects."""
+    """The projection, with or without entity effects.
+
+    An entity that is seen once is fitted by its effect, and tells nothing about the periods.
+    The projection gives it no weight; `alone` holds the entities and periods of those rows.
+    """
 
     projection: Projection
     effects: EntityEffects | None
     rank: int
+    alone: tuple[Ints, Ints]
 
     @classmethod
-    def build(cls, projection: Projection, n_periods: int, *, entity_effects: bool) -> Absorber:
-        """Count the parameters that are absorbed."""
+    def build(
+        cls, basis: Basis, root_weights: Floats, n_periods: int, *, entity_effects: bool
+    ) -> Absorber:
+        """Count the parameters that are absorbed, under root weights (N, T or 1)."""
+        entities = periods = np.arange(0)
+        if entity_effects and root_weights.shape[1] > 1:
+            entities = np.flatnonzero(np.count_nonzero(root_weights, axis=1) == 1)
+            periods = root_weights[entities].argmax(axis=1)
+        if len(entities):
+            root_weights = root_weights.copy()
+            root_weights[entities] = 0
+            if (root_weights == root_weights[:, :1]).all():
+                root_weights = root_weights[:, :1].copy()
+        projection = Projection.build(basis, root_weights)
         effects = EntityEffects.build(projection, n_periods) if entity_effects else None
-        return cls(
-            projection, effects, projection.rank(n_periods) + (effects.rank if effects else 0)
-        )
+        rank = projection.rank(n_periods) + (effects.rank if effects else 0)
+        return cls(projection, effects, rank, (entities, periods))
+
+    @property
+    def weighted_entities(self) -> Bools:
+        """The entities that are not `alone`, shape (N,)."""
+        return np.asarray(self.projection.root_weights.any(axis=1))
+
+    def fits_exactly(self, n_periods: int) -> Bools:
+        """Find the entities that are left with no residual, shape (N,)."""
+        free = (self.projection.root_weights > 0) & (self.projection.leverage < 1 - EXACT_FIT)
+        n_free = free.sum(axis=1) * (n_periods // free.shape[1])
+        return np.asarray(n_free <= (1 if self.effects else 0))
 
     @cached_property
     def leverage(self) -> Floats:
@@ -71,12 +99,13 @@ class Absorber:
         projection, basis = self.projection, self.projection.basis
         scale = np.broadcast_to(projection.root_weights, grid.shape)
         weights = np.broadcast_to(projection.root_weights**2, grid.shape)
+        values_alone = grid[self.alone]
         # The means are in the span. Removing them first keeps a large offset harmless.
-        period_means = np.einsum("nt,nt->t", grid, weights) / weights.sum(axis=0)
+        period_means = ratio(np.einsum("nt,nt->t", grid, weights), weights.sum(axis=0))
         grid -= period_means
         effects = np.zeros(len(grid))
         if self.effects:
-            effects = np.einsum("nt,nt->n", grid, weights) / weights.sum(axis=1)
+            effects = ratio(np.einsum("nt,nt->n", grid, weights), weights.sum(axis=1))
             grid -= effects[:, None]
         grid *= scale
         centred_ss = float(grid.ravel() @ grid.ravel())
@@ -88,6 +117,10 @@ class Absorber:
                 remainder = self.effects.remove(grid)
                 effects += remainder
                 coefficients -= projection.coefficients(scale * remainder[:, None])
+            entities, periods = self.alone
+            if len(entities):
+                fits = basis.take(entities).times(coefficients)[np.arange(len(entities)), periods]
+                effects[entities] = values_alone - fits
             # A new entity's effect is taken as zero, so c_t keeps all that the basis explains.
             explained = basis.fit(effects[:, None])
             coefficients += explained

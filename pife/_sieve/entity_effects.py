@@ -19,6 +19,11 @@ _MOST_ENTITIES_TO_FACTOR = 600
 _NULL_EIGENVALUE = 1e-10
 
 
+def ratio(numerator: Floats, denominator: Floats) -> Floats:
+    """Divide sums over rows that may be none, in which case the result is zero."""
+    return np.asarray(numerator / np.where(denominator > 0, denominator, 1))
+
+
 @dataclass(frozen=True)
 class EntityEffects:
     """Solves for entity effects beside a projection.
@@ -37,12 +42,13 @@ class EntityEffects:
         """Find how many parameters the effects add to the projection's."""
         n_entities = len(projection.root_weights)
         scale = np.broadcast_to(projection.root_weights, (n_entities, n_periods))
-        dummies = scale / np.linalg.norm(scale, axis=1, keepdims=True)
-        effects = cls(projection, dummies, None, n_entities - projection.basis.rank)
+        lengths = np.linalg.norm(scale, axis=1, keepdims=True)
+        dummies = ratio(scale, lengths)
+        effects = cls(projection, dummies, None, n_entities - int(projection.periods.ranks[0]))
         if effects.commutes:
             return effects
         if n_entities > _MOST_ENTITIES_TO_FACTOR:
-            return cls(projection, dummies, None, effects.rank - effects._extra_null_dimensions())
+            return cls(projection, dummies, None, n_entities - effects._null_dimensions(lengths))
         overlap = projection.between_entities(dummies, dummies)
         values, vectors = np.linalg.eigh(np.eye(n_entities) - overlap)
         kept = values > _NULL_EIGENVALUE
@@ -62,7 +68,7 @@ class EntityEffects:
         effects = self._solve(self._sum(residuals), float(np.linalg.norm(residuals)))
         fit = self.dummies * effects[:, None]
         residuals -= self.projection.residuals(fit)
-        return np.asarray(effects / self._sum(self.projection.root_weights))
+        return ratio(effects, self._sum(self.projection.root_weights))
 
     def _sum(self, values: Floats) -> Floats:
         return np.asarray((self.dummies * values).sum(axis=1))
@@ -85,23 +91,22 @@ class EntityEffects:
             )
         return np.asarray(effects)
 
-    def _extra_null_dimensions(self) -> int:
-        """Count the null directions of D'MD beyond the basis, by probing for them.
+    def _null_dimensions(self, lengths: Floats) -> int:
+        """Count the null directions of D'MD: those of the basis, and others by probing.
 
-        They come from groups of entities that share too few periods with the rest.
+        The others come from groups of entities that share too few periods with the rest.
         A random vector has a part in every one, so the count does not depend on the draws.
         """
-        lengths = self._sum(self.projection.root_weights)[:, None]
         expected = Projection.build(self.projection.basis, lengths)
         rng = np.random.default_rng(0)
         found = np.zeros((0, len(lengths)))
         while True:
-            probe = rng.standard_normal(len(lengths))
+            probe = np.where(lengths[:, 0] > 0, rng.standard_normal(len(lengths)), 0)
             null = expected.residuals(
                 (probe - self._solve(self._apply(probe), len(probe) ** 0.5))[:, None]
             )[:, 0]
             for _ in range(2):
                 null -= (found @ null) @ found
             if np.linalg.norm(null) < 1e-5:
-                return len(found)
+                return expected.rank(1) + len(found)
             found = np.vstack([found, null / np.linalg.norm(null)])

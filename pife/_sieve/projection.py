@@ -15,7 +15,7 @@ import numpy as np
 from pife._chunks import chunks
 from pife._options import require_memory
 from pife._sieve.basis import Basis, root_of_gram, root_of_rows
-from pife._typing import Floats, Ints
+from pife._typing import Bools, Floats, Ints
 
 # A Cholesky factor keeps ten digits up to this condition number.
 _LARGEST_CONDITION = 1e6
@@ -40,8 +40,10 @@ class PeriodRoots:
     ) -> PeriodRoots:
         """Factor `grams` (T', P, P); root weights (N,) resolve a nearly singular one better."""
         roots = np.zeros((len(grams), *basis.root.shape))
-        ranks = np.empty(len(grams), dtype=int)
+        ranks = np.zeros(len(grams), dtype=int)
         for period, gram in enumerate(basis.root.T @ grams @ basis.root):
+            if not gram.any():
+                continue
             root = _inverse_cholesky(gram)
             if root is None and root_weights is not None:
                 scale = root_weights(period)
@@ -100,6 +102,12 @@ class Projection:
         return cls(
             basis, root_weights, PeriodRoots.from_grams(basis, grams, root_weights.T.__getitem__)
         )
+
+    def take(self, entities: Bools) -> Projection:
+        """Keep some entities' rows of the same projection."""
+        if entities.all():
+            return self
+        return Projection(self.basis.take(entities), self.root_weights[entities], self.periods)
 
     def rank(self, n_periods: int) -> int:
         """Count the parameters that the projection uses over all periods."""

@@ -12,10 +12,11 @@ import numpy as np
 from pife._formula.environment import warn_outside_range
 from pife._formula.parse import Factor, Term
 from pife._formula.variables import Categorical, Numeric, Variable
-from pife._options import require_memory
+from pife._options import MOST_COLUMNS, MOST_FUNCTIONS, require_memory
 from pife._sieve.blocks import Block
 from pife._sieve.families import Family, build_family
 from pife._typing import Floats
+from pife.exceptions import DataError, OptionError
 
 Characteristics = Mapping[Factor, Variable]
 
@@ -90,10 +91,10 @@ class Sieve:
                 set(term) < set(other) and set(other) - set(term) <= smooth for other in terms
             )
         ]
+        _require_room(kept, characteristics, basis, size)
         built = []
         for term in kept:
             margin = _margin_size(size, len(smooth.intersection(term)))
-            _require_room(term, characteristics, basis, margin)
             parts: list[_Smooth | _AsItIs] = []
             for factor in term:
                 values = np.asarray(characteristics[factor].values, dtype=float)
@@ -126,15 +127,41 @@ def _margin_size(size: int, n_smooth: int) -> int:
     return max(2, round(math.pow(1 + n_smooth * (size - 1), 1 / n_smooth)))
 
 
-def _require_room(term: Term, characteristics: Characteristics, basis: str, size: int) -> None:
-    variables = [characteristics[factor] for factor in term]
-    n_entities = len(variables[0].values)
-    width = math.prod(min(size, n_entities) if is_smooth(v) else v.width for v in variables)
-    is_sparse = all(
-        isinstance(v, Categorical) or (is_smooth(v) and basis == "bspline") for v in variables
-    )
-    require_memory(
-        4 * width * (width + (0 if is_sparse else n_entities)),
-        f"A basis of {width:,} columns for {':'.join(factor.name for factor in term)!r}",
-        "Lower n_basis, use basis='bspline', or merge categories.",
-    )
+def _require_room(
+    terms: Sequence[Term], characteristics: Characteristics, basis: str, size: int
+) -> None:
+    """Refuse a basis that is past a limit, before any of it is built."""
+    widths, n_stored = {}, 0
+    for term in terms:
+        variables = [characteristics[factor] for factor in term]
+        margin = _margin_size(size, sum(map(is_smooth, variables)))
+        sizes = [_n_functions(v, margin) if is_smooth(v) else v.width for v in variables]
+        widths[":".join(factor.name for factor in term)] = math.prod(sizes)
+        n_stored += math.prod(
+            _stored_per_row(variable, n, basis)
+            for variable, n in zip(variables, sizes, strict=True)
+        )
+    width, widest = sum(widths.values()), max(widths, key=widths.__getitem__)
+    n_entities = len(next(iter(characteristics.values())).values)
+    what = f"A basis with {widths[widest]:,} columns for {widest!r}, and {width:,} in all,"
+    mend = "Lower n_basis, use basis='bspline', or merge categories."
+    by_entity = 4 * width if 3 * n_stored >= width else 5 * n_stored
+    require_memory(6 * width**2 + n_entities * by_entity, what, mend)
+    if width > MOST_COLUMNS:
+        raise DataError(f"{what} is past the limit of {MOST_COLUMNS:,} columns. {mend}")
+
+
+def _n_functions(variable: Variable, size: int) -> int:
+    """Count a characteristic's functions, which its distinct values may hold below `size`."""
+    if size <= MOST_FUNCTIONS:
+        return min(size, len(variable.values))
+    n_functions = min(size, len(np.unique(variable.values)))
+    if n_functions > MOST_FUNCTIONS:
+        raise OptionError(f"n_basis is {size:,}, and the limit is {MOST_FUNCTIONS:,}. Lower it.")
+    return n_functions
+
+
+def _stored_per_row(variable: Variable, n_columns: int, basis: str) -> int:
+    if isinstance(variable, Categorical):
+        return 1
+    return min(n_columns, 4) if is_smooth(variable) and basis == "bspline" else n_columns

@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from pife._messages import count
 from pife._options import checked_keywords, significance
 from pife._results.estimates import Estimates
 from pife._tables.formats import Printable
@@ -37,13 +38,21 @@ class Summary(Printable):
         self._layout = Layout(
             f"{description.estimator} Estimation Summary",
             (_head(results, description, alpha), _coefficients(results, alpha)),
-            (*description.notes, *results._inference.notes),
+            (*description.notes, *_exact_fits(results), *results._inference.notes),
         )
 
     @checked_keywords
     def __call__(self, alpha: float | None = None, *, level: float | None = None) -> Summary:
         """Return the summary with intervals at another `alpha` or `level`."""
         return Summary(self._results, self._description, significance(alpha, level))
+
+
+def _exact_fits(results: Estimates) -> list[str]:
+    n_exact = int((~results._fit.counted).sum())
+    if not n_exact:
+        return []
+    entities = count(n_exact, "entity is", "entities are")
+    return [f"{entities} fitted exactly, and not counted in the standard errors."]
 
 
 def _head(results: Estimates, description: Description, alpha: float) -> Grid:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
-from pife._options import generator, one_of, whole_number
+from pife._options import generator, one_of, require_memory, whole_number
 from pife._typing import Floats, Seed
 from pife.exceptions import OptionError
 
@@ -80,6 +80,7 @@ class Design:
     def draw(self, seed: Seed = None) -> Draw:
         """Simulate one panel."""
         rng, n, t, k = generator(seed), self.n_entities, self.n_periods, self.n_factors
+        require_memory(16 * n * (t + k), f"A panel of {n:,} by {t:,}", "Draw a smaller one.")
         z = rng.uniform(-1, 1, (2, n))
         explained = np.column_stack((_three if k == 3 else _ten)(*z))
         factors = _moving_average(rng, (k, t), decay=2)

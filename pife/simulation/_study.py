@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import pife
-from pife._options import checked_keywords, flag, significance, whole_number
+from pife._options import MOST_DRAWS, checked_keywords, flag, significance, whole_number
 from pife._parallel import run_tasks
 from pife.exceptions import IdentificationError, OptionError
 from pife.simulation._replication import Estimator, Record, describe, replicate
@@ -67,7 +67,7 @@ def study(
         ``n_failed`` counts the replications that were not identified and are left out,
         and ``n_warned`` those that raised a warning.
     """
-    whole_number("reps", reps, 2)
+    whole_number("reps", reps, 2, most=MOST_DRAWS)
     whole_number("seed", seed, 0)
     levels = [round(1 - significance(None, level), 12) for level in levels]
     cells = _cells(designs, estimators)

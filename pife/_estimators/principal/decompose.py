@@ -15,7 +15,9 @@ def decompose(
 
     The eigenvalues are those of y - x'b less the effects, with the fit in the gaps.
     """
-    weights, factors, loadings = panel.entity_weights, fit.factors, fit.loadings
+    factors, loadings = fit.factors, fit.loadings
+    # An entity that is fitted exactly has loadings that only echo its own errors.
+    weights = panel.entity_weights * fit.counted
     # What the additive effects can carry is left to them.
     factors = factors - effects.entity * factors.mean(axis=0)
     loadings = loadings - effects.time * (weights @ loadings) / weights.sum()

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from pife._data.periods import Calendar
-from pife._estimators.identification import Sizes, identified_regressors
+from pife._estimators.identification import Sizes, identified_regressors, sums_of_squares
 from pife._estimators.principal.balanced import BalancedMinimiser
 from pife._estimators.principal.bias import feedback_term, heteroskedasticity_terms
 from pife._estimators.principal.criteria import choose
-from pife._estimators.principal.problem import Effects, Minimiser, combine, grand_means
+from pife._estimators.principal.problem import Effects, Minimiser, combine, grand_means, informative
 from pife._estimators.principal.search import Search, draw_starts, search
-from pife._estimators.principal.tangent import Tangent, residuals
+from pife._estimators.principal.tangent import residuals
 from pife._estimators.principal.weighted import WeightedMinimiser
 from pife._estimators.regression import (
     Moments,
@@ -24,8 +26,9 @@ from pife._estimators.regression import (
     transform_rows,
 )
 from pife._estimators.small_regressions import orthonormal, pseudo_roots, weighted_grams, with_ones
+from pife._formula.coding import Column
 from pife._messages import count
-from pife._typing import Floats, Ints
+from pife._typing import Bools, Floats, Ints
 from pife.exceptions import IdentificationError
 
 # Cross-products resolve no residual below this share of what the factors explain.
@@ -44,13 +47,16 @@ class PrincipalFit(Regression):
     """A PC-IFE fit, whose orthonormal regressors are Bai's Z.
 
     `params` are those of least squares, and `shift` is the bias correction to add.
+    `level` is the grand mean that ``center`` removes, and `minima` has the coefficients at
+    each of the search's.
     """
 
     rows: Floats
     factors: Floats
     loadings: Floats
-    tangent: Tangent
+    level: float
     search: Search
+    minima: Floats
     shift: Floats
 
 
@@ -82,11 +88,24 @@ class PrincipalProblem:
         return self.params(draw_starts(rng, n_starts, len(self._pooled), self._size))
 
     @property
+    def observed(self) -> Bools:
+        return np.broadcast_to(self.root_weights > 0, self.shape)
+
+    @cached_property
     def most_factors(self) -> int:
         """The largest K that is sure to leave a degree of freedom."""
-        n, t = self.shape[0] - self.effects.time, self.shape[1] - self.effects.entity
-        spent = self.shape[0] * self.shape[1] - self.nobs + len(self._pooled)
-        return max((k for k in range(min(n, t)) if (n - k) * (t - k) > spent), default=0)
+        lengths = np.sort(self._n_periods)
+        per_entity = np.arange(min(self.shape)) + self.effects.entity
+        per_period = np.arange(min(self.shape)) + self.effects.time
+        # Entities that K factors fit exactly neither add a degree of freedom nor take one.
+        n_short = np.searchsorted(lengths, per_entity, side="right")
+        n_entities, n_rows = (
+            len(lengths) - n_short,
+            self.nobs - np.append(0, lengths.cumsum())[n_short],
+        )
+        spent = (n_entities - per_period) * per_entity + self.shape[1] * per_period
+        possible = (n_entities > per_period) & (n_rows - spent > len(self._pooled))
+        return int(np.flatnonzero(possible).max(initial=0))
 
     def params(self, slopes: Floats) -> Floats:
         """Turn a minimiser's slopes (..., Q) into coefficients."""
@@ -144,39 +163,57 @@ class PrincipalProblem:
             bias = heteroskedasticity_terms(x, errors, factors, loadings)
             bias += feedback_term(x, errors, with_ones(factors, effects.entity), correction.earlier)
         root, shift = self._root @ root, self._root @ root @ (root.T @ bias)
+        params, counted = (
+            self.params(found.best.slopes),
+            informative(self.observed, n_factors, effects)[0],
+        )
+        level = 0.0
+        if effects.center and not effects.additive:
+            level = float(combine(grand_means(self.data, scale), params))
+        ends = np.reshape([end.slopes for end, _ in found.minima], (-1, len(params)))
         return PrincipalFit(
-            params=self.params(found.best.slopes),
+            params=params,
             root=root,
             moments=Moments.from_rows(rows, _leverage(scale, with_ones(loadings, effects.time))),
             rows=rows,
             calendar=self.calendar,
             nobs=self.nobs,
             df_resid=df_resid,
-            n_nested=int(np.minimum(self._n_periods, n_factors + effects.entity).sum()),
+            n_nested=int(counted.sum()) * (n_factors + effects.entity),
+            exact_rows=np.where(counted, 0, self._n_periods),
             factors=factors,
             loadings=loadings,
-            tangent=tangent,
+            level=level,
             search=found,
+            minima=self.params(ends),
             shift=shift,
         )
 
-    def resampled(self, entities: Ints, names: list[str]) -> PrincipalProblem:
-        """Return the problem for these entities, with repeats; refuse it if it is singular."""
+    def part(
+        self, entities: Ints, names: list[str], periods: Bools | None = None
+    ) -> PrincipalProblem:
+        """Return the problem for some entities, with repeats; refuse it if it is singular."""
         data, scale, calendar = self.data[:, entities], self.root_weights[entities], self.calendar
-        if not scale.any(axis=0).all():
-            periods = np.flatnonzero(scale.any(axis=0))
-            data, scale, calendar = data[:, :, periods], scale[:, periods], calendar.subset(periods)
-        estimable_regressors(data, scale, self.effects, names, drop=False)
+        seen = self.observed[entities].any(axis=0)
+        seen = seen if periods is None else seen & periods
+        if len(entities) < 2 or not seen.any():
+            raise IdentificationError("Too few entities have residuals. Lower n_factors.")
+        if not seen.all():
+            data, calendar = data[:, :, seen], calendar.subset(np.flatnonzero(seen))
+            scale = scale[:, seen] if scale.shape[1] > 1 else scale
+        if (scale == scale[:, :1]).all():
+            scale = scale[:, :1]
+        estimable_regressors(data, scale, self.effects, [Column(name, ()) for name in names])
         return PrincipalProblem(data, scale, self.effects, calendar)
 
     def common_part(self, fit: PrincipalFit) -> Floats:
         """Return the factors' part with the effects or the level, in every cell; (N, T)."""
         common = fit.loadings @ fit.factors.T
-        rest = combine(self.data, fit.params)
         if self.effects.additive:
+            rest = combine(self.data, fit.params)
             effects = self.effects.alone(self.root_weights, self.shape[1])
             return common + effects.fit((rest - common) * self.root_weights)
-        return common + self.effects.center * grand_means(rest[None], self.root_weights)
+        return common + fit.level
 
     def _search(
         self, n_factors: int, starts: Floats, *, rough: bool = False
@@ -195,21 +232,29 @@ class PrincipalProblem:
 
 
 def estimable_regressors(
-    data: Floats, root_weights: Floats, effects: Effects, names: list[str], *, drop: bool
+    data: Floats,
+    root_weights: Floats,
+    effects: Effects,
+    columns: Sequence[Column],
+    *,
+    rounding: Floats | None = None,
+    drop: bool = False,
 ) -> list[int]:
     """Refuse or drop the regressors that the effects absorb, and any that is constant."""
-    means = grand_means(data, root_weights)
-    centred = np.subtract(data, means[:, None, None], order="C")
+    weights = np.broadcast_to(root_weights**2, data.shape[1:])
+    raw = np.einsum("knt,knt,nt->k", data, data, weights)
+    centred = np.subtract(data, grand_means(data, root_weights)[:, None, None], order="C")
+    # Removing the means first keeps a large level from passing for the column's variation.
+    if effects.time:
+        centred -= (np.einsum("knt,nt->kt", centred, weights) / weights.sum(axis=0))[:, None]
+    if effects.entity:
+        centred -= (np.einsum("knt,nt->kn", centred, weights) / weights.sum(axis=1))[:, :, None]
     centred *= root_weights
-    gram = cross_products(centred)
-    total_weight = np.broadcast_to(root_weights**2, data.shape[1:]).sum()
-    sizes = Sizes(np.diag(gram) + total_weight * means**2, np.diag(gram))
+    sizes = Sizes(raw, sums_of_squares(centred), 0 * raw if rounding is None else rounding)
     if effects.additive:
-        gram = cross_products(
-            residuals(effects.alone(root_weights, data.shape[2]), root_weights, centred)
-        )
+        centred = residuals(effects.alone(root_weights, data.shape[2]), root_weights, centred)
     absorber = "the effects" if effects.additive else "the level (PCIFE has no intercept)"
-    return identified_regressors(gram, sizes, names, absorber, drop=drop)
+    return identified_regressors(cross_products(centred), sizes, columns, absorber, drop=drop)
 
 
 def _require_identified(gram: Floats, names: list[str], n_factors: int) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from pife._estimators.principal.tangent import Tangent, build_tangent, residuals
 from pife._estimators.small_regressions import with_ones
-from pife._typing import Floats
+from pife._typing import Bools, Floats
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,20 @@ class Effects:
         if not self.additive:
             return rows
         return residuals(self.alone(root_weights, data.shape[2]), root_weights, rows)
+
+
+def informative(observed: Bools, n_factors: int, effects: Effects) -> tuple[Bools, Bools]:
+    """Find the entities (N,) and periods (T,) with more rows than parameters of their own.
+
+    Rows that one side fits exactly do not count for the other.
+    """
+    entities, periods = (np.ones(size, dtype=bool) for size in observed.shape)
+    while True:
+        long_enough = observed.sum(axis=1, where=periods) > n_factors + effects.entity
+        wide_enough = observed.sum(axis=0, where=entities[:, None]) > n_factors + effects.time
+        if np.array_equal(long_enough, entities) and np.array_equal(wide_enough, periods):
+            return entities, periods
+        entities, periods = long_enough, wide_enough
 
 
 def grand_means(data: Floats, root_weights: Floats) -> Floats:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pife._estimators.principal.fit import Correction, PrincipalFit, PrincipalProblem
-from pife._typing import Floats, Ints
+from pife._typing import Bools, Floats, Ints
 from pife.exceptions import IdentificationError
 
 # A draw's least SSR lies near one of the sample's best minima, or is found from pooled OLS.
@@ -16,7 +16,10 @@ _MOST_MINIMA = 5
 
 @dataclass(frozen=True)
 class Refit:
-    """All that a draw needs. The number of factors stays that of the sample's fit."""
+    """All that a draw needs. The number of factors stays that of the sample's fit.
+
+    The sample's `counted` entities stand at `drawn_from` in the problem.
+    """
 
     problem: PrincipalProblem
     names: list[str]
@@ -24,6 +27,8 @@ class Refit:
     correction: Correction | None
     starts: Floats
     estimate: Floats
+    counted: Bools
+    drawn_from: Ints
 
     @classmethod
     def of(
@@ -32,21 +37,31 @@ class Refit:
         fit: PrincipalFit,
         names: list[str],
         correction: Correction | None,
+        entities: Bools | None = None,
     ) -> Refit:
-        """Start each draw from the fit's minima and from pooled least squares."""
+        """Start each draw from the fit's minima and from pooled least squares.
+
+        The problem holds these `entities` of the sample; by default, all.
+        """
         others = (end for end, _ in fit.search.minima[:_MOST_MINIMA] if end is not fit.search.best)
         slopes = [fit.search.best.slopes, *(end.slopes for end in others), 0 * fit.params]
-        starts, n_factors = problem.params(np.array(slopes)), fit.factors.shape[1]
-        return cls(problem, names, n_factors, correction, starts, fit.params + fit.shift)
-
-    @property
-    def n_entities(self) -> int:
-        return len(self.problem.root_weights)
+        counted = np.ones(fit.n_entities, dtype=bool) if entities is None else entities.copy()
+        counted[np.flatnonzero(counted)] = fit.counted
+        return cls(
+            problem=problem,
+            names=names,
+            n_factors=fit.factors.shape[1],
+            correction=correction,
+            starts=problem.params(np.array(slopes)),
+            estimate=fit.params + fit.shift,
+            counted=counted,
+            drawn_from=np.flatnonzero(fit.counted),
+        )
 
     def deviation(self, entities: Ints) -> Floats:
         failure = np.full(len(self.names), np.nan)
         try:
-            problem = self.problem.resampled(entities, self.names)
+            problem = self.problem.part(self.drawn_from[entities], self.names)
             fit = problem.fit(self.n_factors, self.starts, self.names, self.correction)
         except IdentificationError:
             return failure

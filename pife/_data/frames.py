@@ -1,0 +1,65 @@
+"""Turn the containers of other libraries into pandas frames."""
+
+import pandas as pd
+
+from pife._typing import FrameLike
+from pife.exceptions import DataError
+
+# From pandas 3, a shallow copy is safe from later edits to the original.
+_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+_WITHOUT_ROW_LABELS = {"polars", "pyarrow"}
+
+
+def is_dask(data: FrameLike) -> bool:
+    """Tell a Dask collection without importing Dask."""
+    return hasattr(type(data), "__dask_graph__")
+
+
+def has_row_labels(data: FrameLike) -> bool:
+    """Whether a container's rows have labels, rather than an order alone."""
+    return _library(data) not in _WITHOUT_ROW_LABELS
+
+
+def own_copy(data: FrameLike, role: str) -> pd.DataFrame:
+    """Convert to a DataFrame that later edits to `data` cannot reach."""
+    return to_pandas(data, role).copy(deep=not _COPY_ON_WRITE)
+
+
+def to_pandas(data: FrameLike, role: str) -> pd.DataFrame:
+    """Convert any supported container to a DataFrame."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, pd.Series):
+        return data.to_frame(role if data.name is None else data.name)
+    library = _library(data)
+    if library == "linearmodels" and hasattr(data, "dataframe"):
+        # PanelData pads an unbalanced panel with empty rows, which are not the user's.
+        return pd.DataFrame(data.dataframe.dropna(how="all"))
+    if library == "polars" and hasattr(data, "collect"):
+        data = data.collect()
+    if library in _WITHOUT_ROW_LABELS and hasattr(data, "to_pandas"):
+        frame = to_pandas(data.to_pandas(), role)
+        from_pandas = getattr(getattr(data, "schema", None), "pandas_metadata", None)
+        return frame if from_pandas else _with_sorted_categories(frame)
+    if is_dask(data):
+        raise DataError(
+            f"{role} is a Dask collection, which only PanelIFE.from_formula takes, as its data. "
+            "Call .compute() on it."
+        )
+    raise DataError(
+        f"{role} is a {library} {type(data).__name__}. Pass a pandas, polars or pyarrow "
+        "frame, or a linearmodels PanelData."
+    )
+
+
+def _library(data: FrameLike) -> str:
+    return type(data).__module__.partition(".")[0]
+
+
+def _with_sorted_categories(frame: pd.DataFrame) -> pd.DataFrame:
+    """Sort the categories that polars and Arrow list in the order in which rows have them."""
+    for position, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered:
+            column = frame.iloc[:, position]
+            frame.isetitem(position, column.cat.reorder_categories(dtype.categories.sort_values()))
+    return frame

@@ -1,0 +1,129 @@
+"""Keep the entities that K factors fit exactly out of the search and the criteria.
+
+An entity with no more rows than loadings and effects has no residual, whatever the
+coefficients. The rest of the panel is its core.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pife._estimators.principal.fit import PrincipalFit, PrincipalProblem
+from pife._estimators.principal.problem import combine, informative
+from pife._estimators.regression import Moments
+from pife._estimators.small_regressions import entity_slopes
+from pife._typing import Bools, Floats
+from pife.exceptions import IdentificationError
+
+
+@dataclass(frozen=True)
+class Core:
+    """The `problem` on some `entities` of the `whole` one."""
+
+    whole: PrincipalProblem
+    problem: PrincipalProblem
+    entities: Bools
+
+    def widen(self, fit: PrincipalFit) -> PrincipalFit:
+        """Add the other entities to a fit, with the loadings that leave them no residual."""
+        whole, kept = self.whole, self.entities
+        if self.problem is whole:
+            return fit
+
+        def padded(values: Floats) -> Floats:
+            wide = np.zeros((len(kept), *values.shape[1:]), values.dtype)
+            wide[kept] = values
+            return wide
+
+        additive = self.problem.common_part(fit) - fit.loadings @ fit.factors.T
+        rest = combine(whole.data[:, ~kept], fit.params) - additive.mean(axis=0)
+        weights = whole.root_weights[~kept] ** 2
+        loadings, exact_rows = padded(fit.loadings), whole.observed.sum(axis=1)
+        loadings[~kept] = entity_slopes(rest, fit.factors, weights, intercept=whole.effects.entity)
+        exact_rows[kept] = fit.exact_rows
+        rows = np.zeros((len(fit.rows), *whole.shape))
+        rows[:, kept] = fit.rows
+        moments = Moments(*map(padded, (fit.moments.plain, fit.moments.half, fit.moments.full)))
+        return replace(
+            fit,
+            rows=rows,
+            moments=moments,
+            nobs=whole.nobs,
+            loadings=loadings,
+            exact_rows=exact_rows,
+        )
+
+
+class Cores:
+    """A problem's core for each number of factors."""
+
+    def __init__(self, whole: PrincipalProblem, names: list[str]) -> None:
+        self._whole, self._names = whole, names
+        self._known: dict[bytes, PrincipalProblem | None] = {}
+
+    def to_fit(self, n_factors: int) -> Core:
+        """Return the core to search on, which must give the factors in every period."""
+        whole = self._whole
+        entities = whole.observed.sum(axis=1) > n_factors + whole.effects.entity
+        periods = whole.observed[entities].any(axis=0)
+        problem = self._part(entities, periods) if periods.all() else None
+        if problem is None:
+            return Core(whole, whole, np.ones(len(entities), dtype=bool))
+        return Core(whole, problem, entities)
+
+    def default_cap(self) -> int:
+        """Return round(sqrt(min(N, T))), counting only what that many factors do not fit."""
+        whole = self._whole
+        for cap in range(min(_root_of_shorter(whole.shape), whole.most_factors), 0, -1):
+            entities, periods = informative(whole.observed, cap, whole.effects)
+            if cap <= _root_of_shorter((int(entities.sum()), int(periods.sum()))):
+                return cap
+        return 0
+
+    def choose(
+        self, criteria: list[str], cap: int, starts: Callable[[PrincipalProblem], Floats]
+    ) -> list[int]:
+        """Choose K on the core of the cap, then on the core of that K, until a core recurs."""
+        choices: dict[PrincipalProblem, list[int]] = {}
+
+        def settle(position: int) -> int:
+            cores, chosen, k = list[PrincipalProblem](), list[int](), cap
+            while (core := self.to_choose(k)) not in cores:
+                if core not in choices:
+                    most = min(cap, core.most_factors)
+                    choices[core] = core.choose_factors(criteria, most, starts(core))
+                k = choices[core][position]
+                cores.append(core)
+                chosen.append(k)
+            # Should the choices go round in a circle, too many factors do less harm.
+            return max(chosen[cores.index(core) :])
+
+        return [settle(position) for position in range(len(criteria))]
+
+    def to_choose(self, n_factors: int) -> PrincipalProblem:
+        """Return the core that a criterion sees; a larger one, if that cannot be fitted."""
+        whole = self._whole
+        for k in range(n_factors, -1, -1):
+            problem = self._part(*informative(whole.observed, k, whole.effects))
+            if problem is not None and problem.most_factors >= k:
+                return problem
+        return whole
+
+    def _part(self, entities: Bools, periods: Bools) -> PrincipalProblem | None:
+        if entities.all() and periods.all():
+            return self._whole
+        key = entities.tobytes() + periods.tobytes()
+        if key not in self._known:
+            try:
+                self._known[key] = self._whole.part(np.flatnonzero(entities), self._names, periods)
+            except IdentificationError:
+                self._known[key] = None
+        return self._known[key]
+
+
+def _root_of_shorter(shape: tuple[int, int]) -> int:
+    return round(math.sqrt(min(shape)))

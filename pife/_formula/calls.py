@@ -1,0 +1,107 @@
+"""Calls that pife makes itself: its functions along time, and patsy's stateful transforms."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pife._data.columns import require_numbers
+from pife._data.labels import positions_among
+from pife._data.table import take
+from pife._formula.environment import Transform
+from pife._formula.functions import ENTITY_FUNCTIONS, diff, earlier_rows, lag
+from pife._formula.rows import Rows
+from pife._formula.values import Cause, Values, any_missing, pooled
+from pife._options import MOST_FUNCTIONS, whole_number
+from pife._typing import Bools, Ints
+from pife.exceptions import DataError
+
+
+def along_time(rows: Rows, function: str, text: str, x: Values, k: int = 1) -> Values:
+    """Evaluate ``lag`` or ``diff``."""
+    index = rows.table.index
+    k = whole_number("The k of lag and diff", k, 1)
+    earlier = earlier_rows(index, k)
+    rows.notes.periods_after_gaps.extend(index.calendar.after_gaps(k, text))
+    special = {cause: where for cause, where in x.missing.items() if cause.kind != "missing"}
+    parts = [{cause: where[earlier] & (earlier >= 0) for cause, where in special.items()}]
+    if function == "diff":
+        parts.append(special)
+    if rows.fitted is not None:
+        parts.append({Cause(text, "not given"): _not_given(rows, earlier, k)})
+    result = (lag if function == "lag" else diff)(_series(x, rows), earlier)
+    return Values.of(result, Cause(text), pooled(parts))
+
+
+def over_time(rows: Rows, function: str, text: str, x: Values) -> Values:
+    """Evaluate ``entity_mean`` or ``initial``; an entity of the fit keeps its fitted value."""
+    table, key = rows.table, rows.key(text)
+    entities = table.index.entities
+    result = ENTITY_FUNCTIONS[function](table.index, _series(x, rows))
+    if rows.fitted is None:
+        rows.learned.by_entity[key] = result
+        for cause, where in x.missing.items():
+            if cause.kind == "undefined":
+                rows.notes.left_out_of_summaries[cause.name] = int(where.sum())
+    elif key in rows.learned.by_entity:
+        fitted = rows.learned.by_entity[key]
+        known = positions_among(rows.fitted.entities, entities, "the fit")
+        positions = np.where(known >= 0, known, len(fitted) + np.arange(len(entities)))
+        result = take(pd.concat([fitted, result]), positions, entities)
+    return Values.of(result if rows.per_entity else table.spread(result), Cause(text))
+
+
+def transformed(
+    rows: Rows, kind: type, text: str, arguments: Sequence[Any], options: dict[str, Any]
+) -> Values:
+    """Apply a stateful transform, which sees the usable rows of the sample alone."""
+    size = len(rows)
+    missing = pooled(value.missing for value in arguments if isinstance(value, Values))
+    usable = ~any_missing(missing, size)
+    usable = usable if rows.sample is None else usable & rows.sample
+    if not usable.any():
+        return Values.of(np.full(size, np.nan), Cause(text), missing)
+    given = [_numbers(v, text, usable) if isinstance(v, Values) else v for v in arguments]
+    key, transforms = rows.key(text), rows.learned.transforms
+    if rows.fitted is None:
+        _check_training(text, given, options)
+        transforms[key] = Transform(kind, given, options)
+    values = transforms[key].apply(text, given, options)
+    result = np.full((size, *values.shape[1:]), np.nan)
+    result[usable] = values
+    return Values.of(result, Cause(text, "undefined"), missing)
+
+
+def _series(x: Values, rows: Rows) -> pd.Series:
+    data = x.with_nans()
+    return data if isinstance(data, pd.Series) else pd.Series(data, rows.table.frame.index)
+
+
+def _not_given(rows: Rows, earlier: Ints, k: int) -> Bools:
+    """Find the fitted rows whose earlier row the fit had, and the new data leave out."""
+    assert rows.fitted is not None
+    fitted = rows.positions_in_fit()
+    had_one = np.append(earlier_rows(rows.fitted, k) >= 0, False)[fitted]
+    return np.asarray(had_one & (earlier < 0))
+
+
+def _numbers(values: Values, text: str, usable: Bools) -> Any:
+    data = values.data
+    if np.ndim(data) == 1:
+        data = require_numbers(pd.Series(data), values.column or text)
+    numbers = np.asarray(data, dtype=float)[usable]
+    if np.isinf(numbers).any():
+        raise DataError(
+            f"The argument of {text!r} has infinite values. Replace them with NaN "
+            "to drop those rows, or change the transformation."
+        )
+    return numbers
+
+
+def _check_training(text: str, arguments: Sequence[Any], options: dict[str, Any]) -> None:
+    sizes = [*arguments[1:], options.get("df"), options.get("degree")]
+    for size in (size for size in sizes if isinstance(size, int) and size > 1):
+        whole_number(f"The size of {text!r}", size, 1, most=MOST_FUNCTIONS)
+    if not text.startswith("center") and (np.ptp(arguments[0], axis=0) == 0).any():
+        raise DataError(f"The argument of {text!r} is constant in the sample. Remove the term.")
