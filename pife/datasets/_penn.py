@@ -1,12 +1,15 @@
 """Read the Penn World Table, in any of the forms that it is published in."""
 
+from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from pife._messages import import_extra, listing
-from pife.exceptions import DataError
+from pife._messages import import_extra, listing, warn
+from pife.datasets._gaps import absences, blanks
+from pife.datasets._rates import growth_rates
+from pife.exceptions import DataError, MissingValueWarning
 
 _SHARES = {"csh_c": "con", "csh_g": "gov", "csh_i": "inv", "pl_i": "invpri"}
 _NUMBERS = ["year", "rgdpe", "pop", *_SHARES]
@@ -20,26 +23,56 @@ _PUBLISHED_NAMES = {
 
 
 def read_penn(path: Path) -> pd.DataFrame:
-    """Return names, growth rates, shares and the price of investment, by ISO3 code and year."""
+    """Return the names and the columns in use, by ISO3 code and year."""
     raw = _read(path).dropna(how="all")
     if lacking := [name for name in _NEEDED if name not in raw]:
         raise DataError(
             f"{path.name} has no column {listing(lacking, most=9)}. Give the Penn World Table's "
             "main file, of version 8 or later, with the names in its first row."
         )
+    if repeated := [name for name in _NEEDED if list(raw).count(name) > 1]:
+        raise DataError(f"{path.name} has the column {repeated[0]!r} twice. Remove one.")
     table = pd.DataFrame({name: _numbers(raw[name], path) for name in _NUMBERS})
     if raw["countrycode"].isna().any() or (table["year"] % 1 != 0).any():
         raise DataError(f"{path.name} has a row with no country code or no whole year. Remove it.")
+    if len(odd := table["year"][~table["year"].between(1800, 2200)]):
+        raise DataError(f"{path.name} has the year {odd.iloc[0]:.0f}. Write years in four digits.")
     table["country"] = raw["country"].astype(str).replace(_PUBLISHED_NAMES)
-    codes, years = raw["countrycode"].astype(str).str.strip(), table["year"].astype("int64")
+    codes = raw["countrycode"].astype(str).str.strip().str.upper()
+    years = table["year"].astype("int64")
     table.index = pd.MultiIndex.from_arrays([codes, years], names=["iso3", "year"])
     if table.index.has_duplicates:
         twice = table.index[table.index.duplicated()][0]
         raise DataError(f"{path.name} has {twice[0]} in {twice[1]} twice. Remove one row.")
-    levels = pd.DataFrame({"growth": table["rgdpe"] / table["pop"], "pop": table["pop"]})
-    before = levels.reindex(pd.MultiIndex.from_arrays([codes, years - 1])).to_numpy()
-    shares = table[["country", *_SHARES]].rename(columns=_SHARES)
-    return shares.join(levels / before - 1).sort_index()
+    return table.sort_index()
+
+
+def penn_columns(table: pd.DataFrame, index: pd.MultiIndex, source: str) -> pd.DataFrame:
+    """Return names, shares, the price of investment and growth rates at `index`."""
+    shares = table.reindex(index)[["country", *_SHARES]].rename(columns=_SHARES)
+    return shares.join(growth_rates(table, index, source))
+
+
+def warn_of_gaps(
+    table: pd.DataFrame, countries: Collection[str], years: range, source: str
+) -> None:
+    """Name what the table lacks of `countries` in `years`. Of the first, only levels are used."""
+    grid = pd.MultiIndex.from_product([sorted(countries), years])
+    lacks = absences(pd.Series(grid.isin(table.index), grid))
+    rows = table[table.index.isin(grid)]
+    columns: dict[str, list[str]] = {}
+    for column in ("rgdpe", "pop", *_SHARES):
+        used = rows[rows["year"] > years[0]] if column in _SHARES else rows
+        for text in blanks(used[column]):
+            columns.setdefault(text, []).append(column)
+    lacks += [f"{text} under {listing(names, most=6)}" for text, names in columns.items()]
+    if lacks:
+        warn(
+            f"{source} has {', and '.join(lacks)}. The panel has gaps there, and a growth rate "
+            "needs the year before too. Use the whole file as it was downloaded, or a later "
+            "first_year.",
+            MissingValueWarning,
+        )
 
 
 def _read(path: Path) -> pd.DataFrame:
@@ -62,12 +95,11 @@ def _read(path: Path) -> pd.DataFrame:
         ) from error
     # R's package calls the code isocode.
     frames = [
-        pd.DataFrame(table).rename(
-            columns=lambda n: str(n).strip().lower().replace("iso", "country")
-        )
+        table.rename(columns=lambda n: str(n).strip().lower().replace("iso", "country"))
         for table in tables.values()
+        if isinstance(table, pd.DataFrame)
     ]
-    return max(frames, key=lambda frame: frame.columns.isin(_NEEDED).sum())
+    return max(frames, key=lambda frame: frame.columns.isin(_NEEDED).sum(), default=pd.DataFrame())
 
 
 def _numbers(column: pd.Series, path: Path) -> pd.Series:
