@@ -10,26 +10,13 @@ import itertools
 import re
 import textwrap
 
-from pife._tables.layout import Figure, Grid, Layout, Row
+from pife._tables.latex_text import escape_text, warn_unsettable
+from pife._tables.layout import Figure, Grid, Layout, Own, Row, pieces_of
 
 _PAGE = 80
 _NARROWEST = 9
 _GAP = 2
 _LATEX_COLUMN = 11
-_LATEX = str.maketrans(
-    {
-        **{character: "\\" + character for character in "&%$#_{}"},
-        # After a line break, LaTeX would read these as that command's options.
-        **{character: "{" + character + "}" for character in "[]*"},
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "`": r"\textasciigrave{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-    }
-)
 
 
 class Printable:
@@ -47,7 +34,7 @@ class Printable:
 
     def as_latex(self) -> str:
         """Return the table as LaTeX, which needs the package booktabs."""
-        return _latex(self._layout)
+        return latex_table(self._layout)
 
     def as_csv(self) -> str:
         """Return the table as CSV."""
@@ -164,7 +151,15 @@ def _html_row(row: Row, align: str, tag: str) -> str:
     return f"<tr>{''.join(cells)}</tr>"
 
 
-def _latex(layout: Layout) -> str:
+def latex_table(layout: Layout, escape: bool = True) -> str:
+    """Write LaTeX. Without `escape`, the user's own text stays as it is."""
+    cells = [cell for grid in layout.grids for part in grid.parts for row in part for cell in row]
+    warn_unsettable(
+        piece
+        for text in (layout.title, *cells, *layout.notes)
+        for piece in pieces_of(text)
+        if escape or not isinstance(piece, Own)
+    )
     blocks = []
     for position, grid in enumerate(layout.grids):
         across = rf"\multicolumn{{{len(grid.align)}}}"
@@ -173,18 +168,41 @@ def _latex(layout: Layout) -> str:
             lines.append(rf"{across}{{c}}{{{_latex_cell(layout.title)}}} \\")
         for part, rows in enumerate(grid.parts):
             lines.append(r"\midrule" if part else r"\toprule")
-            lines += [" & ".join(map(_latex_stack, row, grid.align)) + r" \\" for row in rows]
+            lines += [_latex_row(row, grid.align, escape) for row in rows]
         lines.append(r"\bottomrule")
         if grid is layout.grids[-1]:
             # A note wider than the table would stretch its last column.
             width = min(max(sum(_column_widths(grid)), 40), 70)
             lines += [
-                rf"{across}{{l}}{{\footnotesize {_latex_cell(line)}}} \\"
+                rf"{across}{{l}}{{\footnotesize {line}}} \\"
                 for note in layout.notes
-                for line in textwrap.wrap(note, width)
+                for line in _latex_note(note, width, escape)
             ]
         blocks.append("\n".join([*lines, r"\end{tabular}"]))
     return "\n\n\\medskip\n".join(blocks) + "\n"
+
+
+def _latex_row(row: Row, align: str, escape: bool) -> str:
+    line = " & ".join(
+        _latex_stack(cell, side) if escape or not _has_own(cell) else _latex_own(cell)
+        for cell, side in zip(row, align, strict=True)
+    )
+    # The line break or rule above would read a leading bracket or star as its option.
+    return "{}" * line.lstrip().startswith(("[", "*")) + line + r" \\"
+
+
+def _latex_note(note: str, width: int, escape: bool) -> list[str]:
+    if escape or not _has_own(note):
+        return [_latex_cell(line) for line in textwrap.wrap(note, width)]
+    return [_latex_own(note)]
+
+
+def _has_own(text: str) -> bool:
+    return any(isinstance(piece, Own) for piece in pieces_of(text))
+
+
+def _latex_own(text: str) -> str:
+    return "".join(p if isinstance(p, Own) else escape_text(p) for p in pieces_of(text))
 
 
 def _latex_stack(cell: str, side: str) -> str:
@@ -199,7 +217,7 @@ def _latex_stack(cell: str, side: str) -> str:
 
 def _latex_cell(cell: str) -> str:
     if not isinstance(cell, Figure):
-        return re.sub("-(?=-)", "-{}", _one_line(cell).translate(_LATEX))
+        return escape_text(_one_line(cell))
     maths = re.sub(r"e\+?(-?)0*(\d+)", r"\\times 10^{\1\2}", cell.strip())
     maths = re.sub(r"\*+", r"\\rlap{$^{\g<0>}$}", maths).replace("inf", r"\infty")
     return f"${maths}$" if maths else ""

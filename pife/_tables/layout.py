@@ -1,5 +1,6 @@
 """What a table says, apart from the format that it is written in."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 
@@ -7,6 +8,31 @@ class Figure(str):
     """A cell that pife made from numbers. Any other cell may hold a user's text."""
 
     __slots__ = ()
+
+
+class Own(str):
+    """Text that the user wrote for the table, and so may be LaTeX: not a name from the data."""
+
+    __slots__ = ()
+
+
+class Joined(str):
+    """Text that remembers its pieces, of which some may be the user's `Own`."""
+
+    pieces: tuple[str, ...]
+
+
+def join(separator: str, texts: Iterable[str]) -> Joined:
+    """Join as `str.join` does, but keep track of what the user wrote."""
+    pieces = [piece for text in texts for piece in (separator, *pieces_of(text))][1:]
+    joined = Joined("".join(pieces))
+    joined.pieces = tuple(pieces)
+    return joined
+
+
+def pieces_of(text: str) -> tuple[str, ...]:
+    """Return what `text` was joined from, or itself alone."""
+    return text.pieces if isinstance(text, Joined) else (text,)
 
 
 Row = tuple[str, ...]
