@@ -12,6 +12,7 @@ from pife._estimators.regression import scores
 from pife._messages import listing
 from pife._panel.panel import Panel
 from pife._results.estimates import Estimates
+from pife._tables.convergence import warn_unconverged
 from pife._typing import Floats, Ints
 from pife.exceptions import DataError, IdentificationError, OptionError
 
@@ -47,6 +48,8 @@ def hausman(first: Estimates, second: Estimates) -> HypothesisTest:
             "hausman takes the results of one PanelIFE and one PCIFE, each after .fit(); got "
             f"{type(first).__name__} and {type(second).__name__}."
         )
+    for place, results in (("first", first), ("second", second)):
+        warn_unconverged(results, f"The PCIFE fit, given {place},", "the Hausman test")
     order = _matching_regressors(first._panel("hausman()"), second._panel("hausman()"))
     own, clusters = _influences(first), _clusters(first, second)
     counted = first._fit.counted | second._fit.counted

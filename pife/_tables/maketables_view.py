@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from pife._results.estimates import Estimates
+from pife._tables.convergence import warn_unconverged
 
 
 @dataclass(frozen=True)
@@ -15,6 +16,10 @@ class MaketablesView:
 
     _results: Estimates
     _fixed_effects: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        name = f"The PCIFE fit of {self.__maketables_depvar__!r}"
+        warn_unconverged(self._results, name, "its column in maketables' table")
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
