@@ -3,16 +3,20 @@
 import csv
 import io
 
+import numpy as np
+import pandas as pd
 import pytest
 from linearmodels import PanelOLS, RandomEffects
 from maketables import ETable
 from numpy.testing import assert_allclose
 from statsmodels.iolib.summary2 import summary_col
 
-from pife import CCE, PCIFE, compare
-from pife.exceptions import OptionError
+from pife import CCE, PCIFE, compare, hausman
+from pife._estimators.principal import balanced
+from pife.exceptions import ConvergenceWarning, OptionError
 from tests.panels import fit, make_panel
-from tests.test_results import AWKWARD, assert_compiles, awkward_results, html_text
+from tests.test_latex import assert_compiles
+from tests.test_results import AWKWARD, awkward_results, html_text
 
 
 @pytest.fixture(scope="module")
@@ -102,6 +106,81 @@ def test_refusals(fits):
     ]:
         with pytest.raises(OptionError, match=message):
             compare(results, **options)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        *(({"labels": bad}, "labels must be a dict") for bad in ("x1", ["x1", "x2"], 5, str.upper)),
+        ({"labels": {"x1": None}}, "'x1' the label None"),
+        ({"labels": {"x1": ["a"]}}, "Give text"),
+        ({"labels": {1: "a", "1": "b"}}, "labels has two keys that read '1'"),
+        *(({"rows": bad}, "rows must be a dict") for bad in ([1, 2], "a", 5, pd.DataFrame([1]))),
+        *(
+            ({"rows": {"r": bad}}, "'r' needs a list of 2")
+            for bad in ({1, 2}, {"FE": 1, "RE": 2}, b"ab", np.array(1), None, iter([1, 2]))
+        ),
+        ({"rows": {"r": pd.Series({"RE": 1, "FE": 2})}}, "another order"),
+        ({"rows": {1: [1, 2], "1": [3, 4]}}, "rows has two keys that read '1'"),
+        *(({"stars": bad}, "True, False or a list") for bad in (None, "0.05", {0.05: "*"})),
+        ({"stars": [0.1, [0.05, 0.01]]}, "between 0 and 1"),
+        *(({"digits": bad}, "whole number") for bad in (-1, 2.5, "2", None, True)),
+        *(({"digits": bad}, "at most 100") for bad in (101, 10**9, 10**400)),
+        *(({"variables": bad}, "list of names") for bad in (5, True, np.array("x1"))),
+        ({"variables": [["x1"]]}, "not known"),
+        *(({"stats": bad}, "list of names") for bad in (5, False)),
+    ],
+)
+def test_options_of_the_wrong_kind(fits, options, message):
+    with pytest.raises(OptionError, match=message):
+        compare({name: fits[name] for name in ("FE", "RE")}, **options)
+
+
+def test_no_column_replaces_another(fits):
+    with pytest.raises(OptionError, match="results has two keys that read '1'"):
+        compare({1: fits["FE"], "1": fits["RE"]})
+
+
+@pytest.mark.parametrize("labels", [pd.Series({"x1": "Capital"}), [("x1", "Capital")]])
+def test_options_in_other_containers(fits, labels):
+    table = compare(
+        [fits["FE"]],
+        labels=labels,
+        variables=pd.Index(["x1"]),
+        stats=iter(["Entities"]),
+        stars=np.array([0.5]),
+        rows={2020: np.array([0.25])},
+        digits=np.int64(2),
+    )
+    rows = cells(table)
+    assert rows[1] == ["Capital", f" {fits['FE'].params['x1']:.2f}*"]
+    assert rows[3:5] == [["Entities", "40"], ["2020", "0.25"]]
+
+
+@pytest.fixture
+def unconverged(data, monkeypatch):
+    monkeypatch.setattr(balanced, "_MOST_STEPS", 1)
+    with pytest.warns(ConvergenceWarning):
+        return PCIFE.from_formula("y ~ x1 + x2", data, n_factors=2).fit(n_starts=3)
+
+
+def test_a_table_marks_a_fit_that_did_not_converge(fits, unconverged):
+    with pytest.warns(ConvergenceWarning, match=r"'\$k_2\$' did not converge.*n_factors"):
+        table = compare({"Good": fits["PC-IFE"], "$k_2$": unconverged}, stats=[])
+    for text in (table.as_text(), table.as_html(), table.as_csv(), table.as_latex(escape=False)):
+        assert "Did not converge: $k_2$." in text
+    assert r"Did not converge: \$k\_2\$." in table.as_latex()
+    assert "converge" not in compare(fits).as_text()
+
+
+def test_hausman_and_maketables_warn_of_a_fit_that_did_not_converge(data, unconverged):
+    projected = fit(data)
+    for pair, place in [((projected, unconverged), "second"), ((unconverged, projected), "first")]:
+        with pytest.warns(ConvergenceWarning, match=f"PCIFE fit, given {place}.*n_factors"):
+            hausman(*pair)
+    with pytest.warns(ConvergenceWarning, match="PCIFE fit of 'y'.*n_factors") as caught:
+        unconverged.for_maketables()
+    assert [warning.filename for warning in caught] == [__file__]
 
 
 def test_statsmodels_summary_col(fits):

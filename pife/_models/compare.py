@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence, Sized
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from pife._models.results import Results
-from pife._options import checked_keywords, one_of, probability, significance, some_of, whole_number
+from pife._options import checked_keywords, one_of, significance, some_of
 from pife._plots.estimates import plot_coefficients
 from pife._tables.comparison import PRECISIONS, ComparisonTable, Entry, Style
-from pife._tables.layout import Figure, Row
+from pife._tables.convergence import warn_unconverged
+from pife._tables.layout import Figure, Own, Row, join
+from pife._tables.options import by_text, decimals, name_list, own_labels, own_rows, star_levels
 from pife.exceptions import OptionError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_STARS = (0.1, 0.05, 0.01)
 _DEFAULT_STATS = (
     *("Dep. Variable", "Estimator", "Loadings", "Factors", "Bias correction", "Effects"),
     *("Cov. Estimator", "Entities", "No. Observations"),
@@ -66,6 +67,7 @@ def compare(
         The levels that earn a star; True means 0.1, 0.05 and 0.01.
     labels : dict, optional
         Names to print in place of the variables' own. Any that no fit has are not used.
+        For labels in LaTeX, see `Comparison.as_latex`.
     variables : list of str, optional
         The coefficients to show, in order. By default, all.
     stats : list of str, optional
@@ -76,7 +78,7 @@ def compare(
     rows : dict, optional
         Rows of your own, with a value or None for each fit: ``{"Hausman p": [None, 0.03]}``.
     digits : int
-        The number of decimals.
+        The number of decimals, up to 100.
     alpha, level : float, optional
         The intervals' level, as in `Results.conf_int`.
 
@@ -86,21 +88,19 @@ def compare(
     """
     style = Style(
         one_of("precision", precision, PRECISIONS),
-        _star_levels(stars),
-        whole_number("digits", digits, 0),
+        star_levels(stars),
+        decimals(digits),
         significance(alpha, level),
     )
-    labels = dict(labels or {})
+    labels = own_labels(labels)
     entries = {name: _entry(name, fit, style, labels) for name, fit in _named(results).items()}
     known = list(dict.fromkeys(name for entry in entries.values() for name in entry.table.index))
-    shown = some_of("variables", variables, known)
-    names = {name: str(labels.get(name, name)) for name in shown}
+    shown = some_of("variables", name_list("variables", variables), known)
+    names = {name: labels.get(name, name) for name in shown}
     if len(set(names.values())) < len(names):
         raise OptionError("labels gives two coefficients the same name. Make them differ.")
-    foot = _stats(list(entries.values()), stats)
-    foot += [
-        _own_row(label, values, len(entries), digits) for label, values in (rows or {}).items()
-    ]
+    foot = _stats(list(entries.values()), name_list("stats", stats))
+    foot += own_rows(rows, list(entries), style.digits)
     return Comparison(entries, names, foot, style)
 
 
@@ -111,34 +111,14 @@ def _stats(entries: list[Entry], stats: Sequence[str] | None) -> list[Row]:
     return [(label, *(entry.facts.get(label, "") for entry in entries)) for label in chosen]
 
 
-def _own_row(label: str, values: Sequence[object], n_fits: int, digits: int) -> Row:
-    if isinstance(values, str) or not isinstance(values, Sized) or len(values) != n_fits:
-        raise OptionError(
-            f"The row {label!r} needs a list of {n_fits}: a value or None for each fit."
-        )
-
-    def write(value: object) -> str:
-        if isinstance(value, float):
-            return Figure(f"{value:.{digits}f}")
-        return "" if value is None else str(value)
-
-    return (str(label), *map(write, values))
-
-
 def _named(results: Any) -> dict[str, Any]:
     if not isinstance(results, Mapping | list | tuple) or not results:
         raise OptionError(
             "compare takes a dict or a list of results, as in compare({'P-IFE': a, 'PC-IFE': b})."
         )
     if isinstance(results, Mapping):
-        return {str(name): fit for name, fit in results.items()}
+        return {Own(name): fit for name, fit in by_text("results", results.items()).items()}
     return {f"({number})": fit for number, fit in enumerate(results, 1)}
-
-
-def _star_levels(stars: Any) -> list[float]:
-    if isinstance(stars, bool):
-        return list(_STARS) if stars else []
-    return sorted({probability("Each of stars", p) for p in np.atleast_1d(stars)}, reverse=True)
 
 
 def _entry(name: str, fit: Any, style: Style, labels: Mapping[str, str]) -> Entry:
@@ -150,16 +130,18 @@ def _entry(name: str, fit: Any, style: Style, labels: Mapping[str, str]) -> Entr
         if facts.get("Bias correction") == "None":
             del facts["Bias correction"]
         if formula.loadings:
-            terms = (":".join(str(labels.get(f.name, f.name)) for f in t) for t in formula.loadings)
-            facts["Loadings"] = ", ".join(terms)
+            terms = (join(":", (labels.get(f.name, f.name) for f in t)) for t in formula.loadings)
+            facts["Loadings"] = join(", ", terms)
     else:
         table, facts = _read_linearmodels(name, fit, style.alpha)
         estimator, dependent = fit.name, str(fit.model.dependent.vars[0])
         shape = int(fit.entity_info["total"]), int(fit.time_info["total"])
     sizes = {"Entities": shape[0], "Time periods": shape[1], "No. Observations": int(fit.nobs)}
-    head = {"Dep. Variable": str(labels.get(dependent, dependent)), "Estimator": estimator}
+    head = {"Dep. Variable": labels.get(dependent, dependent), "Estimator": estimator}
     facts["R-squared"] = Figure(f"{fit.rsquared:.{style.digits}f}")
-    return Entry(table, head | facts | {label: Figure(size) for label, size in sizes.items()})
+    facts |= {label: Figure(size) for label, size in sizes.items()}
+    failed = warn_unconverged(fit, f"The fit {name!r}", "its column of the table")
+    return Entry(table, head | facts, converged=not failed)
 
 
 def _read_linearmodels(name: str, fit: Any, alpha: float) -> tuple[pd.DataFrame, dict[str, str]]:

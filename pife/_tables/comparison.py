@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from pife._tables.formats import Printable
-from pife._tables.layout import Figure, Grid, Layout, Row, number
+from pife._options import checked_keywords, flag
+from pife._tables.formats import Printable, latex_table
+from pife._tables.layout import Figure, Grid, Layout, Row, join, number
 
 PRECISIONS = {
     "std_errors": "Standard errors in parentheses.",
@@ -25,6 +26,7 @@ class Entry:
 
     table: pd.DataFrame
     facts: Mapping[str, str]
+    converged: bool = True
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,9 @@ class ComparisonTable(Printable):
         if style.stars:
             levels = ", ".join(f"{'*' * k} p < {p:g}" for k, p in enumerate(style.stars, 1))
             notes.append(f"{levels}, by each fit's own test.")
+        if failed := [name for name, entry in entries.items() if not entry.converged]:
+            notes.append(join("", ["Did not converge: ", join(", ", failed), "."]))
+            notes.append("Those estimates cannot be trusted.")
         grid = Grid(
             (("", *entries),),
             (tuple(coefficients), tuple(foot)),
@@ -61,14 +66,31 @@ class ComparisonTable(Printable):
         )
         self._layout = Layout("", (grid,), tuple(notes))
 
+    @checked_keywords
+    def as_latex(self, *, escape: bool = True) -> str:
+        """Return the table as LaTeX, which needs the package booktabs.
+
+        Parameters
+        ----------
+        escape : bool
+            If False, your labels, column heads and own rows are LaTeX, and are written as
+            they are. Names that have no label are escaped either way.
+
+        Returns
+        -------
+        str
+        """
+        return latex_table(self._layout, flag("escape", escape))
+
     def to_frame(self) -> pd.DataFrame:
         """Return the numbers: the columns of ``tidy()``, indexed by model and variable."""
         tables = {
-            model: entry.table.loc[[name for name in self._variables if name in entry.table.index]]
-            for model, entry in self._entries.items()
+            str(model): e.table.loc[[name for name in self._variables if name in e.table.index]]
+            for model, e in self._entries.items()
         }
         frame = pd.concat(tables, names=["model", "variable"])
-        return frame.rename(index=dict(self._variables), level="variable")
+        labels = {name: str(label) for name, label in self._variables.items()}
+        return frame.rename(index=labels, level="variable")
 
     def _rows(self, name: str, label: str) -> tuple[Row, Row]:
         cells = [
