@@ -2,9 +2,7 @@
 
 import functools
 import inspect
-import math
 import numbers
-import os
 from collections.abc import Callable, Collection, Iterable
 from typing import ParamSpec, TypeVar
 
@@ -12,7 +10,7 @@ import numpy as np
 
 from pife._messages import listing, suggest
 from pife._typing import Seed
-from pife.exceptions import DataError, OptionError
+from pife.exceptions import OptionError
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -24,8 +22,6 @@ MOST_TERMS = 2_000
 MOST_FUNCTIONS = 1_000
 MOST_COLUMNS = 10_000
 
-_MEMORY_VARIABLE = "PIFE_MEMORY_LIMIT_GB"
-_DEFAULT_MEMORY_GB = 8.0
 # Options and values that other packages, or pife's other models, teach people to try.
 _HABITS = {
     "cluster_entity": "Clustering by entity is the default, so leave it out.",
@@ -132,24 +128,3 @@ def checked_keywords(function: Callable[P, R]) -> Callable[P, R]:
         return function(*args, **kwargs)
 
     return checked
-
-
-def require_memory(n_floats: float, what: str, mend: str) -> None:
-    """Refuse work whose arrays would pass the memory limit."""
-    setting = os.environ.get(_MEMORY_VARIABLE, _DEFAULT_MEMORY_GB)
-    try:
-        limit = float(setting)
-    except ValueError:
-        limit = math.nan
-    if not limit > 0:
-        raise OptionError(
-            f"{_MEMORY_VARIABLE}={setting!r} is not a positive number; set it to 16, say."
-        )
-    needed = 8 * n_floats / 1e9
-    if needed > limit:
-        size = f"{needed:,.1f}" if needed > 1 else f"{needed:.2g}"
-        raise DataError(
-            f"{what} would need about {size} GB of memory, and the limit is "
-            f"{limit:g} GB. {mend} To raise the limit, set the environment variable "
-            f"{_MEMORY_VARIABLE}."
-        )

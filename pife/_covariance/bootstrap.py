@@ -14,8 +14,9 @@ from pife._covariance.inference import Inference
 from pife._covariance.leverage import cr2_scores
 from pife._covariance.resampled import Percentile, Studentized, Symmetric
 from pife._estimators.regression import Regression, grams, scores
+from pife._memory import require_memory
 from pife._messages import warn
-from pife._options import MOST_DRAWS, generator, one_of, require_memory, whole_number
+from pife._options import MOST_DRAWS, generator, one_of, whole_number
 from pife._typing import Bools, Floats, Ints, Seed
 from pife.exceptions import BootstrapWarning, IdentificationError
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pife._covariance.conventional import choose_bandwidth, long_run_variance
 from pife._covariance.inference import Inference, Student
-from pife._estimators.projected import ProjectedFit
+from pife._estimators.projected import ProjectedFit, extra_grids
 from pife._estimators.projected_pca import projected_pca
 from pife._messages import count
 from pife.exceptions import IdentificationError
@@ -20,6 +20,11 @@ class Plugin:
     bandwidth: int | None = None
 
     def estimate(self, fit: ProjectedFit) -> Inference:
+        grids = extra_grids(fit.panel) + 2 * len(fit.params) + 3
+        with fit.panel.footprint.reserve("The plug-in covariance", grids=grids):
+            return self._estimate(fit)
+
+    def _estimate(self, fit: ProjectedFit) -> Inference:
         bandwidth = choose_bandwidth(self.bandwidth, fit.calendar)
         pca, panel = projected_pca(fit, self.n_factors), fit.panel
         n_factors = pca.factors.shape[1]

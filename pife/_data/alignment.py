@@ -95,7 +95,7 @@ def refuse_reordered(table: Table, given: FrameLike, aligned: pd.Series, role: s
     if not isinstance(given, pd.Series) or given.name not in table.frame.columns:
         return
     own = table.by_row(given.name)
-    if not own.equals(aligned) and _tally(own).equals(_tally(aligned)):
+    if not own.equals(aligned) and _tally(own) == _tally(aligned):
         raise DataError(
             f"{role} holds the values of the column {show(given.name)} in another order, as if "
             f"it was taken before the rows were sorted. Pass {role}={show(given.name)}; or, if "
@@ -103,8 +103,8 @@ def refuse_reordered(table: Table, given: FrameLike, aligned: pd.Series, role: s
         )
 
 
-def _tally(column: pd.Series) -> pd.Index:
-    return pd.Index(np.sort(pd.util.hash_pandas_object(column, index=False)))
+def _tally(column: pd.Series) -> list[int]:
+    return sorted(pd.util.hash_pandas_object(column, index=False))
 
 
 def _is_array(values: FrameLike) -> bool:
@@ -215,9 +215,7 @@ def _refuse_other_column(table: Table, labels: pd.Index, own: pd.Index, role: st
         return
     column = table.by_row(labels.name)
     codes = table.index.entity if own is table.index.entities else table.index.time
-    same_as_own = (
-        column.to_numpy(dtype=object, na_value=None) == own.to_numpy(dtype=object)[codes]
-    ).all()
+    same_as_own = column.tolist() == own[codes].tolist()
     if not same_as_own and column.isin(labels).any():
         raise DataError(
             f"{role} is indexed by {show(labels.name)}, and not by {show(own.name)}. Merge it "

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.io.stata import StataMissingValue
 
 from pife._messages import listing
 from pife._typing import Bools, Floats, Ints
@@ -48,7 +47,7 @@ def with_missing_values(column: pd.Series) -> pd.Series:
         return column
     if column.dtype == object and pd.api.types.infer_dtype(column).startswith("mixed"):
         # Stata's coded missing values, which read_stata can keep, cannot be hashed.
-        column = column.mask([isinstance(value, StataMissingValue) for value in column])
+        column = column.mask(np.array([type(v).__name__ == "StataMissingValue" for v in column]))
     codes, distinct = factorize(column, column.name)
     blank = is_blank(pd.Index(distinct, tupleize_cols=False))
     return column.mask(np.append(blank, False)[codes]) if blank.any() else column

@@ -61,5 +61,7 @@ def _with_sorted_categories(frame: pd.DataFrame) -> pd.DataFrame:
     for position, dtype in enumerate(frame.dtypes):
         if isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered:
             column = frame.iloc[:, position]
-            frame.isetitem(position, column.cat.reorder_categories(dtype.categories.sort_values()))
+            frame.isetitem(
+                position, column.cat.reorder_categories(dtype.categories.sort_values()).array
+            )
     return frame

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pife._data.ticks import even_step, read_ticks
 from pife._messages import listing
-from pife._typing import Ints
+from pife._typing import Bools, Ints
 from pife.exceptions import DataError
 
 CONSECUTIVE = "If each period in the data follows the one before it, pass consecutive=True."
@@ -66,7 +66,8 @@ class Calendar:
         absent = self.earlier(k, purpose) < 0
         assert self.ticks is not None
         assert self.step is not None
-        return self.labels[absent & ((self.ticks - self.ticks.min()) // self.step >= k)]
+        inside: Bools = (self.ticks - self.ticks.min()) // self.step >= k
+        return self.labels[absent & inside]
 
 
 def read_calendar(labels: pd.Index, ranks: Ints | None) -> tuple[Calendar, Ints]:

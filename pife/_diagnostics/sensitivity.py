@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pife._estimators.projected import ProjectedFit, fit_projected
+from pife._memory import reserved
 from pife._messages import listing, warn
 from pife._options import MOST_FUNCTIONS, whole_number
 from pife.exceptions import AbsorbedWarning, IdentificationError
@@ -32,7 +33,9 @@ def across_bases(
     for basis in bases:
         for size in map(int, tried):
             try:
-                refit = fit_projected(fit.panel, basis, size, drop_absorbed=False)
+                # The model's own fit and the one before are in memory too.
+                with reserved(2 * fit.panel.footprint.floats, "sensitivity()", "Use fewer rows."):
+                    refit = fit_projected(fit.panel, basis, size, drop_absorbed=False)
                 if sizes is None and size > own and 2 * refit.basis_rank > fit.n_entities:
                     break
                 tables[basis, size] = tidy(refit).assign(basis_rank=refit.basis_rank)

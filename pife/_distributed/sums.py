@@ -129,7 +129,7 @@ class _Rows:
         )
         weights = np.ones(len(rows)) if source.weights is None else source.weights[rows]
         self.weights = weights / plan.mean_weight
-        self.rounding = np.zeros(self.values.shape[1])
+        self.rounding: Floats = np.zeros(self.values.shape[1])
         if measure_rounding and given.notes.single_precision:
             self.rounding = rounding_squares(source, recipe.columns, variables, rows, self.weights)
         own = {f: variable.take(self.entities) for f, variable in recipe.characteristics.items()}

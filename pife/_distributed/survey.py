@@ -25,14 +25,15 @@ from pife._formula.parse import Factor, factors_of
 from pife._formula.rows import Rows, UnknownNameError
 from pife._formula.values import Cause, any_missing
 from pife._formula.variables import Categorical, Variable
+from pife._memory import require_memory
 from pife._messages import show
 from pife._panel.build import (
+    advice_on_memory,
     checked_characteristics,
     checked_dependent,
     evaluate_rows,
     refuse_infinite,
     require_panel_shape,
-    require_room,
 )
 from pife._panel.panel import Recipe, Sample, not_on_dask
 from pife._panel.report import count_rows, report_dropped
@@ -128,7 +129,9 @@ def survey(partitions: Partitions) -> tuple[Sample, Ints, float]:
     require_panel_shape(len(entities), len(periods))
     templates = {factor: kind.settle() for factor, kind in found.kinds.items()}
     checked_dependent(templates[formula.dependent])
-    require_room(formula, templates, (len(entities), len(periods)), grids=0)
+    n_columns, mend = advice_on_memory(formula, templates)
+    what = f"The moments of {len(entities):,} entities and {n_columns:,} columns"
+    require_memory(8 * len(entities) * n_columns**2, what, mend)
     columns = tuple(code_terms(formula.regressors, templates))
     recipe = Recipe(
         formula=formula,

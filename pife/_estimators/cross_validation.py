@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from pife._estimators.projected import ProjectedFit, fit_projected
+from pife._estimators.projected import fit_projected
 from pife._estimators.regression import leverage_scale
+from pife._memory import reserved
 from pife._messages import collected_warnings
 from pife._panel.panel import Panel
 from pife._sieve.projection import EXACT_FIT
 from pife._sieve.terms import default_size
+from pife._typing import Bools
 from pife.exceptions import IdentificationError
 
 _MOST_CANDIDATES = 20
@@ -28,26 +30,32 @@ def cross_validate(panel: Panel, basis: str, *, drop_absorbed: bool) -> dict[int
         observed = observed & (observed.sum(axis=1, keepdims=True) > 1)
     per_period = observed.sum(axis=0)
     errors, ranks = {}, {}
-    smallest: ProjectedFit | None = None
+    scored: Bools | None = None
     for size in candidate_sizes(max(int(observed.any(axis=1).sum()), 2)):
         try:
             # The final fit repeats any warning.
-            with collected_warnings():
+            with (
+                collected_warnings(),
+                reserved(4 * observed.size, "Cross-validation", "Give n_basis as a number."),
+            ):
                 fit = fit_projected(panel, basis, size, drop_absorbed=drop_absorbed)
         except IdentificationError:
-            if smallest is None:
+            if scored is None:
                 raise
             break
         leverage = np.broadcast_to(fit.absorber.leverage, panel.index.shape)
         exact = leverage > 1 - EXACT_FIT
-        if smallest is None:
+        if scored is None:
             # No size can predict a row that the smallest fits exactly; leave those out.
-            smallest, scored = fit, observed & ~exact
+            scored = observed & ~exact
         elif 2 * fit.projection.basis.rank > per_period.max():
             break
         squares = (fit.rows[-1] * leverage_scale(fit.absorber.leverage) ** 2) ** 2
         errors[size] = np.where(scored, np.where(exact, np.inf, squares), 0).sum(axis=0)
         ranks[size] = fit.projection.basis.rank
+        # Otherwise two fits would be in memory at once.
+        del fit, leverage, squares
+    assert scored is not None
     # All sizes are scored on the same periods: those that the largest does not saturate.
     periods = per_period >= min(max(ranks.values()) + 1, per_period.max())
     n_scored = scored[:, periods].sum()

@@ -82,6 +82,27 @@ def contrast_rows(loadings: Floats, x: Floats, leverage: Floats) -> Floats:
 
 def fit_projected(panel: Panel, basis: str, size: int, *, drop_absorbed: bool) -> ProjectedFit:
     """Project every period off a sieve of `size` functions, then run least squares."""
+    with panel.footprint.reserve("A fit", grids=extra_grids(panel), floats=_for_exact_df(panel)):
+        return _fit(panel, basis, size, drop_absorbed=drop_absorbed)
+
+
+def extra_grids(panel: Panel) -> int:
+    """Count the grids that entity effects add to the panel's footprint."""
+    if not panel.recipe.formula.entity_effects:
+        return 0
+    return 5 if panel.footprint.uneven else 2
+
+
+def _for_exact_df(panel: Panel) -> float:
+    """Count the floats in the matrices between entities, and in the blocks that build them."""
+    n_entities, n_periods = panel.shape
+    if n_entities > MOST_ENTITIES_FOR_EXACT_DF:
+        return 0
+    blocks = min(40 * n_entities * n_periods, 8e6) if panel.footprint.uneven else 0
+    return 6 * n_entities**2 + 5 * n_entities * n_periods + blocks
+
+
+def _fit(panel: Panel, basis: str, size: int, *, drop_absorbed: bool) -> ProjectedFit:
     recipe, (n_entities, n_periods) = panel.recipe, panel.shape
     entity_effects = recipe.formula.entity_effects
     sieve = Sieve.build(recipe.formula.loadings, recipe.characteristics, basis, size)

@@ -13,6 +13,7 @@ from pife._formula.environment import Transform
 from pife._formula.functions import ENTITY_FUNCTIONS, diff, earlier_rows, lag
 from pife._formula.rows import Rows
 from pife._formula.values import Cause, Values, any_missing, pooled
+from pife._memory import require_memory
 from pife._options import MOST_FUNCTIONS, whole_number
 from pife._typing import Bools, Ints
 from pife.exceptions import DataError
@@ -103,5 +104,6 @@ def _check_training(text: str, arguments: Sequence[Any], options: dict[str, Any]
     sizes = [*arguments[1:], options.get("df"), options.get("degree")]
     for size in (size for size in sizes if isinstance(size, int) and size > 1):
         whole_number(f"The size of {text!r}", size, 1, most=MOST_FUNCTIONS)
+        require_memory(4 * size * len(arguments[0]), repr(text), "Lower its df.")
     if not text.startswith("center") and (np.ptp(arguments[0], axis=0) == 0).any():
         raise DataError(f"The argument of {text!r} is constant in the sample. Remove the term.")

@@ -42,7 +42,7 @@ class _Expander(patsy.desc.Evaluator):  # type: ignore[misc]
 def _expand(formula: str) -> tuple[patsy.ModelDesc, list[str]]:
     try:
         root = patsy.parse_formula.parse_formula(" ".join(formula.splitlines()))
-        expander, vanished = _Expander(), []
+        expander, vanished = _Expander(), list[str]()
         for side in root.args:
             for node in _from_the_leaves(side):
                 operands = [expander.eval(a).terms for a in node.args if a.type != "NUMBER"]

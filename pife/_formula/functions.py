@@ -48,7 +48,7 @@ def diff(x: pd.Series, earlier: Ints) -> pd.Series:
         x = x.astype("Int64")
     else:
         x = pd.Series(require_numbers(x, str(x.name)), x.index)
-    return x - lag(x, earlier).array
+    return pd.Series(x - lag(x, earlier).array)
 
 
 def entity_mean(index: PanelIndex, x: pd.Series) -> pd.Series:

@@ -58,7 +58,8 @@ def refuse_false_text(columns: Columns) -> None:
 
 
 def _distinct(values: Values) -> pd.Index:
-    return pd.Index(np.asarray(values.data[~values.unknown].unique(), dtype=object), dtype=object)
+    distinct: list[object] = list(values.data[~values.unknown].unique())
+    return pd.Index(distinct, dtype=object)
 
 
 def _require_booleans(operation: Operation, columns: Columns) -> None:

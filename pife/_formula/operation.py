@@ -209,7 +209,7 @@ class Operation:
         branches = self._branches()
         if branches is None or any(np.ndim(values.data) > 1 for values in columns.values()):
             return missing
-        undecided = np.ones(len(next(iter(columns.values())).data), dtype=bool)
+        undecided: Bools = np.ones(len(next(iter(columns.values())).data), dtype=bool)
         parts = []
         for condition, branch in branches:
             holds = undecided
@@ -217,15 +217,18 @@ class Operation:
                 parts.append(within(columns[condition].missing, undecided))
                 undecided = undecided & ~columns[condition].unknown
                 holds = undecided & np.asarray(columns[condition].data, dtype=bool)
-            elif condition is not None:
+            elif condition:
                 holds = undecided & np.asarray(self.constants[condition], dtype=bool)
             if branch in columns:
                 parts.append(within(columns[branch].missing, holds))
             undecided = undecided & ~holds
         return pooled(parts)
 
-    def _branches(self) -> list[tuple[str | None, str | None]] | None:
-        """List the conditions in the order in which they are tried, each with its value."""
+    def _branches(self) -> list[tuple[str, str]] | None:
+        """List the conditions in the order in which they are tried, each with its value.
+
+        The last condition is empty, and so is a value that is left to its default.
+        """
         call = self.tree
         if not isinstance(call, ast.Call):
             return None
@@ -248,4 +251,4 @@ class Operation:
         plain = all(isinstance(node, ast.Name | None) for pair in pairs for node in pair)
         if len(pairs) < 2 or not in_order or not plain:
             return None
-        return [(getattr(a, "id", None), getattr(b, "id", None)) for a, b in pairs]
+        return [(getattr(a, "id", ""), getattr(b, "id", "")) for a, b in pairs]

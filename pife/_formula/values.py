@@ -145,7 +145,7 @@ def nullable(column: pd.Series) -> pd.Series:
 def rows_with_nan(data: Any) -> Bools:
     """Return the rows that pandas sees as missing, in any column."""
     absent = np.asarray(pd.isna(data))
-    return absent if absent.ndim == 1 else absent.any(axis=1)
+    return absent if absent.ndim == 1 else np.asarray(absent.any(axis=1))
 
 
 def _widened(data: Any, absent: Bools) -> Any:

@@ -139,7 +139,11 @@ class CCE(Model):
                 "CCE takes no TimeEffects: they would leave every period's averages at zero. "
                 "Remove the term; the averages treat period effects as one more factor."
             )
-        fit = fit_correlated(build_panel(source), drop_absorbed=self._drop_absorbed)
+        panel = build_panel(source)
+        with panel.footprint.reserve(
+            "CCE", floats=3 * panel.shape[0] * panel.footprint.n_columns**2
+        ):
+            fit = fit_correlated(panel, drop_absorbed=self._drop_absorbed)
         self._source, self._sample, self._fit = source, fit.panel, fit
         entities = fit.panel.recipe.entities
         # The mean group names such entities when it is fitted.

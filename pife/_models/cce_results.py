@@ -62,7 +62,8 @@ class CCEResults(Results):
         -------
         Factors
         """
-        return Factors(self._sample.recipe, self._fit.decompose(self._slopes, n_factors))
+        with self._room("factors()"):
+            return Factors(self._sample.recipe, self._fit.decompose(self._slopes, n_factors))
 
     @checked_keywords
     def predict(self, data: FrameLike = None) -> pd.Series:
@@ -82,7 +83,8 @@ class CCEResults(Results):
         if data is None:
             return self.fitted_values.rename("predictions")
         new = read_new_rows(self._sample.recipe, data)
-        return new.to_series(predict_correlated(self._fit, self._slopes, new))
+        with self._room("predict()"):
+            return new.to_series(predict_correlated(self._fit, self._slopes, new))
 
     @property
     def _slopes(self) -> Floats:

@@ -74,7 +74,8 @@ class PanelIFEResults(Results):
         ProjectedFactors
         """
         fit = self._in_memory("factors()")
-        return ProjectedFactors(self._sample.recipe, projected_pca(fit, n_factors), fit)
+        with self._room("factors()"):
+            return ProjectedFactors(self._sample.recipe, projected_pca(fit, n_factors), fit)
 
     @checked_keywords
     def predict(self, data: FrameLike = None, *, characteristics: FrameLike = None) -> pd.Series:
@@ -106,7 +107,8 @@ class PanelIFEResults(Results):
                 raise OptionError("characteristics= needs data=, the rows to predict.")
             return self.fitted_values.rename("predictions")
         new = read_new_rows(self._sample.recipe, data, characteristics)
-        return new.to_series(predict_projected(fit, new))
+        with self._room("predict()"):
+            return new.to_series(predict_projected(fit, new))
 
     @checked_keywords
     def loadings_test(self, *, reps: int = 999, seed: Seed = 0) -> HypothesisTest:
@@ -130,7 +132,8 @@ class PanelIFEResults(Results):
         The paths are shuffled among the entities, which must be independent of one
         another. If the test does not reject, the basis may add nothing to period effects.
         """
-        return loadings_test(self._in_memory("loadings_test()"), reps, seed)
+        with self._room("loadings_test()"):
+            return loadings_test(self._in_memory("loadings_test()"), reps, seed)
 
     @checked_keywords
     def plot_loadings(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager
 from typing import Any, Self
 
 import pandas as pd
@@ -192,7 +193,8 @@ class PCIFE(Model):
         if cov_type == "bootstrap":
             options = {**options, "seed": seed}
         model, covariance = self._with_covariance(_COVARIANCES, cov_type, options)
-        return model._estimate(covariance, cov_type, bias_correction, bandwidth, n_starts, seed)
+        with _room(model._sample):
+            return model._estimate(covariance, cov_type, bias_correction, bandwidth, n_starts, seed)
 
     @checked_keywords
     def factor_criteria(self, *, n_starts: int | None = None, seed: Seed = 0) -> pd.DataFrame:
@@ -210,13 +212,15 @@ class PCIFE(Model):
             `max_factors`), ``resid_ss``, ``converged``, and each coefficient.
         """
         starts, cap, cores = _starts(n_starts, seed), self._cap(), self._cores()
-        chosen = cores.choose(list(CRITERIA), cap, starts)
-        problems = {k: cores.to_fit(k).problem for k in set(chosen)}
-        fits = {k: core.fit(k, starts(core), self.exog_names) for k, core in problems.items()}
-        rows = [
-            [k, k == cap, fits[k].resid_ss, fits[k].search.best.converged, *fits[k].params]
-            for k in chosen
-        ]
+
+        def row(k: int) -> list[object]:
+            core = cores.to_fit(k).problem
+            fit = core.fit(k, starts(core), self.exog_names)
+            return [k, k == cap, fit.resid_ss, fit.search.best.converged, *fit.params]
+
+        with _room(self._sample):
+            chosen = cores.choose(list(CRITERIA), cap, starts)
+            rows = list(map(functools.cache(row), chosen))
         columns = ["n_factors", "at_cap", "resid_ss", "converged", *self.exog_names]
         return pd.DataFrame(rows, pd.Index(CRITERIA, name="criterion"), columns)
 
@@ -236,7 +240,12 @@ class PCIFE(Model):
             )
 
     def _prepare(self, source: Source) -> None:
-        panel, formula = build_panel(source), source.formula
+        panel = build_panel(source)
+        with _room(panel):
+            self._set_up(source, panel)
+
+    def _set_up(self, source: Source, panel: Panel) -> None:
+        formula = source.formula
         effects = Effects(formula.entity_effects, formula.time_effects, self._center)
         kept = estimable_regressors(
             panel.data,
@@ -305,6 +314,12 @@ class PCIFE(Model):
         chosen = self._chosen[key]
         warn_about_choice(cores.to_choose(chosen), self._n_factors, chosen, cap)
         return chosen, (self._n_factors, cap)
+
+
+def _room(panel: Panel) -> AbstractContextManager[None]:
+    """Reserve the memory of the search; with gaps or weights it keeps more copies."""
+    k = panel.footprint.n_columns
+    return panel.footprint.reserve("PCIFE", grids=3 * k + 6 if panel.footprint.uneven else k + 3)
 
 
 def _starts(n_starts: int | None, seed: Seed) -> Starts:

@@ -72,7 +72,8 @@ class PCIFEResults(Results):
         -------
         Factors
         """
-        parts = decompose(self._sample, self._problem.effects, self._fit, n_factors)
+        with self._room("factors()"):
+            parts = decompose(self._sample, self._problem.effects, self._fit, n_factors)
         return Factors(self._sample.recipe, parts)
 
     @checked_keywords
@@ -93,7 +94,8 @@ class PCIFEResults(Results):
         if data is None:
             return self.fitted_values.rename("predictions")
         new = read_new_rows(self._sample.recipe, data)
-        return new.to_series(predict_principal(self._problem, self._fit, new))
+        with self._room("predict()"):
+            return new.to_series(predict_principal(self._problem, self._fit, new))
 
     def _removed(self) -> tuple[Floats, int]:
         effects = self._problem.effects

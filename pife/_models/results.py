@@ -89,7 +89,8 @@ class Results(Estimates, ABC):
                 "With more periods than entities, the CD test rejects too often.",
                 SpecificationWarning,
             )
-        return cd_test(self._errors, weights, self._removed(), draws, seed)
+        with self._room("cd_test()"):
+            return cd_test(self._errors, weights, self._removed(), draws, seed)
 
     def for_maketables(self) -> object:
         """Return a view for maketables' ``ETable``, with this fit's own intervals and effects."""

@@ -15,7 +15,7 @@ from pife._formula.rows import Rows
 from pife._formula.values import Cause, Missing, any_missing, pooled
 from pife._formula.variables import Categorical, Numeric, Variable
 from pife._messages import collected_warnings, count, show
-from pife._options import require_memory
+from pife._panel.footprint import Footprint
 from pife._panel.panel import Panel, Recipe
 from pife._panel.report import count_rows, report_dropped, report_notes
 from pife._panel.rounding import rounding_squares
@@ -48,7 +48,8 @@ def build_panel(source: Source) -> Panel:
     )
     require_panel_shape(*index.shape)
     dependent = checked_dependent(variables[formula.dependent])
-    require_room(formula, variables, index.shape, grids=3)
+    weights = None if source.weights is None else source.weights[rows]
+    footprint = _footprint(source, variables, index, weights)
 
     columns = code_terms(formula.regressors, variables)
     data = np.zeros((len(columns) + 1, *index.shape))
@@ -68,8 +69,7 @@ def build_panel(source: Source) -> Panel:
         periods=index.periods,
         given=source.table.index,
     )
-    weights = None if source.weights is None else source.weights[rows]
-    rounding = np.zeros(len(data))
+    rounding: Floats = np.zeros(len(data))
     if given.notes.single_precision:
         scaled = 1.0 if weights is None else weights / weights.mean()
         with collected_warnings():
@@ -84,6 +84,7 @@ def build_panel(source: Source) -> Panel:
         index=index,
         rows=rows,
         rounding=rounding,
+        footprint=footprint,
     )
 
 
@@ -171,24 +172,40 @@ def template(variable: Variable) -> Variable:
     return replace(empty, contrast=None) if isinstance(empty, Categorical) else empty
 
 
-def require_room(
-    formula: Formula, variables: Variables, shape: tuple[int, int], grids: int
-) -> None:
-    """Refuse a design whose `grids` copies and entity moments would not fit in memory."""
+def advice_on_memory(formula: Formula, variables: Variables) -> tuple[int, str]:
+    """Bound the number of columns, y included, and say how to need less memory."""
     widths = {term: term_width(term, variables) for term in formula.regressors}
     widest = max(widths, key=widths.__getitem__)
-    n_columns, (n_entities, n_periods) = sum(widths.values()) + 1, shape
     mend = "Use fewer regressors or coarser periods."
     if widths[widest] > 20:
         mend = (
             f"The term {':'.join(factor.name for factor in widest)!r} alone makes "
             f"{widths[widest]:,} columns: remove it, or use EntityEffects for entity dummies."
         )
-    require_memory(
-        n_columns * (grids * math.prod(shape) + 6 * n_entities * n_columns),
-        f"A design of {n_entities:,} entities by {n_periods:,} periods by {n_columns:,} columns",
-        mend,
+    return sum(widths.values()) + 1, mend
+
+
+def _footprint(
+    source: Source, variables: Variables, index: PanelIndex, weights: Floats | None
+) -> Footprint:
+    """Measure the sample, and refuse it before any grid is made if it is too large."""
+    n_columns, mend = advice_on_memory(source.formula, variables)
+    uneven = len(index) < math.prod(index.shape)
+    if weights is not None and not uneven:
+        by_entity = np.empty(index.shape[0])
+        by_entity[index.entity] = weights
+        uneven = bool((by_entity[index.entity] != weights).any())
+    as_given = index is source.table.index and index.fills_grid_in_order and weights is None
+    footprint = Footprint(
+        n_entities=index.shape[0],
+        n_periods=index.shape[1],
+        n_columns=n_columns,
+        copied_rows=0 if as_given else len(index),
+        uneven=uneven,
+        mend=mend,
     )
+    with footprint.reserve("A design"):
+        return footprint
 
 
 def _fill(grid: Floats, values: Floats, index: PanelIndex) -> None:

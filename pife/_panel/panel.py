@@ -15,6 +15,7 @@ from pife._formula.environment import Namespace
 from pife._formula.learned import Learned
 from pife._formula.parse import Factor, Formula
 from pife._formula.variables import Variable
+from pife._panel.footprint import Footprint
 from pife._typing import Bools, Floats, Ints
 from pife.exceptions import OptionError
 
@@ -94,6 +95,7 @@ class Panel(Sample):
     index: PanelIndex
     rows: Bools
     rounding: Floats
+    footprint: Footprint
 
     @property
     def observed(self) -> Bools:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
@@ -298,6 +299,11 @@ class Estimates:
             "upper": estimates + above,
         }
         return pd.DataFrame(columns, labels, copy=True)
+
+    def _room(self, purpose: str) -> AbstractContextManager[None]:
+        """Reserve the memory for work on the fit's whole grid."""
+        footprint = self._panel(purpose).footprint
+        return footprint.reserve(purpose, grids=footprint.n_columns + 12)
 
     def _panel(self, purpose: str) -> Panel:
         return self._sample.in_memory(purpose)

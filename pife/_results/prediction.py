@@ -11,6 +11,7 @@ from pife._estimators.cce import CorrelatedFit
 from pife._estimators.principal.fit import PrincipalFit, PrincipalProblem
 from pife._estimators.projected import ProjectedFit
 from pife._estimators.small_regressions import orthonormal, with_ones
+from pife._memory import require_memory
 from pife._messages import listing
 from pife._panel.new_data import NewRows, new_characteristics
 from pife._sieve.basis import Basis
@@ -27,6 +28,11 @@ def predict_projected(fit: ProjectedFit, new: NewRows) -> Floats:
     if not rows.any():
         return predicted
     entities, position = np.unique(new.table.index.entity[rows], return_inverse=True)
+    require_memory(
+        6 * len(entities) * fit.panel.shape[1],
+        f"Predicting {len(entities):,} entities",
+        "Predict fewer at a time.",
+    )
     block = fit.sieve({factor: variable.take(entities) for factor, variable in variables.items()})
     basis, known = fit.projection.basis.like(block), new.entities[entities]
     cells = position, new.time[rows]

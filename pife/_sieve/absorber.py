@@ -103,7 +103,7 @@ class Absorber:
         # The means are in the span. Removing them first keeps a large offset harmless.
         period_means = ratio(np.einsum("nt,nt->t", grid, weights), weights.sum(axis=0))
         grid -= period_means
-        effects = np.zeros(len(grid))
+        effects: Floats = np.zeros(len(grid))
         if self.effects:
             effects = ratio(np.einsum("nt,nt->n", grid, weights), weights.sum(axis=1))
             grid -= effects[:, None]

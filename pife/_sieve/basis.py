@@ -34,6 +34,11 @@ class Basis(ABC):
         """Regress values (N, k) on the basis, with equal weights; shape (P, k)."""
         return self.root @ (self.root.T @ self.cross(values))
 
+    @property
+    @abstractmethod
+    def n_stored(self) -> int:
+        """How many numbers hold the matrix."""
+
     @abstractmethod
     def like(self, block: Block) -> Basis:
         """Return the same functions at other entities, from the sieve's `block` there."""
@@ -65,6 +70,10 @@ class _DenseBasis(Basis):
     root: Floats
     from_sieve: Floats
 
+    @property
+    def n_stored(self) -> int:
+        return self.matrix.size
+
     def like(self, block: Block) -> Basis:
         return _DenseBasis(block.to_dense() @ self.from_sieve, self.root, self.from_sieve)
 
@@ -90,6 +99,10 @@ class _DenseBasis(Basis):
 class _SparseBasis(Basis):
     block: Block
     root: Floats
+
+    @property
+    def n_stored(self) -> int:
+        return self.block.values.size
 
     def like(self, block: Block) -> Basis:
         return _SparseBasis(block, self.root)

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from pife._chunks import chunks
-from pife._options import require_memory
+from pife._memory import require_memory
 from pife._sieve.basis import Basis, root_of_gram, root_of_rows
 from pife._typing import Bools, Floats, Ints
 
@@ -68,7 +68,7 @@ class PeriodRoots:
 def require_room_for_periods(basis: Basis, n_periods: int) -> None:
     """Refuse a basis whose cross-products in every period would not fit in memory."""
     require_memory(
-        5 * n_periods * len(basis.root) ** 2,
+        5 * n_periods * len(basis.root) ** 2 + 3 * basis.n_stored,
         f"A basis of rank {basis.rank:,} in {n_periods:,} unlike periods",
         "Lower n_basis, or merge categories.",
     )

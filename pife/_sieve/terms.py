@@ -12,7 +12,8 @@ import numpy as np
 from pife._formula.environment import warn_outside_range
 from pife._formula.parse import Factor, Term
 from pife._formula.variables import Categorical, Numeric, Variable
-from pife._options import MOST_COLUMNS, MOST_FUNCTIONS, require_memory
+from pife._memory import require_memory
+from pife._options import MOST_COLUMNS, MOST_FUNCTIONS
 from pife._sieve.blocks import Block
 from pife._sieve.families import Family, build_family
 from pife._typing import Floats

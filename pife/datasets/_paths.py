@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 
 import pandas as pd
 
-from pife._options import require_memory
+from pife._memory import require_memory
 from pife.exceptions import DataError, OptionError
 
 _TEXT = {".csv", ".txt", ".tsv"}

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
-from pife._options import generator, one_of, require_memory, whole_number
+from pife._memory import require_memory
+from pife._options import generator, one_of, whole_number
 from pife._typing import Floats, Seed
 from pife.exceptions import OptionError
 

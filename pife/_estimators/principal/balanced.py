@@ -13,7 +13,7 @@ import numpy as np
 
 from pife._estimators.principal.problem import Minimum, combine
 from pife._estimators.regression import cross_products
-from pife._options import require_memory
+from pife._memory import require_memory
 from pife._typing import Floats
 
 _MOST_STEPS = 200

@@ -16,6 +16,7 @@ from pife._estimators.principal.fit import PrincipalFit, PrincipalProblem
 from pife._estimators.principal.problem import combine, informative
 from pife._estimators.regression import Moments
 from pife._estimators.small_regressions import entity_slopes
+from pife._memory import require_memory
 from pife._typing import Bools, Floats
 from pife.exceptions import IdentificationError
 
@@ -118,6 +119,12 @@ class Cores:
             return self._whole
         key = entities.tobytes() + periods.tobytes()
         if key not in self._known:
+            n_copies = 3 * (len(self._known) + 1)
+            require_memory(
+                n_copies * self._whole.data.size,
+                "PCIFE, with the entities that it fits exactly set aside,",
+                "Drop the entities with the fewest rows, or give n_factors as a number.",
+            )
             try:
                 self._known[key] = self._whole.part(np.flatnonzero(entities), self._names, periods)
             except IdentificationError:

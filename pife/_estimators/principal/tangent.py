@@ -13,7 +13,7 @@ import numpy as np
 
 from pife._chunks import chunks
 from pife._estimators.small_regressions import orthonormal, pseudo_roots, solve_rows, weighted_grams
-from pife._options import require_memory
+from pife._memory import require_memory
 from pife._typing import Floats
 
 
