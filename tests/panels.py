@@ -1,12 +1,13 @@
 """Small simulated panels, and helpers that many tests share."""
 
+import io
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from numpy.testing import assert_allclose
 
-from pife import PanelIFE
+from pife import CCE, PCIFE, PanelIFE
 
 FORMULA = "y ~ x1 + x2 + loadings(~ z1 + z2)"
 GROWTH = "growth ~ con + gov + inv + invpri + young + fert + life + pop"
@@ -69,3 +70,41 @@ EFFECTS = {
     "time": " + TimeEffects",
     "both": " + EntityEffects + TimeEffects",
 }
+
+
+FLAT = {"entity": "firm", "time": "year"}
+MODELS = ["PanelIFE", "PCIFE", "CCE"]
+
+
+def flat_panel(n_entities=30, n_periods=10, **options):
+    """`make_panel` as a flat frame, with firms numbered from one."""
+    flat = make_panel(n_entities, n_periods, **options).reset_index()
+    return flat.assign(firm=flat.firm + 1)
+
+
+def build(name, terms, data, **options):
+    """Make any of the models from the same regressors; "Dask" is PanelIFE on partitions."""
+    if "firm" in data.columns:
+        options = FLAT | options
+    if name == "PCIFE":
+        formula = f"y ~ {terms} + EntityEffects + TimeEffects"
+        return PCIFE.from_formula(formula, data, **{"n_factors": 0, **options})
+    if name == "CCE":
+        return CCE.from_formula(f"y ~ {terms}", data, **options)
+    if name == "Dask":
+        import dask.dataframe as dd
+
+        data = dd.from_pandas(data.reset_index(drop=True), npartitions=3, sort=False)
+    formula = f"y ~ {terms} + loadings(~ linear(z1))"
+    return PanelIFE.from_formula(formula, data, **options)
+
+
+def estimate(name, terms, data, **options):
+    return build(name, terms, data, **options).fit("clustered")
+
+
+def through_stata(flat, read=None, **write):
+    file = io.BytesIO()
+    flat.to_stata(file, write_index=False, **write)
+    file.seek(0)
+    return pd.read_stata(file, **(read or {}))

@@ -9,7 +9,7 @@ from __future__ import annotations
 import ast
 import copy
 import unicodedata
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -19,20 +19,24 @@ import pandas as pd
 from pife._data.table import no_such_column
 from pife._formula.calls import along_time, over_time, transformed
 from pife._formula.functions import ENTITY_FUNCTIONS, ROW_FUNCTIONS, Categories, Linear
-from pife._formula.learned import Example, is_summary
-from pife._formula.operands import as_quantity, checked_operands, refuse_false_text
-from pife._formula.operation import Columns, Operation
+from pife._formula.operands import as_quantity, checked_operands
+from pife._formula.operation import Operation
 from pife._formula.parse import Factor, syntax_tree
 from pife._formula.rows import Rows, UnknownNameError, is_vector
+from pife._formula.steps import (
+    LOOK_UPS,
+    Reordered,
+    matches_by_label,
+    outside_operands,
+    run_on_columns,
+)
 from pife._formula.values import Cause, Missing, Values, any_missing, pooled
 from pife._formula.variables import Numeric, Variable, to_variable
-from pife.exceptions import DataError, FormulaError, PifeError
+from pife.exceptions import FormulaError, PifeError
 
 # These make sense only as part of the step around them.
 _FRAGMENTS = (ast.Starred, ast.Slice, ast.FormattedValue, ast.Lambda, ast.GeneratorExp)
 _COLLECTIONS = (ast.List, ast.Tuple, ast.Dict, ast.Set)
-# What these are given is a table to look values up in, even if it has a value for each entity.
-_LOOK_UPS = {"map", "replace", "isin"}
 
 
 def evaluate(factors: Iterable[Factor], rows: Rows) -> tuple[dict[Factor, Variable], Missing]:
@@ -83,6 +87,8 @@ class _Reducer:
         self._columns: dict[str, Values] = {}
         self._constants: dict[str, Any] = {}
         self._texts: dict[str, str] = {}
+        # A step such as x.sort_index() stays in the tree, as the next may rely on its order.
+        self._in_row_order: dict[ast.AST, ast.expr] = {}
         nodes = list(ast.walk(root))
         # Names that a comprehension or a lambda defines for itself.
         self._local = {node.arg for node in nodes if isinstance(node, ast.arg)} | {
@@ -100,7 +106,7 @@ class _Reducer:
         return self._as_column(node, self._reduce(node))
 
     def _as_column(self, node: ast.expr, reduced: ast.expr) -> Values:
-        name, text = getattr(reduced, "id", ""), ast.unparse(node)
+        name, text = getattr(self._in_row_order.get(reduced, reduced), "id", ""), ast.unparse(node)
         if name in self._columns:
             return self._columns[name]
         if is_vector(self._constants.get(name)):
@@ -130,11 +136,10 @@ class _Reducer:
         if isinstance(node, ast.Call) and (value := self._special_call(node, text)) is not None:
             return self._bind(value, text)
         tree = self._with_reduced_parts(node, looking_up)
-        names = [part.id for part in ast.walk(tree) if isinstance(part, ast.Name)]
         waits = isinstance(node, _FRAGMENTS) or self._has_free_names(tree)
         if isinstance(node, _COLLECTIONS):
-            waits |= any(self._is_by_row(name, looking_up) for name in names)
-        return tree if waits else self._step(tree, names, text, looking_up)
+            waits |= any(self._is_by_row(name, looking_up) for name in _names(tree))
+        return tree if waits else self._step(tree, text, looking_up)
 
     def _is_by_row(self, name: str, looking_up: bool) -> bool:
         outside = not looking_up and self._rows.may_be_column(self._constants.get(name))
@@ -151,7 +156,7 @@ class _Reducer:
 
     def _with_reduced_parts(self, node: Any, looking_up: bool) -> Any:
         tree = copy.copy(node)
-        looks_up = getattr(getattr(node, "func", None), "attr", None) in _LOOK_UPS
+        looks_up = getattr(getattr(node, "func", None), "attr", None) in LOOK_UPS
 
         def reduced(part: Any, field: str) -> Any:
             if isinstance(part, ast.expr) and field == "func":
@@ -184,75 +189,27 @@ class _Reducer:
             return self._bind(getattr(self._constants[name], node.attr), ast.unparse(node))
         return ast.Attribute(owner, node.attr, ast.Load())
 
-    def _step(self, tree: ast.expr, names: Sequence[str], text: str, looking_up: bool) -> ast.expr:
+    def _step(self, tree: Any, text: str, looking_up: bool) -> ast.expr:
         """Carry out one step, all of whose parts are known."""
-        constants = {name: self._constants[name] for name in names if name in self._constants}
-        columns = {name: self._columns[name] for name in names if name in self._columns}
+        if matches_by_label(self._operation(tree, text)):
+            tree = _Substitute(self._in_row_order).generic_visit(tree)
+        operation, rows = self._operation(tree, text), self._rows
+        columns = {name: self._columns[name] for name in _names(tree) if name in self._columns}
+        constants = dict(operation.constants)
         if columns or not looking_up:
-            for name in self._outside(Operation(tree, constants, text), bool(columns)):
-                columns[name] = self._rows.outside(constants.pop(name), self._texts[name], text)
+            for name in outside_operands(operation, rows, self._texts, bool(columns)):
+                columns[name] = rows.outside(constants.pop(name), self._texts[name], text)
         operation = Operation(tree, constants, text)
         if not columns:
             return self._bind(operation.run({}), text)
-        value = self._on_columns(operation, checked_operands(operation, columns))
-        return tree if value is None else self._bind(value, text)
+        value = run_on_columns(operation, checked_operands(operation, columns), rows)
+        if isinstance(value, Reordered):
+            self._in_row_order[tree] = self._bind(value.values, text)
+        return tree if value is None or isinstance(value, Reordered) else self._bind(value, text)
 
-    def _outside(self, operation: Operation, beside_columns: bool) -> list[str]:
-        """Name the step's constants that stand for a value in each row."""
-        rows, tree = self._rows, operation.tree
-        vectors = [name for name, value in operation.constants.items() if is_vector(value)]
-        if rows.fitted is not None:
-            return [name for name in vectors if rows.was_outside(self._texts[name], operation.text)]
-        if operation.name in {"values", "to_numpy", "asarray", "array"}:
-            return []
-        if operation.name in _LOOK_UPS:
-            # Only the Series whose method this is can be a column.
-            owner = getattr(getattr(getattr(tree, "func", None), "value", None), "id", None)
-            vectors = [name for name in vectors if name == owner]
-        tables = {
-            part.id
-            for node in ast.walk(tree)
-            if isinstance(node, ast.Subscript) or getattr(node, "attr", None) in {"reindex", "get"}
-            for part in [node.value]  # type: ignore[attr-defined]
-            if isinstance(part, ast.Name)
-        }
-        vectors = [name for name in vectors if name not in tables]
-        likely = [name for name in vectors if rows.may_be_column(operation.constants[name])]
-        if operation.is_row_by_row and (beside_columns or likely):
-            # pandas would match any Series to the rows, by whatever its index holds.
-            return [
-                n for n in vectors if n in likely or isinstance(operation.constants[n], pd.Series)
-            ]
-        return likely if beside_columns or operation.calls_own_code else []
-
-    def _on_columns(self, operation: Operation, columns: Columns) -> Any:
-        """Return a step's `Values` or a summary of its columns; None for anything else."""
-        rows, text = self._rows, operation.text
-        learned, key = rows.learned, rows.key(text)
-        if rows.fitted is not None and key in learned.examples:
-
-            def function(inputs: Sequence[Values]) -> Values | None:
-                return _apply(operation, dict(zip(columns, inputs, strict=True)))[1]
-
-            inputs, fitted = list(columns.values()), rows.positions_in_fit()
-            return learned.examples[key].repeat(function, inputs, fitted, rows.labels, text)
-        result, values = _apply(operation, columns, rows.labels)
-        if values is not None and operation.is_row_by_row:
-            return values
-        if rows.fitted is not None:
-            return None
-        if values is not None:
-            learned.examples[key] = Example(list(columns.values()), values)
-            return values
-        if result is None or not is_summary(result, len(rows)):
-            return None
-        if np.ndim(result) == 0 and pd.isna(result):
-            raise DataError(
-                f"{text!r} is missing, as a column that it sums up has missing values. Use "
-                "pandas' methods, such as x.median(), which leave those out."
-            )
-        learned.summaries[key] = result
-        return result
+    def _operation(self, tree: ast.expr, text: str) -> Operation:
+        names = [name for name in _names(tree) if name in self._constants]
+        return Operation(tree, {name: self._constants[name] for name in names}, text)
 
     def _special_call(self, call: ast.Call, text: str) -> Any:
         """Evaluate a call to one of pife's functions or patsy's transforms; else return None."""
@@ -331,40 +288,17 @@ class _Reducer:
         return ast.Name(name, ast.Load())
 
 
-def _apply(
-    operation: Operation, columns: Columns, labels: pd.Index | None = None
-) -> tuple[Any, Values | None]:
-    """Run a step; also return its result as `Values`, if it has one for each row."""
-    try:
-        result = operation.run(columns)
-    except (TypeError, AttributeError):
-        refuse_false_text(columns)
-        raise
-    given = [values.data for values in columns.values()]
-    if labels is None:
-        labels = next(
-            (d.index for d in given if not isinstance(d, np.ndarray)), pd.RangeIndex(len(given[0]))
-        )
-    by_row = _in_row_order(result, labels)
-    return result, None if by_row is None else operation.values(by_row, columns)
+class _Substitute(ast.NodeTransformer):
+    """Replaces a step's own operands, and the column whose method it calls."""
+
+    def __init__(self, replacements: dict[ast.AST, ast.expr]) -> None:
+        self._replacements = replacements
+
+    def visit(self, node: ast.AST) -> ast.AST:
+        if node in self._replacements:
+            return self._replacements[node]
+        return node if isinstance(node, ast.Call) else self.generic_visit(node)
 
 
-def _in_row_order(result: Any, labels: pd.Index) -> Any:
-    if not is_vector(result) or isinstance(result, tuple) or len(result) != len(labels):
-        return None
-    if isinstance(result, np.ndarray):
-        return result
-    if not isinstance(result, pd.Series | pd.DataFrame):
-        return np.asarray(result) if np.ndim(result) == 2 else pd.Series(result, labels)
-    index = result.index
-    if index.equals(labels):
-        return result
-    # A fresh 0, 1, 2, ... may count the rows as they stand, rather than label them.
-    fresh = index.equals(pd.RangeIndex(len(index)))
-    reordered = (
-        index.names == labels.names
-        and index.is_unique
-        and labels.is_unique
-        and labels.isin(index).all()
-    )
-    return result.reindex(labels) if reordered and not fresh else None
+def _names(tree: ast.AST) -> list[str]:
+    return [node.id for node in ast.walk(tree) if isinstance(node, ast.Name)]

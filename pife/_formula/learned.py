@@ -20,10 +20,14 @@ Key = tuple[str, bool, bool]
 
 @dataclass(frozen=True)
 class Example:
-    """What a function that pife does not know made of the fitted rows."""
+    """What a function that pife does not know made of the fitted rows.
+
+    `output` is in the rows' order, even if the function returned them `reordered`.
+    """
 
     inputs: Sequence[Values]
     output: Values
+    reordered: bool
 
     def repeat(
         self,

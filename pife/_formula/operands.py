@@ -27,9 +27,15 @@ def checked_operands(operation: Operation, columns: Columns) -> Columns:
             key: as_quantity(values) if values.column or name in _ARITHMETIC else values
             for key, values in columns.items()
         }
-        # Text can be added and multiplied too, with results that may look like numbers.
-        if name in {"Add", "Mult"}:
+        # Text can be added too, with results that may look like numbers.
+        if name == "Add":
             refuse_false_text(columns)
+    if name in _ARITHMETIC and (text := [v for v in columns.values() if v.is_text]):
+        refuse_false_text(columns)
+        raise DataError(
+            f"{operation.text!r} does arithmetic on labels, such as "
+            f"{listing(_distinct(text[0]), most=3)}. Compare them with ==, or make them numbers."
+        )
     if name in _COMPARISONS and len(columns) == 1:
         _require_comparable(operation, *columns.values())
     if name in _COMPARISONS | {"groupby"}:

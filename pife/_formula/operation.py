@@ -35,12 +35,13 @@ _FILLS = {
 }
 _CHOICES = {"where", "mask", "select"}
 _RECODINGS = {"map", "replace", "isin"}
-_ROW_BY_ROW = {
+UNLABELLING = {"values", "to_numpy", "asarray", "array", "column_stack"}
+ROW_BY_ROW = {
     *_FILLS_ROW_BY_ROW,
     *_CHOICES,
     *_RECODINGS,
-    *("I", "abs", "clip", "round", "around", "between", "astype", "to_numeric"),
-    *("values", "to_numpy", "asarray", "array", "copy", "column_stack"),
+    *("I", "abs", "clip", "round", "around", "between", "astype", "to_numeric", "copy"),
+    *UNLABELLING,
     *("add", "sub", "mul", "div", "truediv", "floordiv", "mod", "pow"),
     *("eq", "ne", "lt", "le", "gt", "ge"),
 }
@@ -75,14 +76,16 @@ class Operation:
     @cached_property
     def is_row_by_row(self) -> bool:
         """Whether each row's value is known to depend on that row alone."""
+        calls = [node for node in ast.walk(self.tree) if isinstance(node, ast.Call)]
+        if any(call is not self.tree for call in calls) or self._own_code:
+            return False
         if self._attributes & {"str", "dt"}:
             return self._attributes.isdisjoint({"cat", "get_dummies"})
         if isinstance(self.tree, ast.BinOp | ast.UnaryOp | ast.Compare):
             return self.name != "MatMult"
         if isinstance(self._function, np.ufunc):
             return self._function.signature is None
-        chained = len(self._attributes) > 1 or bool(self._attributes - {self.name})
-        return self.name in _ROW_BY_ROW and not chained and not self._own_code
+        return self.name in ROW_BY_ROW and self._attributes <= {self.name}
 
     @property
     def calls_own_code(self) -> bool:
@@ -135,6 +138,10 @@ class Operation:
         return Values.of(
             result, Cause(self.text, "missing" if on_purpose else "undefined"), missing
         )
+
+    @property
+    def is_ufunc(self) -> bool:
+        return isinstance(self._function, np.ufunc)
 
     @property
     def _function(self) -> Callable[..., Any] | None:
@@ -196,7 +203,10 @@ class Operation:
             return values.without_nans()
         if self.is_row_by_row and not self._sees_missing(columns):
             return values.data
-        return values.with_nans()
+        data = values.with_nans()
+        # NumPy's functions do not know pandas' nullable types.
+        is_nullable = isinstance(data, pd.Series) and data.dtype in ("boolean", "Int64")
+        return data.astype(float) if is_nullable and self._function and self.name else data
 
     def _settled(self, columns: Columns) -> Bools:
         """Return the rows in which one side of an "and" is false, or of an "or" true."""
@@ -240,7 +250,11 @@ class Operation:
         ]
         if self.name == "select":
             conditions, choices = (getattr(node, "elts", []) for node in arguments[:2])
-            pairs = [*zip(conditions, choices, strict=False), (None, arguments[2])]
+            # A list without columns has become one constant.
+            pairs = [
+                *zip(conditions, choices or [None] * len(conditions), strict=False),
+                (None, arguments[2]),
+            ]
         elif not isinstance(call.func, ast.Attribute):
             pairs = [(arguments[0], arguments[1]), (None, arguments[2])]
         elif self.name == "where":

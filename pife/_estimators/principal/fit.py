@@ -94,17 +94,12 @@ class PrincipalProblem:
     @cached_property
     def most_factors(self) -> int:
         """The largest K that is sure to leave a degree of freedom."""
-        lengths = np.sort(self._n_periods)
         per_entity = np.arange(min(self.shape)) + self.effects.entity
         per_period = np.arange(min(self.shape)) + self.effects.time
-        # Entities that K factors fit exactly neither add a degree of freedom nor take one.
-        n_short = np.searchsorted(lengths, per_entity, side="right")
-        n_entities, n_rows = (
-            len(lengths) - n_short,
-            self.nobs - np.append(0, lengths.cumsum())[n_short],
-        )
-        spent = (n_entities - per_period) * per_entity + self.shape[1] * per_period
-        possible = (n_entities > per_period) & (n_rows - spent > len(self._pooled))
+        # An entity or a period takes no more degrees of freedom than it has rows.
+        spent = _sums_up_to(self._n_periods, per_entity) - per_entity * per_period
+        spent += _sums_up_to(self.observed.sum(axis=0), per_period)
+        possible = np.logical_and.accumulate(self.nobs - spent > len(self._pooled))
         return int(np.flatnonzero(possible).max(initial=0))
 
     def params(self, slopes: Floats) -> Floats:
@@ -255,6 +250,13 @@ def estimable_regressors(
         centred = residuals(effects.alone(root_weights, data.shape[2]), root_weights, centred)
     absorber = "the effects" if effects.additive else "the level (PCIFE has no intercept)"
     return identified_regressors(cross_products(centred), sizes, columns, absorber, drop=drop)
+
+
+def _sums_up_to(counts: Ints, caps: Ints) -> Ints:
+    """Return the sum of min(count, cap) over the counts, for each cap."""
+    ordered = np.sort(counts)
+    n_below = np.searchsorted(ordered, caps)
+    return np.asarray(np.append(0, ordered.cumsum())[n_below] + caps * (len(counts) - n_below))
 
 
 def _require_identified(gram: Floats, names: list[str], n_factors: int) -> None:
