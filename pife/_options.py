@@ -3,8 +3,8 @@
 import functools
 import inspect
 import numbers
-from collections.abc import Callable, Collection, Iterable
-from typing import ParamSpec, TypeVar
+from collections.abc import Callable, Collection, Iterable, Sequence
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
@@ -49,9 +49,24 @@ def one_of(name: str, value: object, choices: Collection[str]) -> str:
     )
 
 
+def one_or_more(values: object) -> list[Any]:
+    """Return a collection as a list, and anything else as a list of one."""
+    is_one = (
+        isinstance(values, str)
+        or not isinstance(values, Iterable)
+        or getattr(values, "ndim", 1) == 0
+    )
+    return [values] if is_one else list(values)  # type: ignore[call-overload]
+
+
+def first_or_named(name: str, value: object, choices: Sequence[str]) -> str:
+    """Return `value` if it is among `choices`, and the first of them for None."""
+    return choices[0] if value is None else one_of(name, value, choices)
+
+
 def some_of(name: str, values: Iterable[str] | None, choices: Collection[str]) -> list[str]:
     """Return one or more of `choices`, without repeats; None means all."""
-    given = [values] if isinstance(values, str) else list(choices if values is None else values)
+    given = list(choices) if values is None else one_or_more(values)
     if not given:
         raise OptionError(f"{name} is empty. Choose from {listing(choices, most=20)}.")
     return list(dict.fromkeys(one_of(name, value, choices) for value in given))

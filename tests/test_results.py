@@ -4,7 +4,6 @@ import copy
 import csv
 import io
 import pickle
-import shutil
 import subprocess
 import sys
 from html.parser import HTMLParser
@@ -17,6 +16,7 @@ from numpy.testing import assert_allclose
 import pife
 from pife.exceptions import FormulaError, IdentificationError, MissingValueWarning, OptionError
 from tests.panels import assert_same, fit, make_panel
+from tests.test_latex import assert_compiles
 
 AWKWARD = ["<b>x</b>", "a_b%&#$c", "=1+1", "[k]^~\\{"]
 
@@ -33,16 +33,6 @@ def html_text(html):
     parser.handle_starttag, parser.handle_data = lambda tag, _: tags.add(tag), text.append
     parser.feed(html)
     return tags, text
-
-
-def assert_compiles(latex, folder):
-    if not shutil.which("pdflatex"):
-        pytest.skip("pdflatex is not installed")
-    preamble = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
-    (folder / "table.tex").write_text(f"{preamble}\n{latex}\\end{{document}}")
-    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "table.tex"]
-    run = subprocess.run(command, cwd=folder, capture_output=True, text=True)
-    assert run.returncode == 0, run.stdout
 
 
 def test_both_libraries_names(data):

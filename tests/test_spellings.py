@@ -124,8 +124,8 @@ FRAMES = {
     "by firm": lambda f: f.set_index("firm"),
     "indexed": lambda f: f.set_index(["firm", "year"]),
     "year first": lambda f: f.set_index(["year", "firm"]),
-    "polars": lambda f: pl.from_pandas(storable(f)),
-    "pyarrow": lambda f: pa.Table.from_pandas(storable(f), preserve_index=False),
+    "polars": pl.from_pandas,
+    "pyarrow": lambda f: pa.Table.from_pandas(f, preserve_index=False),
     "dask": lambda f: dd.from_pandas(f.reset_index(drop=True), npartitions=3),
 }
 BESIDE = {
@@ -166,6 +166,7 @@ def outcome(model, spellings, file, frame, beside, order):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PifeWarning)
         flat = file(flat).sample(frac=1, random_state=order)
+        flat = storable(flat) if frame in {"polars", "pyarrow"} else flat
         lagged = frame != "dask"
         found = numbers(
             model, FRAMES[frame](flat), beside(flat, "v"), beside(flat, "group"), lagged

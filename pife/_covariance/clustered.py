@@ -83,7 +83,7 @@ class ClusteredWithoutLeverage(Clustered):
     correction: str | None = "CR1"
 
     def estimate(self, fit: Regression) -> Inference:
-        if self.correction not in {"CR0", "CR1"}:
+        if str(self.correction) not in {"CR0", "CR1"}:
             raise OptionError(
                 f"correction={self.correction!r} is not available here; use 'CR1' or 'CR0'. "
                 "CR2 needs an estimator that is linear in y, as only PanelIFE is."

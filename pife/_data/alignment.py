@@ -95,16 +95,15 @@ def refuse_reordered(table: Table, given: FrameLike, aligned: pd.Series, role: s
     if not isinstance(given, pd.Series) or given.name not in table.frame.columns:
         return
     own = table.by_row(given.name)
-    if not own.equals(aligned) and _tally(own) == _tally(aligned):
+    if own.equals(aligned):
+        return
+    one, other = (pd.util.hash_pandas_object(c, index=False).to_numpy() for c in (own, aligned))
+    if not np.array_equal(one, other) and np.array_equal(np.sort(one), np.sort(other)):
         raise DataError(
             f"{role} holds the values of the column {show(given.name)} in another order, as if "
             f"it was taken before the rows were sorted. Pass {role}={show(given.name)}; or, if "
             "that order is meant, give the Series another name."
         )
-
-
-def _tally(column: pd.Series) -> list[int]:
-    return sorted(pd.util.hash_pandas_object(column, index=False))
 
 
 def _is_array(values: FrameLike) -> bool:

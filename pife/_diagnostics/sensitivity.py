@@ -8,7 +8,7 @@ import pandas as pd
 from pife._estimators.projected import ProjectedFit, fit_projected
 from pife._memory import reserved
 from pife._messages import listing, warn
-from pife._options import MOST_FUNCTIONS, whole_number
+from pife._options import MOST_FUNCTIONS, one_or_more, whole_number
 from pife.exceptions import AbsorbedWarning, IdentificationError
 
 _MOST_DEFAULT_SIZES = 16
@@ -25,7 +25,8 @@ def across_bases(
     if sizes is None:
         tried = sorted({own, *np.linspace(1, 2 * own, _MOST_DEFAULT_SIZES).round().astype(int)})
     else:
-        given = sizes if isinstance(sizes, Iterable) else [sizes]
+        # A range is read lazily, so that one past the limit is refused at once.
+        given = sizes if isinstance(sizes, range) else one_or_more(sizes)
         tried = sorted(
             {whole_number("Each n_basis", size, 1, most=MOST_FUNCTIONS) for size in given}
         )

@@ -96,6 +96,8 @@ def extra_grids(panel: Panel) -> int:
 def _for_exact_df(panel: Panel) -> float:
     """Count the floats in the matrices between entities, and in the blocks that build them."""
     n_entities, n_periods = panel.shape
+    if panel.recipe.formula.entity_effects and panel.footprint.uneven:
+        n_entities = int(np.sum(panel.observed.sum(axis=1) > 1))
     if n_entities > MOST_ENTITIES_FOR_EXACT_DF:
         return 0
     blocks = min(40 * n_entities * n_periods, 8e6) if panel.footprint.uneven else 0

@@ -44,9 +44,11 @@ def _expand(formula: str) -> tuple[patsy.ModelDesc, list[str]]:
         root = patsy.parse_formula.parse_formula(" ".join(formula.splitlines()))
         expander, vanished = _Expander(), list[str]()
         for side in root.args:
-            for node in _from_the_leaves(side):
+            nodes = _from_the_leaves(side)
+            _require_few_terms(sum(node.type == "+" for node in nodes))
+            for node in nodes:
                 operands = [expander.eval(a).terms for a in node.args if a.type != "NUMBER"]
-                _require_few_terms(node, operands)
+                _require_few_terms(_most_terms(node, operands))
                 expander.eval(node)
                 message = _vanishing(node, operands)
                 if message and side is not root.args[-1]:
@@ -72,8 +74,8 @@ def _power(node: Any) -> int:
     return int(exponent) if exponent.isdecimal() else 0
 
 
-def _require_few_terms(node: Any, operands: list[Any]) -> None:
-    """Refuse before patsy makes the terms, which can take it for ever."""
+def _most_terms(node: Any, operands: list[Any]) -> int:
+    """Bound the number of terms before patsy makes them, which can take it for ever."""
     sizes = [len(terms) for terms in operands]
     most = sum(sizes)
     if node.type in {"*", ":"}:
@@ -82,7 +84,11 @@ def _require_few_terms(node: Any, operands: list[Any]) -> None:
         n_factors = len({factor for term in operands[0] for factor in term.factors})
         orders = range(1, min(_power(node), sizes[0]) + 1)
         most = min(2**n_factors, sum(math.comb(sizes[0], order) for order in orders))
-    if most > MOST_TERMS:
+    return most
+
+
+def _require_few_terms(n_terms: int) -> None:
+    if n_terms > MOST_TERMS:
         raise FormulaError(
             f"The formula expands to more than the limit of {MOST_TERMS:,} terms. Use fewer "
             "interactions; and write dummies as C(x), or as EntityEffects."
@@ -91,6 +97,8 @@ def _require_few_terms(node: Any, operands: list[Any]) -> None:
 
 def _vanishing(node: Any, operands: list[Any]) -> str | None:
     """Describe an operator that reads as arithmetic, and adds no term."""
+    if node.type == "+":
+        return None
     code = node.origin.relevant_code()
     if node.type == "**" and len(operands[0]) == 1 and _power(node) > 1:
         return f"In a formula, {code} adds no power: ** crosses terms. Write I({code})."

@@ -19,7 +19,7 @@ def read_restrictions(
         parsed = patsy.DesignInfo(list(names)).linear_constraint(
             restrictions if value is None else (restrictions, value)
         )
-    except (patsy.PatsyError, ValueError, TypeError) as error:
+    except (patsy.PatsyError, ValueError, TypeError, IndexError) as error:
         raise FormulaError(
             f"The restriction cannot be read: {error}\nWrite linear combinations of "
             f"{listing(names, most=15)}, such as '{names[0]} = 0', or give a matrix with "

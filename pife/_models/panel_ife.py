@@ -25,7 +25,15 @@ from pife._estimators.projected import ProjectedFit, fit_projected
 from pife._formula.parse import parse_formula
 from pife._models.base import Model, with_effects
 from pife._models.panel_ife_results import PanelIFEResults
-from pife._options import checked_keywords, flag, one_of, significance, some_of, whole_number
+from pife._options import (
+    checked_keywords,
+    first_or_named,
+    flag,
+    one_of,
+    significance,
+    some_of,
+    whole_number,
+)
 from pife._panel.build import build_panel
 from pife._panel.panel import not_on_dask
 from pife._panel.source import Source
@@ -263,7 +271,7 @@ class PanelIFE(Model):
         **options: Any,
     ) -> Axes:
         """Plot one coefficient, by default the first, over ``sensitivity(**options)``."""
-        chosen = one_of("variable", variable or self.exog_names[0], self.exog_names)
+        chosen = first_or_named("variable", variable, self.exog_names)
         table = self.sensitivity(level=level, **options)
         rows = table[table.index.get_level_values("variable") == chosen].droplevel("variable")
         return plot_sensitivity(ax, rows, chosen, significance(None, level), self._fit.sieve.size)

@@ -190,7 +190,7 @@ class PCIFE(Model):
         ``"unadjusted"``, ``"robust"``
             For independent errors of equal or of any variance.
         """
-        if cov_type == "bootstrap":
+        if one_of("cov_type", cov_type, _COVARIANCES) == "bootstrap":
             options = {**options, "seed": seed}
         model, covariance = self._with_covariance(_COVARIANCES, cov_type, options)
         with _room(model._sample):

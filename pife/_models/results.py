@@ -12,7 +12,7 @@ import pandas as pd
 from pife._covariance.inference import HypothesisTest
 from pife._diagnostics.dependence import cd_test
 from pife._messages import warn
-from pife._options import checked_keywords, one_of, significance, some_of
+from pife._options import checked_keywords, first_or_named, significance, some_of
 from pife._plots.estimates import plot_bootstrap, plot_coefficients
 from pife._plots.factors import plot_factors, plot_scree
 from pife._results.estimates import Estimates
@@ -130,8 +130,7 @@ class Results(Estimates, ABC):
         self, ax: Axes | None = None, *, variable: str | None = None, level: float = 0.95
     ) -> Axes:
         """Plot the bootstrap's draws of one coefficient, by default the first."""
-        names = self._sample.names
-        chosen = one_of("variable", variable or names[0], names)
+        chosen = first_or_named("variable", variable, self._sample.names)
         return plot_bootstrap(ax, self, chosen, significance(None, level))
 
     @checked_keywords

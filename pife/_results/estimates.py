@@ -303,7 +303,10 @@ class Estimates:
     def _room(self, purpose: str) -> AbstractContextManager[None]:
         """Reserve the memory for work on the fit's whole grid."""
         footprint = self._panel(purpose).footprint
-        return footprint.reserve(purpose, grids=footprint.n_columns + 12)
+        # An uneven panel's footprint has room for temporary grids already.
+        return footprint.reserve(
+            purpose, grids=footprint.n_columns + (7 if footprint.uneven else 12)
+        )
 
     def _panel(self, purpose: str) -> Panel:
         return self._sample.in_memory(purpose)

@@ -43,7 +43,10 @@ class Estimator:
             raise OptionError(
                 f"model must be the class PanelIFE, PCIFE or CCE; got {self.model!r}."
             )
-        if not self.fits or not all(isinstance(fit, Mapping) for fit in self.fits.values()):
+        if not isinstance(self.options, Mapping):
+            raise OptionError("options must be a dict of keywords, as in {'n_basis': 4}.")
+        fits = self.fits if isinstance(self.fits, Mapping) else {}
+        if not fits or not all(isinstance(fit, Mapping) for fit in fits.values()):
             raise OptionError(
                 "fits must name sets of keywords, as in {'CR1': {'correction': 'CR1'}}."
             )

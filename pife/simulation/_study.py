@@ -15,7 +15,14 @@ import numpy as np
 import pandas as pd
 
 import pife
-from pife._options import MOST_DRAWS, checked_keywords, flag, significance, whole_number
+from pife._options import (
+    MOST_DRAWS,
+    checked_keywords,
+    flag,
+    one_or_more,
+    significance,
+    whole_number,
+)
 from pife._parallel import run_tasks
 from pife.exceptions import IdentificationError, OptionError
 from pife.simulation._replication import Estimator, Record, describe, replicate
@@ -69,7 +76,7 @@ def study(
     """
     whole_number("reps", reps, 2, most=MOST_DRAWS)
     whole_number("seed", seed, 0)
-    levels = [round(1 - significance(None, level), 12) for level in levels]
+    levels = [round(1 - significance(None, level), 12) for level in one_or_more(levels)]
     cells = _cells(designs, estimators)
     paths = [
         _path(folder, f"{describe(d)}|{name}|{e}|{reps}|{seed}|{levels}") for d, name, e in cells
@@ -94,7 +101,7 @@ def study(
 
 
 def _cells(designs: Any, estimators: Any) -> list[tuple[Any, str, Estimator]]:
-    designs = list(designs) if isinstance(designs, Iterable) else [designs]
+    designs = one_or_more(designs)
     if not designs or not all(is_dataclass(d) and hasattr(d, "draw") for d in designs):
         raise OptionError("designs must be a list such as [Design(100, 10), Design(100, 50)].")
     named = estimators if isinstance(estimators, Mapping) else {}
@@ -108,7 +115,10 @@ def _cells(designs: Any, estimators: Any) -> list[tuple[Any, str, Estimator]]:
 def _path(folder: str | os.PathLike[str] | None, settings: str) -> Path | None:
     if folder is None:
         return None
-    Path(folder).mkdir(parents=True, exist_ok=True)
+    try:
+        Path(folder).mkdir(parents=True, exist_ok=True)
+    except (TypeError, OSError) as error:
+        raise OptionError(f"folder={folder!r} cannot be used ({error}). Give another.") from None
     digest = hashlib.sha256(f"{pife.__version__}|{settings}".encode()).hexdigest()
     return Path(folder) / f"cell-{digest[:16]}.csv"
 
