@@ -3,18 +3,17 @@
 from pife import datasets, exceptions, simulation
 from pife._covariance.inference import HypothesisTest
 from pife._diagnostics.hausman import hausman
+from pife._estimates.factors import Factors, ProjectedFactors
 from pife._models.cce import CCE
-from pife._models.cce_results import CCEResults
-from pife._models.compare import Comparison, compare
 from pife._models.panel_ife import PanelIFE
-from pife._models.panel_ife_results import PanelIFEResults
 from pife._models.pcife import PCIFE
-from pife._models.pcife_results import PCIFEResults
-from pife._models.results import Results
-from pife._results.factors import Factors, ProjectedFactors
+from pife._results.base import Results
+from pife._results.cce import CCEResults
+from pife._results.comparison import Comparison, compare
+from pife._results.panel_ife import PanelIFEResults
+from pife._results.pcife import PCIFEResults
 from pife._tables.summary import Summary
-
-__version__ = "0.1.0"
+from pife._version import __version__ as __version__
 
 __all__ = [
     "CCE",

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from pife import PanelIFE
-from pife._estimators import projected
+from pife._estimators.projected import fit as projected
 from pife.exceptions import BootstrapWarning, IdentificationError, LeverageWarning, OptionError
 from tests.oracle import DummyRegression, basis_by_row, dummies, matrix_power
 from tests.panels import FORMULA, fit, make_panel

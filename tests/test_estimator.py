@@ -10,8 +10,8 @@ from linearmodels.panel.data import PanelData
 from numpy.testing import assert_allclose
 
 from pife import PanelIFE
+from pife._known import entity_effects
 from pife._sieve import basis as basis_module
-from pife._sieve import entity_effects
 from tests.oracle import DummyRegression, basis_by_row
 from tests.panels import FORMULA, assert_same, fit, make_panel
 

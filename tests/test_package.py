@@ -14,8 +14,9 @@ import pife
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    *("_data", "_formula", "_panel", "_sieve", "_estimators", "_distributed", "_covariance"),
-    *("_results", "_tables", "_plots", "_diagnostics", "_models", "datasets", "simulation"),
+    *("_data", "_formula", "_panel", "_sieve", "_known", "_estimators", "_distributed"),
+    *("_covariance", "_estimates", "_tables", "_plots", "_diagnostics", "_results", "_models"),
+    *("datasets", "simulation"),
 ]
 
 
@@ -52,8 +53,9 @@ def test_the_public_interface_is_pinned():
 
 
 def test_imports_point_one_way():
+    assert {path.parent.name for path in (ROOT / "pife").glob("*/__init__.py")} == set(LAYERS)
     for layer in LAYERS:
-        later = {f"pife.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :]}
+        later = {"pife", *(f"pife.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :])}
         for file in (ROOT / "pife" / layer).rglob("*.py"):
             nodes = list(ast.walk(ast.parse(file.read_text("utf-8"))))
             modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}

@@ -8,8 +8,8 @@ import pandas as pd
 from pife._covariance.inference import Inference, Student
 from pife._covariance.leverage import Satterthwaite, cr2_scores, jackknife_shifts
 from pife._estimators.regression import Regression, regressor_leverage, scores
+from pife._known.projection import EXACT_FIT
 from pife._options import one_of
-from pife._sieve.projection import EXACT_FIT
 from pife._typing import Bools, Floats, Ints
 from pife.exceptions import IdentificationError, OptionError
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pife._covariance.inference import Inference, Student
 from pife._covariance.leverage import times
-from pife._estimators.cce import CorrelatedFit
+from pife._estimators.correlated.fit import CorrelatedFit
 from pife._estimators.regression import grams, scores
 from pife._typing import Floats
 

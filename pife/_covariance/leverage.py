@@ -14,7 +14,7 @@ import numpy as np
 
 from pife._chunks import chunks
 from pife._estimators.regression import Moments, Regression, grams, inverse_root, scores
-from pife._sieve.projection import EXACT_FIT
+from pife._known.projection import EXACT_FIT
 from pife._typing import Floats
 
 # The Taylor series of ((1 - w)^(-1/2) - 1) / w is exact to rounding below this w.

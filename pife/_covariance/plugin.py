@@ -6,8 +6,8 @@ import numpy as np
 
 from pife._covariance.conventional import choose_bandwidth, long_run_variance
 from pife._covariance.inference import Inference, Student
-from pife._estimators.projected import ProjectedFit, extra_grids
-from pife._estimators.projected_pca import projected_pca
+from pife._estimators.projected.fit import ProjectedFit, extra_grids
+from pife._estimators.projected.pca import projected_pca
 from pife._messages import count
 from pife.exceptions import IdentificationError
 

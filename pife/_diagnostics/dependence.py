@@ -8,7 +8,7 @@ from scipy import special
 
 from pife._chunks import chunks
 from pife._covariance.inference import HypothesisTest
-from pife._estimators.small_regressions import orthonormal, pseudo_roots, weighted_grams
+from pife._known.small_regressions import orthonormal, pseudo_roots, weighted_grams
 from pife._memory import require_memory
 from pife._options import MOST_DRAWS, generator, whole_number
 from pife._typing import Floats, Seed

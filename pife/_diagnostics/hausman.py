@@ -6,12 +6,12 @@ import numpy as np
 
 from pife._covariance.clustered import sum_by_cluster
 from pife._covariance.inference import HypothesisTest, chi2_or_f_test, wald_statistic
+from pife._estimates.estimates import Estimates
 from pife._estimators.principal.fit import PrincipalFit
-from pife._estimators.projected import SieveFit
+from pife._estimators.projected.fit import SieveFit
 from pife._estimators.regression import scores
 from pife._messages import listing
 from pife._panel.panel import Panel
-from pife._results.estimates import Estimates
 from pife._tables.convergence import warn_unconverged
 from pife._typing import Floats, Ints
 from pife.exceptions import DataError, IdentificationError, OptionError

@@ -5,9 +5,9 @@ import numpy as np
 from pife._covariance.inference import HypothesisTest
 from pife._covariance.resampled import tail_share
 from pife._estimators.principal.problem import Effects, combine
-from pife._estimators.projected import ProjectedFit
+from pife._estimators.projected.fit import ProjectedFit
+from pife._known.projection import Projection
 from pife._options import MOST_DRAWS, generator, whole_number
-from pife._sieve.projection import Projection
 from pife._typing import Bools, Floats, Seed
 from pife.exceptions import IdentificationError
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from pife._estimators.projected import ProjectedFit, fit_projected
+from pife._estimators.projected.fit import ProjectedFit, fit_projected
 from pife._memory import reserved
 from pife._messages import listing, warn
 from pife._options import MOST_FUNCTIONS, one_or_more, whole_number

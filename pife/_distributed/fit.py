@@ -21,17 +21,17 @@ from pife._distributed.sums import (
 from pife._distributed.survey import survey
 from pife._estimators.identification import Sizes, identified_regressors
 from pife._estimators.influence import warn_dominant, warn_isolated, warn_thin_periods
-from pife._estimators.projected import (
+from pife._estimators.projected.fit import (
     MOST_ENTITIES_FOR_EXACT_DF,
     SieveFit,
     describe_absorber,
     require_degrees_of_freedom,
 )
 from pife._estimators.regression import Moments, solve_step
+from pife._known.projection import PeriodRoots, Projection, require_room_for_periods
 from pife._messages import count, show
 from pife._panel.panel import Sample
 from pife._sieve.basis import Basis, build_basis
-from pife._sieve.projection import PeriodRoots, Projection, require_room_for_periods
 from pife._sieve.terms import Sieve, default_size
 from pife._typing import Floats, Ints
 from pife.exceptions import DataError

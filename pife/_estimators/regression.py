@@ -14,7 +14,7 @@ import numpy as np
 
 from pife._chunks import chunks
 from pife._data.periods import Calendar
-from pife._sieve.projection import EXACT_FIT
+from pife._known.projection import EXACT_FIT
 from pife._typing import Bools, Floats, Ints
 
 

@@ -1,1 +1,1 @@
-"""The public models and results, which wire the other layers together."""
+"""The public models, which wire the other layers together."""

@@ -8,14 +8,14 @@ from typing import Any, Self
 from pife._covariance.base import Covariance
 from pife._covariance.clustered import ClusteredWithoutLeverage
 from pife._covariance.dispersion import MeanGroupDispersion, PooledDispersion
-from pife._estimators.cce import CorrelatedFit, fit_correlated
+from pife._estimators.correlated.fit import CorrelatedFit, fit_correlated
 from pife._estimators.influence import warn_dominant
 from pife._messages import listing, warn
 from pife._models.base import Model
-from pife._models.cce_results import CCEResults
 from pife._options import checked_keywords, flag, one_of
 from pife._panel.build import build_panel
 from pife._panel.source import Source
+from pife._results.cce import CCEResults
 from pife._typing import FrameLike
 from pife.exceptions import FormulaError, IdentificationError, LeverageWarning
 

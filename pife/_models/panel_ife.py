@@ -19,12 +19,11 @@ from pife._diagnostics.sensitivity import across_bases
 from pife._distributed.fit import DistributedFit, fit_distributed
 from pife._distributed.partitions import Partitions
 from pife._distributed.survey import cluster_codes
-from pife._estimators.cross_validation import cross_validate
 from pife._estimators.influence import warn_dominant, warn_isolated, warn_thin_periods
-from pife._estimators.projected import ProjectedFit, fit_projected
+from pife._estimators.projected.cross_validation import cross_validate
+from pife._estimators.projected.fit import ProjectedFit, fit_projected
 from pife._formula.parse import parse_formula
 from pife._models.base import Model, with_effects
-from pife._models.panel_ife_results import PanelIFEResults
 from pife._options import (
     checked_keywords,
     first_or_named,
@@ -38,6 +37,7 @@ from pife._panel.build import build_panel
 from pife._panel.panel import not_on_dask
 from pife._panel.source import Source
 from pife._plots.estimates import plot_sensitivity
+from pife._results.panel_ife import PanelIFEResults
 from pife._sieve.families import FAMILIES
 from pife._sieve.terms import default_size
 from pife._typing import FrameLike

@@ -24,11 +24,11 @@ from pife._estimators.principal.problem import Effects
 from pife._estimators.principal.refit import Refit
 from pife._models.base import Model, with_effects
 from pife._models.pcife_checks import check_levels, read_correction, warn_about, warn_about_choice
-from pife._models.pcife_results import PCIFEResults
 from pife._options import MOST_STARTS, checked_keywords, flag, generator, one_of, whole_number
 from pife._panel.build import build_panel
 from pife._panel.panel import Panel
 from pife._panel.source import Source
+from pife._results.pcife import PCIFEResults
 from pife._typing import Floats, FrameLike, Seed
 from pife.exceptions import OptionError
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pife._covariance.resampled import Symmetric
+from pife._estimates.estimates import Estimates
 from pife._plots.canvas import GREY, axes, legend_above, literal, markers, whole_ticks
-from pife._results.estimates import Estimates
 from pife._typing import Floats
 from pife.exceptions import OptionError
 

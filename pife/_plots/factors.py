@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pife._estimates.factors import Factors
 from pife._plots.canvas import GREY, axes, legend_above, literal, whole_ticks
-from pife._results.factors import Factors
 from pife.exceptions import OptionError
 
 if TYPE_CHECKING:

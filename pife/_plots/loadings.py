@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pife._estimates.factors import ProjectedFactors
 from pife._formula.parse import Factor
 from pife._formula.variables import Numeric
 from pife._options import one_of, whole_number
 from pife._plots.canvas import GREY, axes, legend_above, literal
-from pife._results.factors import ProjectedFactors
 from pife._typing import Floats
 from pife.exceptions import OptionError
 

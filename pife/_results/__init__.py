@@ -1,1 +1,1 @@
-"""What a fit answers: estimates, tests, predictions and factors."""
+"""The public classes that `fit` and `compare` return, one file for each."""

@@ -1,1 +1,1 @@
-"""The sieve basis in the characteristics, and the projection off it."""
+"""The sieve basis in the characteristics."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from pife._results.estimates import Estimates
+from pife._estimates.estimates import Estimates
 from pife._tables.convergence import warn_unconverged
 
 

@@ -6,9 +6,9 @@ import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from pife._estimates.estimates import Estimates
 from pife._messages import count
 from pife._options import checked_keywords, significance
-from pife._results.estimates import Estimates
 from pife._tables.formats import Printable
 from pife._tables.layout import Figure, Grid, Layout, number
 

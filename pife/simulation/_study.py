@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-import pife
 from pife._options import (
     MOST_DRAWS,
     checked_keywords,
@@ -24,6 +23,7 @@ from pife._options import (
     whole_number,
 )
 from pife._parallel import run_tasks
+from pife._version import __version__
 from pife.exceptions import IdentificationError, OptionError
 from pife.simulation._replication import Estimator, Record, describe, replicate
 
@@ -119,7 +119,7 @@ def _path(folder: str | os.PathLike[str] | None, settings: str) -> Path | None:
         Path(folder).mkdir(parents=True, exist_ok=True)
     except (TypeError, OSError) as error:
         raise OptionError(f"folder={folder!r} cannot be used ({error}). Give another.") from None
-    digest = hashlib.sha256(f"{pife.__version__}|{settings}".encode()).hexdigest()
+    digest = hashlib.sha256(f"{__version__}|{settings}".encode()).hexdigest()
     return Path(folder) / f"cell-{digest[:16]}.csv"
 
 

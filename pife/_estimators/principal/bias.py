@@ -6,7 +6,7 @@ Shapes: x (Q, N, T), errors (N, T), factors (T, K), loadings (N, K).
 
 import numpy as np
 
-from pife._estimators.small_regressions import orthonormal
+from pife._known.small_regressions import orthonormal
 from pife._typing import Floats, Ints
 
 

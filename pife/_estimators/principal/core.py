@@ -15,7 +15,7 @@ import numpy as np
 from pife._estimators.principal.fit import PrincipalFit, PrincipalProblem
 from pife._estimators.principal.problem import combine, informative
 from pife._estimators.regression import Moments
-from pife._estimators.small_regressions import entity_slopes
+from pife._known.small_regressions import entity_slopes
 from pife._memory import require_memory
 from pife._typing import Bools, Floats
 from pife.exceptions import IdentificationError

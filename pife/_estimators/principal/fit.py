@@ -25,8 +25,8 @@ from pife._estimators.regression import (
     least_squares,
     transform_rows,
 )
-from pife._estimators.small_regressions import orthonormal, pseudo_roots, weighted_grams, with_ones
 from pife._formula.coding import Column
+from pife._known.small_regressions import orthonormal, pseudo_roots, weighted_grams, with_ones
 from pife._messages import count
 from pife._typing import Bools, Floats, Ints
 from pife.exceptions import IdentificationError

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from pife._estimators.principal.tangent import Tangent, build_tangent, residuals
-from pife._estimators.small_regressions import with_ones
+from pife._known.small_regressions import with_ones
 from pife._typing import Bools, Floats
 
 

@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 
 from pife._chunks import chunks
-from pife._estimators.small_regressions import orthonormal, pseudo_roots, solve_rows, weighted_grams
+from pife._known.small_regressions import orthonormal, pseudo_roots, solve_rows, weighted_grams
 from pife._memory import require_memory
 from pife._typing import Floats
 

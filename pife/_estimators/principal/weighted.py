@@ -16,7 +16,7 @@ from pife._estimators.principal.balanced import TOLERANCE
 from pife._estimators.principal.problem import Effects, Minimum, combine
 from pife._estimators.principal.tangent import eliminated_hessian
 from pife._estimators.regression import cross_products
-from pife._estimators.small_regressions import pseudo_roots, solve_rows, weighted_grams, with_ones
+from pife._known.small_regressions import pseudo_roots, solve_rows, weighted_grams, with_ones
 from pife._typing import Floats
 
 _MOST_SWEEPS = 200

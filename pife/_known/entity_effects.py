@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pife._sieve.projection import Projection
+from pife._known.projection import Projection
 from pife._typing import Floats
 from pife.exceptions import IdentificationError
 

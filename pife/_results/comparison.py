@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pife._models.results import Results
 from pife._options import checked_keywords, one_of, significance, some_of
 from pife._plots.estimates import plot_coefficients
+from pife._results.base import Results
 from pife._tables.comparison import PRECISIONS, ComparisonTable, Entry, Style
 from pife._tables.convergence import warn_unconverged
 from pife._tables.layout import Figure, Own, Row, join

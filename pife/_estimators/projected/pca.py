@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pife._estimators.pca import Decomposition, leading_factors
-from pife._estimators.projected import ProjectedFit
-from pife._estimators.small_regressions import entity_slopes
-from pife._sieve.projection import Projection
+from pife._estimators.projected.fit import ProjectedFit
+from pife._known.projection import Projection
+from pife._known.small_regressions import entity_slopes
 from pife._typing import Floats
 
 # A period that holds less than this share of its due in some direction of the basis

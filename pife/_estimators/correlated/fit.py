@@ -16,7 +16,7 @@ from pife._estimators.regression import (
     least_squares,
     scores,
 )
-from pife._estimators.small_regressions import orthonormal, pseudo_roots, solve_rows, weighted_grams
+from pife._known.small_regressions import orthonormal, pseudo_roots, solve_rows, weighted_grams
 from pife._panel.panel import Panel
 from pife._typing import Bools, Floats
 from pife.exceptions import IdentificationError

@@ -14,10 +14,10 @@ from pife._estimators.regression import (
     least_squares,
     leverage_scale,
 )
+from pife._known.absorber import Absorber
+from pife._known.projection import Projection
 from pife._panel.panel import Panel
-from pife._sieve.absorber import Absorber
 from pife._sieve.basis import Basis, build_basis
-from pife._sieve.projection import Projection
 from pife._sieve.terms import Sieve
 from pife._typing import Floats
 from pife.exceptions import IdentificationError

@@ -7,10 +7,10 @@ for a set of measure zero; a fixed seed keeps runs alike.
 
 import numpy as np
 
-from pife._estimators.cce import CorrelatedFit
+from pife._estimators.correlated.fit import CorrelatedFit
 from pife._estimators.principal.fit import PrincipalFit, PrincipalProblem
-from pife._estimators.projected import ProjectedFit
-from pife._estimators.small_regressions import orthonormal, with_ones
+from pife._estimators.projected.fit import ProjectedFit
+from pife._known.small_regressions import orthonormal, with_ones
 from pife._memory import require_memory
 from pife._messages import listing
 from pife._panel.new_data import NewRows, new_characteristics

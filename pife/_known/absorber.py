@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
+from pife._known.entity_effects import EntityEffects, ratio
+from pife._known.projection import EXACT_FIT, Projection
 from pife._sieve.basis import Basis
-from pife._sieve.entity_effects import EntityEffects, ratio
-from pife._sieve.projection import EXACT_FIT, Projection
 from pife._typing import Bools, Floats, Ints
 
 _MOST_RAISED = 100.0

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pife._estimators.cce import CorrelatedFit
-from pife._models.results import Results
+from pife._estimates.factors import Factors
+from pife._estimates.prediction import predict_correlated
+from pife._estimators.correlated.fit import CorrelatedFit
 from pife._options import checked_keywords
 from pife._panel.new_data import read_new_rows
-from pife._results.factors import Factors
-from pife._results.prediction import predict_correlated
+from pife._results.base import Results
 from pife._tables.layout import Figure
 from pife._tables.summary import Description
 from pife._typing import Floats, FrameLike

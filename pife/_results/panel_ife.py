@@ -10,15 +10,15 @@ import pandas as pd
 
 from pife._covariance.inference import HypothesisTest
 from pife._diagnostics.permutation import loadings_test
-from pife._estimators.projected import ProjectedFit, SieveFit
-from pife._estimators.projected_pca import projected_pca
-from pife._models.results import Results
+from pife._estimates.factors import ProjectedFactors
+from pife._estimates.prediction import predict_projected
+from pife._estimators.projected.fit import ProjectedFit, SieveFit
+from pife._estimators.projected.pca import projected_pca
 from pife._options import checked_keywords
 from pife._panel.new_data import read_new_rows
 from pife._panel.panel import not_on_dask
 from pife._plots.loadings import plot_loadings, plot_surface
-from pife._results.factors import ProjectedFactors
-from pife._results.prediction import predict_projected
+from pife._results.base import Results
 from pife._tables.layout import Figure
 from pife._tables.summary import Description, name_effects
 from pife._typing import Floats, FrameLike, Seed

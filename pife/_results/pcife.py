@@ -6,16 +6,16 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from pife._estimates.factors import Factors
+from pife._estimates.prediction import predict_principal
 from pife._estimators.principal.decompose import decompose
 from pife._estimators.principal.fit import Correction, PrincipalFit, PrincipalProblem
-from pife._estimators.small_regressions import with_ones
+from pife._known.small_regressions import with_ones
 from pife._messages import count
-from pife._models.results import Results
 from pife._options import checked_keywords
 from pife._panel.new_data import read_new_rows
 from pife._panel.panel import Panel
-from pife._results.factors import Factors
-from pife._results.prediction import predict_principal
+from pife._results.base import Results
 from pife._tables.layout import Figure
 from pife._tables.summary import Description, name_effects
 from pife._typing import Floats, FrameLike

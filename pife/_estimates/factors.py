@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pife._estimators.pca import Decomposition
-from pife._estimators.projected import ProjectedFit
-from pife._estimators.projected_pca import ProjectedDecomposition
+from pife._estimators.projected.fit import ProjectedFit
+from pife._estimators.projected.pca import ProjectedDecomposition
 from pife._messages import count, warn
 from pife._panel.new_data import characteristics_at
 from pife._panel.panel import Recipe

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from pife._estimators.projected import fit_projected
+from pife._estimators.projected.fit import fit_projected
 from pife._estimators.regression import leverage_scale
+from pife._known.projection import EXACT_FIT
 from pife._memory import reserved
 from pife._messages import collected_warnings
 from pife._panel.panel import Panel
-from pife._sieve.projection import EXACT_FIT
 from pife._sieve.terms import default_size
 from pife._typing import Bools
 from pife.exceptions import IdentificationError

@@ -11,12 +11,12 @@ import pandas as pd
 
 from pife._covariance.inference import HypothesisTest
 from pife._diagnostics.dependence import cd_test
+from pife._estimates.estimates import Estimates
+from pife._estimates.factors import Factors
 from pife._messages import warn
 from pife._options import checked_keywords, first_or_named, significance, some_of
 from pife._plots.estimates import plot_bootstrap, plot_coefficients
 from pife._plots.factors import plot_factors, plot_scree
-from pife._results.estimates import Estimates
-from pife._results.factors import Factors
 from pife._tables.maketables_view import MaketablesView
 from pife._tables.summary import Description, Summary
 from pife._typing import Floats, FrameLike, Seed

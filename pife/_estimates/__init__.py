@@ -1,0 +1,1 @@
+"""A fit's numbers under their labels: coefficients, tests, residuals and factors."""

@@ -1,0 +1,1 @@
+"""Pesaran's common correlated effects, CCE."""

@@ -1,0 +1,1 @@
+"""The projection estimator, P-IFE."""

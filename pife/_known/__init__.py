@@ -1,0 +1,1 @@
+"""The part of a model whose factors or loadings are observed, and its removal."""
