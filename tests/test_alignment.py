@@ -96,7 +96,6 @@ def test_beside_a_flat_frame():
         (renumbered, FLAT_DATA.w),
         (SHUFFLED.reset_index(drop=True), FLAT_DATA.w),
         (pl.from_pandas(SHUFFLED), SHUFFLED.w),
-        (FLAT_DATA, FLAT_DATA.groupby("year").w.mean()),
         (FLAT_DATA, FIRMS.v.to_dict()),
     ]:
         with pytest.raises(DataError, match="weights"):
@@ -151,6 +150,24 @@ def test_a_callers_series_in_a_term(term):
     by_firm, other = FIRMS.v, FLAT_DATA  # noqa: F841
     found = CCE.from_formula(f"y ~ {term}", SHUFFLED, **FLAT).fit()
     assert_same(found, CCE.from_formula("y ~ x1:v", FLAT_DATA, **FLAT).fit())
+
+
+@pytest.mark.parametrize(
+    "term", ["np.digitize({}, [0])", "np.column_stack([{}, w])", "np.interp({}, [-1, 1], [0, 1])"]
+)
+@pytest.mark.parametrize("name", ["outside", "FLAT_DATA.x2", "outside.to_numpy()"])
+def test_numpy_does_not_lose_a_series_labels(term, name):
+    outside = FLAT_DATA.x2  # noqa: F841
+    found = CCE.from_formula("y ~ " + term.format(name), SHUFFLED, **FLAT).fit()
+    assert_same(found, build("CCE", term.format("x2"), FLAT_DATA).fit())
+    with pytest.raises(DataError, match="in another order"):
+        CCE.from_formula("y ~ outside", SHUFFLED.reset_index(drop=True), **FLAT)
+
+
+def test_a_series_by_period():
+    by_year = FLAT_DATA.groupby("year").w.mean()
+    expected = estimate("PanelIFE", "x1", FLAT_DATA, weights=FLAT_DATA.year.map(by_year))
+    assert_same(estimate("PanelIFE", "x1", SHUFFLED, weights=by_year[::-1]), expected)
 
 
 def test_a_result_with_fresh_row_numbers_is_not_read_by_label():

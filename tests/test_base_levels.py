@@ -62,6 +62,8 @@ def test_a_number_is_a_position_only_where_it_cannot_be_a_level(flat):
         (flat.assign(rel=flat.rel.map("t{:+d}".format)), -1),
         (flat.assign(rel=flat.rel.map({-2: "lead2", -1: "lead1", 0: "lag0", 1: "lag1"})), -1),
         (flat.assign(rel=flat.rel + 3), 0),
+        (flat.assign(rel=100 * flat.rel + 300), 0),
+        (words.astype({"rel": pd.CategoricalDtype(list("abcd"), ordered=True)}), -1),
         (words.assign(y=words.y.mask(words.rel == "a")), 1),
     ]:
         with pytest.raises(FormulaError, match="base level"):

@@ -43,6 +43,8 @@ CONSECUTIVE = {
     "yyyyww": [100 * week.year + week.week for week in WEEKS],
     "yyyyww without a 53rd": [100 * week.year + week.week for week in SHORT_YEAR],
     "yyyy-Www": [f"{week.year}-W{week.week:02d}" for week in WEEKS],
+    "mmyyyy": MONTHS.strftime("%m%Y").astype(int),
+    "school years": [year % 100 * 100 + (year + 1) % 100 for year in YEARS],
     "t-k": [f"t-{k}" for k in range(10, 0, -1)],
 }
 
@@ -65,6 +67,7 @@ def test_labels_in_their_true_order(kind):
     [
         (CONSECUTIVE["yy"], "t"),
         (MONTHS.strftime("%y%m").astype(int), "yearmonth"),
+        (MONTHS.strftime("%y%m15").astype(int), "date"),
         (QUARTERS.strftime("%y%q").astype(int), "t"),
         ([*range(1995, 2000), *range(5)], "year"),
         (pd.to_datetime(OLD_MONTHS.strftime("%m/%d/%y"), format="%m/%d/%y"), "date"),
@@ -91,6 +94,13 @@ def test_one_period_written_in_two_ways(one, other):
     data["year"] = data.year.mask((data.year == one) & (data.firm > 10), other)
     with pytest.raises(DataError, match="are one period"):
         build("CCE", "x1", data)
+
+
+@pytest.mark.parametrize("kind", ["FYyy", "Mon-yy", "qQyy"])
+def test_categories_in_the_order_of_the_alphabet(kind):
+    data = relabelled(CONSECUTIVE[kind])
+    data["year"] = pd.Categorical(data.year, ordered=True)
+    assert_same(estimate("PanelIFE", TERMS, data), estimate("PanelIFE", TERMS, FLAT_DATA))
 
 
 HOLIDAY = pd.bdate_range("2021-06-28", periods=11).drop("2021-07-05")

@@ -61,7 +61,7 @@ OF_ALL_ROWS = [
     "zscore(x2)",
     "C(pd.qcut(x2, 3))",
     "C(pd.cut(x2, 2))",
-    "x2.groupby(firm).cumsum()",
+    "x2.groupby(firm).rank()",
     "w:x2.groupby(year).transform('mean')",
     "I(w * np.array([v > x2.mean() for v in x2.sort_values()]))",
 ]
@@ -92,6 +92,14 @@ def test_a_term_that_cannot_be_repeated_is_refused_by_name(term):
         results.predict(DATA.assign(x2=2 * DATA.x2 + 1))
     moved = results.predict(SUBSETS[0].assign(x1=DATA.x1 + 1)) - results.predict(SUBSETS[0])
     assert_allclose(moved, results.params["x1"])
+
+
+def test_sums_along_time_can_be_repeated_on_the_whole_panel_alone():
+    results, doubled = fit("PanelIFE", "x2.groupby(firm).cumsum()"), DATA.assign(x2=2 * DATA.x2)
+    moved = results.predict(doubled) - results.fitted_values
+    assert_allclose(moved, results.params.iloc[1] * DATA.groupby("firm").x2.cumsum())
+    with pytest.raises(FormulaError, match="depends on the other rows"):
+        results.predict(doubled[doubled.year > 2005])
 
 
 def test_a_callers_values_are_not_lent_to_other_rows():

@@ -171,6 +171,26 @@ def test_real_variation_in_single_precision_is_kept(flat, name):
     )
 
 
+@drops_rows
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(r > 0.1)",
+        "I(r == 0.3)",
+        "r.between(0.1, 0.3)",
+        "r.replace(0.3, np.nan)",
+        "C(r, Treatment(0.1))",
+    ],
+)
+def test_a_decimal_in_single_precision_equals_itself(flat, term):
+    flat["r"] = flat.age % 5 / 10
+    assert_same(
+        estimate("CCE", term, through_stata(flat.astype({"r": "float32"}))),
+        estimate("CCE", term, flat),
+        rtol=1e-6,
+    )
+
+
 @pytest.mark.parametrize("name", ["PanelIFE", "PCIFE"])
 def test_a_quadratic_in_calendar_years(flat, name):
     flat = flat.assign(d=flat.firm % 2, t=flat.year - 2005)

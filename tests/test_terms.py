@@ -39,6 +39,12 @@ def hidden(x, y):
     return x.fillna(0) * (y > 0)
 
 
+def above_mean(x):
+    if x.isna().all():
+        raise ValueError
+    return x > np.nanmean(x)
+
+
 def log_cube(x):
     return np.log(x**3)
 
@@ -98,6 +104,22 @@ TERMS = {
     "filled(a)": D.a.fillna(0),
     "hidden(w, a)": (D.w * (D.a > 0)).where(D.a.notna()),
     "np.where(x2 > 0, np.log(x2), 0)": np.log(D.x2.where(D.x2 > 0, 1)),
+    "above_mean(a)": (D.a > D.a.mean()).where(D.a.notna()),
+    "a.groupby(firm).transform(lambda s: s.shift())": D.groupby("firm").a.shift(),
+    "a.groupby(firm).transform(lambda s: s > s.mean())": (
+        D.a > D.groupby("firm").a.transform("mean")
+    ).where(D.a.notna()),
+    "a.add(b, fill_value=0)": D.a.add(D.b, fill_value=0),
+    "g.str.contains('p', na=False)": D.g == "p",
+    # Steps whose result is not a plain column.
+    "I(x2 / w.loc[year == 2001].mean() * w.iloc[0])": D.x2 / D.w[D.year == 2001].mean() * D.w[0],
+    "x2.groupby(firm).rolling(2).mean().values": (D.x2 + D.groupby("firm").x2.shift()) / 2,
+    "I(x2 * pd.Categorical(kind).codes)": D.x2 * D.kind.map({"a": 0, "b": 1, "c": 2}),
+    "I(x2 * pd.DatetimeIndex(year.astype(str) + '-03-01').year)": D.x2 * D.year,
+    "np.divide(x2, firm % 3, out=np.zeros(len(x2)), where=firm % 3 != 0)": (
+        D.x2 / (D.firm % 3)
+    ).where(D.firm % 3 != 0, 0),
+    "C(flag, levels=np.sort(flag.unique()))": D.flag,
     # Types.
     "I(x2 * (year.astype(str).str[-1] == '3'))": D.x2 * (D.year == 2003),
     "I(x2 * last_digit(year))": D.x2 * (D.year % 10),
@@ -186,6 +208,7 @@ def test_undefined_values_are_followed_through_lags_and_means():
         ("standardize(0 * x1)", DataError, "constant"),
         ("np.where(kind == 1, x1, x2)", DataError, "text never equals a number"),
         ("np.where(year.isin(['2003']), x1, x2)", DataError, "text never equals a number"),
+        ("a.groupby(firm).transform(lambda s: s.diff() > 0)", FormulaError, "inside a lambda"),
         ("lag()", FormulaError, "cannot be evaluated"),
         ("lag(x1, year)", FormulaError, "one setting"),
     ],
@@ -210,6 +233,7 @@ def test_a_name_that_python_would_respell():
         ("x1 + x2:x1:x1", "I(x1**2)"),
         ("(x1 + x2) * x1", "I(x1**2)"),
         ("np.log(w) + np.log(w)**3", "I(np.log(w)**3)"),
+        ("x1:(year - 1)", "I(x - 1)"),
         ("x1 - x2", "I(a - b)"),
     ],
 )

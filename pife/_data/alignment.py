@@ -101,7 +101,7 @@ def refuse_reordered(table: Table, given: FrameLike, aligned: pd.Series, role: s
     if not np.array_equal(one, other) and np.array_equal(np.sort(one), np.sort(other)):
         raise DataError(
             f"{role} holds the values of the column {show(given.name)} in another order, as if "
-            f"it was taken before the rows were sorted. Pass {role}={show(given.name)}; or, if "
+            f"it was taken before the rows were sorted. Use that column by its name; or, if "
             "that order is meant, give the Series another name."
         )
 
@@ -137,12 +137,14 @@ def _entities_appear_sorted(table: Table) -> bool:
 def _row_positions(table: Table, column: pd.Series, role: str) -> Ints:
     """Return the position in `column` of each of the table's rows; -1 if it is absent."""
     labels, rows, index = column.index, table.frame.index, table.index
-    by_entity = labels.name is not None and labels.name == index.entities.name
-    if labels.equals(rows) and not (by_entity and labels.is_unique):
+    keyed = labels.name is not None and labels.name in (index.entities.name, index.periods.name)
+    if labels.equals(rows) and not (keyed and labels.is_unique):
         return np.arange(len(rows))
     named_like_rows = list(labels.names) == list(rows.names) and labels.nlevels == rows.nlevels
-    if named_like_rows and not by_entity and _is_among(table, column):
+    if named_like_rows and not keyed and _is_among(table, column):
         return labels.get_indexer(rows)
+    if keyed and labels.name == index.periods.name and labels.is_unique:
+        return positions_among(labels, index.periods, role)[index.time]
     if labels.nlevels == 2:
         return _cell_positions(table, labels, role)
     unnamed_numbers = labels.dtype.kind in "iu" and labels.name is None

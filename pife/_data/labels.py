@@ -46,7 +46,7 @@ def refuse_lookalikes(labels: pd.Index, name: object) -> None:
         raise DataError(
             f"The labels {listing(alike)} in {show(name)} differ only in spaces or type, or in "
             "padding with zeros. Write each label in one way: with pd.to_numeric if they are "
-            "numbers, or else with .astype(str).str.strip()."
+            "numbers, or else with .astype(str).str.strip(). If they do differ, rename one."
         )
 
 

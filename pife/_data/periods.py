@@ -77,9 +77,8 @@ def read_calendar(labels: pd.Index, ranks: Ints | None) -> tuple[Calendar, Ints]
     """
     ticks = read_ticks(labels)
     if ranks is not None and (ticks is None or labels.inferred_type == "string"):
-        same_order = ticks is not None and (np.argsort(ticks) == np.argsort(ranks)).all()
-        if ticks is None or not same_order or even_step(np.sort(ticks)) is None:
-            order = np.argsort(ranks)
+        order = np.argsort(ranks)
+        if ticks is None or not _labels_decide(labels[order], ticks[order]):
             return Calendar(labels[order], ranks[order].astype(np.int64), 1), order
     if ticks is None:
         return Calendar(labels, None, None), np.arange(len(labels))
@@ -91,3 +90,11 @@ def read_calendar(labels: pd.Index, ranks: Ints | None) -> tuple[Calendar, Ints]
         )
     order = np.argsort(ticks)
     return Calendar(labels[order], ticks[order], even_step(ticks[order])), order
+
+
+def _labels_decide(labels: pd.Index, ticks: Ints) -> bool:
+    """Whether labels, given in their categories' order, are to be read as dates after all."""
+    if (np.diff(ticks) >= 0).all():
+        return even_step(ticks) is not None
+    # Stata's encode orders by the alphabet, in which 1990m10 comes before 1990m2.
+    return bool(labels.is_monotonic_increasing)

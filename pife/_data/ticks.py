@@ -95,11 +95,18 @@ def _number_ticks(labels: pd.Index, are_years: bool) -> Ints | None:
 
 
 def _integer_ticks(numbers: Ints, are_years: bool) -> Ints | None:
-    """Read 20014, 200112, 200153 and 20011231 as dates, so that a new year is not a gap."""
+    """Read 20014, 200112, 200153, 122001 and 20011231 as dates, so that a new year is not a gap."""
     for base, parts in [(10, 4), (100, 12), (100, _WEEKS)]:
         year, part = np.divmod(numbers, base)
         if _are_years(year) and ((part >= 1) & (part <= parts)).all():
             return _part_ticks(year, part, parts)
+    part, year = np.divmod(numbers, 10_000)
+    if _are_years(year) and ((part >= 1) & (part <= 12)).all():
+        return _part_ticks(year, part, 4 if part.max() <= 4 else 12)
+    first, second = np.divmod(numbers, 100)
+    if len(numbers) > 2 and ((first >= 0) & (first < 100) & ((first + 1) % 100 == second)).all():
+        # School years, such as 9899 and 9900.
+        return _full_years(first)
     if ((numbers >= 18_000_101) & (numbers <= 22_001_231)).all():
         dates = pd.to_datetime(numbers.astype(str), format="%Y%m%d", errors="coerce")
         if not dates.hasnans:
@@ -131,8 +138,8 @@ def _full_years(years: Ints) -> Ints | None:
 
 
 def _may_cross_a_century(numbers: Ints) -> bool:
-    """Whether numbers that nothing calls years look like yy, yyq or yymm around 2000."""
-    for base, parts in [(1, 0), (10, 4), (100, 12)]:
+    """Whether numbers that nothing calls years look like yy, yyq, yymm or yymmdd around 2000."""
+    for base, parts in [(1, 0), (10, 4), (100, 12), (10_000, 1231)]:
         year, part = np.divmod(numbers, base)
         if ((year >= 0) & (year < 100) & (part >= min(parts, 1)) & (part <= parts)).all():
             distinct = np.unique(year)

@@ -24,11 +24,15 @@ _FAR = 100
 
 @dataclass(frozen=True)
 class _Base:
-    """A contrast's class, its base `level` as named, and the levels `given` before any drop out."""
+    """A contrast's class, its base `level` as named, and the levels `given` before any drop out.
+
+    `coded` levels are ordered categories, which may be the value labels of numbers.
+    """
 
     kind: type
     level: Any
     given: tuple[Any, ...]
+    coded: bool = False
 
 
 @dataclass(frozen=True)
@@ -39,12 +43,12 @@ class _Stored:
     arguments: dict[str, Any]
 
 
-def named_base(levels: Sequence[Any], contrast: Any, *, listed: bool) -> Any:
+def named_base(levels: Sequence[Any], contrast: Any, *, listed: bool, ordered: bool) -> Any:
     """Note the base that a contrast names; `listed` levels name their first one."""
     kind = contrast if isinstance(contrast, type) else type(contrast)
     level = getattr(contrast, _ATTRIBUTES.get(kind, ""), None)
     if level is not None:
-        return _Base(kind, level, tuple(levels))
+        return _Base(kind, level, tuple(levels), ordered)
     if listed and levels and (contrast is None or kind is patsy.Treatment):
         return _Base(patsy.Treatment, levels[0], tuple(levels))
     if kind is not contrast and kind.__module__.startswith("patsy"):
@@ -84,7 +88,9 @@ def _position(base: _Base, levels: Sequence[Any], name: str) -> int:
     spellings = [spelling(level) for level in levels]
     if spelling(base.level) in spellings:
         return spellings.index(spelling(base.level))
-    if _is_position(base, levels):
+    if isinstance(base.level, float) and float(np.float32(base.level)) in levels:
+        return list(levels).index(float(np.float32(base.level)))
+    if not base.coded and _is_position(base, levels):
         return int(base.level)
     dropped = spelling(base.level) in map(spelling, base.given)
     fault = "has no row left in the sample" if dropped else "is not among its levels"
@@ -102,11 +108,11 @@ def _is_position(base: _Base, levels: Sequence[Any]) -> bool:
     number = int(number)
     if -len(base.given) <= number < len(base.given) and base.given[number] != levels[number]:
         return False
+    numeric = [float(v) for v in map(spelling, base.given) if re.fullmatch(r"-?\d+(\.\d+)?", v)]
+    if numeric and np.abs(np.subtract(numeric, number)).min() < max(_FAR, 3 * np.ptp(numeric)):
+        return False
     for level in base.given:
-        if isinstance(level, str | numbers.Real):
-            text = spelling(level)
-            held = [float(found) for found in re.findall(r"-?\d+(?:\.\d+)?", text)]
-            near = re.fullmatch(r"-?[\d.]+", text) and held and abs(held[0] - number) < _FAR
-            if near or number in held or (number < 0 and -number in held):
-                return False
+        held = re.findall(r"-?\d+", spelling(level)) if isinstance(level, str) else []
+        if {number, abs(number)} & set(map(int, held)):
+            return False
     return True

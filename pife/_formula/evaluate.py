@@ -25,7 +25,7 @@ from pife._formula.parse import Factor, syntax_tree
 from pife._formula.rows import Rows, UnknownNameError, is_vector
 from pife._formula.steps import (
     LOOK_UPS,
-    Reordered,
+    Deferred,
     matches_by_label,
     outside_operands,
     run_on_columns,
@@ -88,7 +88,7 @@ class _Reducer:
         self._constants: dict[str, Any] = {}
         self._texts: dict[str, str] = {}
         # A step such as x.sort_index() stays in the tree, as the next may rely on its order.
-        self._in_row_order: dict[ast.AST, ast.expr] = {}
+        self._deferred: dict[ast.AST, ast.expr] = {}
         nodes = list(ast.walk(root))
         # Names that a comprehension or a lambda defines for itself.
         self._local = {node.arg for node in nodes if isinstance(node, ast.arg)} | {
@@ -106,7 +106,7 @@ class _Reducer:
         return self._as_column(node, self._reduce(node))
 
     def _as_column(self, node: ast.expr, reduced: ast.expr) -> Values:
-        name, text = getattr(self._in_row_order.get(reduced, reduced), "id", ""), ast.unparse(node)
+        name, text = getattr(self._deferred.get(reduced, reduced), "id", ""), ast.unparse(node)
         if name in self._columns:
             return self._columns[name]
         if is_vector(self._constants.get(name)):
@@ -192,7 +192,7 @@ class _Reducer:
     def _step(self, tree: Any, text: str, looking_up: bool) -> ast.expr:
         """Carry out one step, all of whose parts are known."""
         if matches_by_label(self._operation(tree, text)):
-            tree = _Substitute(self._in_row_order).generic_visit(tree)
+            tree = _Substitute(self._deferred).generic_visit(tree)
         operation, rows = self._operation(tree, text), self._rows
         columns = {name: self._columns[name] for name in _names(tree) if name in self._columns}
         constants = dict(operation.constants)
@@ -202,10 +202,10 @@ class _Reducer:
         operation = Operation(tree, constants, text)
         if not columns:
             return self._bind(operation.run({}), text)
-        value = run_on_columns(operation, checked_operands(operation, columns), rows)
-        if isinstance(value, Reordered):
-            self._in_row_order[tree] = self._bind(value.values, text)
-        return tree if value is None or isinstance(value, Reordered) else self._bind(value, text)
+        value = run_on_columns(operation, checked_operands(operation, columns, rows), rows)
+        if isinstance(value, Deferred):
+            self._deferred[tree] = self._bind(value.values, text)
+        return tree if value is None or isinstance(value, Deferred) else self._bind(value, text)
 
     def _operation(self, tree: ast.expr, text: str) -> Operation:
         names = [name for name in _names(tree) if name in self._constants]

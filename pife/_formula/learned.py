@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from pife._formula.environment import Transform
@@ -22,12 +21,12 @@ Key = tuple[str, bool, bool]
 class Example:
     """What a function that pife does not know made of the fitted rows.
 
-    `output` is in the rows' order, even if the function returned them `reordered`.
+    `output` is in the rows' order, and is `deferred` if the function's own result was not.
     """
 
     inputs: Sequence[Values]
     output: Values
-    reordered: bool
+    deferred: bool
 
     def repeat(
         self,
@@ -94,10 +93,3 @@ class Notes:
     periods_after_gaps: list[Any] = field(default_factory=list)
     left_out_of_summaries: dict[str, int] = field(default_factory=dict)
     single_precision: bool = False
-
-
-def is_summary(value: Any, size: int) -> bool:
-    """Whether a step's result is plain data that is not a value for each of `size` rows."""
-    if isinstance(value, np.ndarray | pd.Series | pd.DataFrame | pd.Index | list | dict):
-        return getattr(value, "ndim", 1) == 0 or len(value) != size
-    return bool(pd.api.types.is_scalar(value))

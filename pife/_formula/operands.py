@@ -1,5 +1,6 @@
 """Check that a step's columns suit it, and read text as numbers where it needs them."""
 
+import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 from pife._data.columns import as_numbers, refuse_false_categories
 from pife._data.labels import refuse_lookalikes
 from pife._formula.operation import Columns, Operation
+from pife._formula.rows import Rows
 from pife._formula.values import Cause, Values
 from pife._messages import listing
 from pife.exceptions import DataError, FormulaError
@@ -17,9 +19,14 @@ _ARITHMETIC = {"Mult", "Sub", "Div", "Pow", "USub"}
 _COMPARISONS = {"Eq", "NotEq", "eq", "ne", "isin"}
 
 
-def checked_operands(operation: Operation, columns: Columns) -> Columns:
+def checked_operands(operation: Operation, columns: Columns, rows: Rows) -> Columns:
     """Return the columns as the step should see them."""
     name = operation.name
+    if operation.hides_earlier_gaps:
+        raise FormulaError(
+            f"{operation.text!r} compares other rows inside a lambda, where a missing value "
+            "would count as false. Compare outside it, as in I(diff(x) > 0)."
+        )
     if name in {"BitXor", "Invert"}:
         _require_booleans(operation, columns)
     if name in _ARITHMETIC or not operation.uses_text:
@@ -36,13 +43,25 @@ def checked_operands(operation: Operation, columns: Columns) -> Columns:
             f"{operation.text!r} does arithmetic on labels, such as "
             f"{listing(_distinct(text[0]), most=3)}. Compare them with ==, or make them numbers."
         )
-    if name in _COMPARISONS and len(columns) == 1:
+    if name in _COMPARISONS and len(columns) == 1 and rows.fitted is None:
         _require_comparable(operation, *columns.values())
     if name in _COMPARISONS | {"groupby"}:
         for values in columns.values():
             if values.is_text:
                 refuse_lookalikes(_distinct(values), values.column or operation.text)
-    return columns
+    return {key: _as_typed(values, operation) for key, values in columns.items()}
+
+
+def _as_typed(values: Values, operation: Operation) -> Values:
+    """Let 0.1 in single precision equal the 0.1 that the step names."""
+    data = values.data
+    if not isinstance(data, pd.Series) or data.dtype.kind != "f":
+        return values
+    for number in itertools.islice((v for v in operation.literals if isinstance(v, float)), 100):
+        stored = float(np.float32(number))
+        if stored != number and np.isfinite(stored) and (data == stored).any():
+            data = data.mask(data == stored, number)
+    return replace(values, data=data)
 
 
 def as_quantity(values: Values) -> Values:

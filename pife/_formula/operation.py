@@ -22,25 +22,45 @@ from pife._typing import Bools
 
 _LIBRARIES = {"numpy", "pandas", "patsy", "builtins"}
 _TESTS = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
+_FILLERS = {"fillna", "combine_first", "nan_to_num", "ffill", "bfill", "interpolate"}
 _FILLS_ROW_BY_ROW = {*_TESTS, "fillna", "combine_first", "nan_to_num", "fmax", "fmin"}
-_FILLS = {
-    *_FILLS_ROW_BY_ROW,
+_FILLS = {*_FILLS_ROW_BY_ROW, *_FILLERS, "nansum", "nanmean", "nanmedian", "nanmax", "nanmin"}
+ALONG_ROWS = {
+    "shift",
+    "diff",
+    "pct_change",
+    "cumsum",
+    "cumprod",
+    "cummax",
+    "cummin",
     "ffill",
     "bfill",
-    "interpolate",
-    "nansum",
-    "nanmean",
-    "nanmax",
-    "nanmin",
+}
+# A lambda that uses only these and arithmetic gives NaN wherever it lacks a value.
+_KEEPS_NANS = {
+    *ALONG_ROWS,
+    *("groupby", "transform", "apply", "rolling", "expanding", "ewm", "fillna", "rank"),
+    *("mean", "median", "sum", "std", "var", "min", "max", "quantile"),
 }
 _CHOICES = {"where", "mask", "select"}
 _RECODINGS = {"map", "replace", "isin"}
-UNLABELLING = {"values", "to_numpy", "asarray", "array", "column_stack"}
+UNLABELLING = {"values", "to_numpy", "asarray", "array"}
 ROW_BY_ROW = {
     *_FILLS_ROW_BY_ROW,
     *_CHOICES,
     *_RECODINGS,
-    *("I", "abs", "clip", "round", "around", "between", "astype", "to_numeric", "copy"),
+    *(
+        "I",
+        "abs",
+        "clip",
+        "round",
+        "around",
+        "between",
+        "astype",
+        "to_numeric",
+        "column_stack",
+        "copy",
+    ),
     *UNLABELLING,
     *("add", "sub", "mul", "div", "truediv", "floordiv", "mod", "pow"),
     *("eq", "ne", "lt", "le", "gt", "ge"),
@@ -134,7 +154,7 @@ class Operation:
         elif self._sees_missing(columns):
             not_given = {c: rows for c, rows in missing.items() if c.kind == "not given"}
             missing = within(missing, rows_with_nan(result)) | not_given
-        on_purpose = self.name in {*_CHOICES, "replace", "shift", "diff", "pct_change"}
+        on_purpose = self.name in {*_CHOICES, "replace"} or "groupby" in self._attributes
         return Values.of(
             result, Cause(self.text, "missing" if on_purpose else "undefined"), missing
         )
@@ -178,10 +198,32 @@ class Operation:
     def _sees_missing(self, columns: Columns) -> bool:
         """Whether the step deals with missing values itself, and returns NaN where it cannot."""
         if self._own_code:
-            # With two columns, it might fill one and hide the gaps of the other.
-            keys = sum("groupby" in self._attributes and not v.missing for v in columns.values())
-            return len(columns) - keys <= 1 and bool(self._own_words & _FILLS)
-        return self.name in _FILLS or "groupby" in self._attributes or bool(self._blanks)
+            return self._own_code_sees_missing(columns)
+        fills = {keyword.arg for keyword in getattr(self.tree, "keywords", [])} & {
+            "fill_value",
+            "na",
+        }
+        return self.name in _FILLS or "groupby" in self._attributes or bool(self._blanks or fills)
+
+    def _own_code_sees_missing(self, columns: Columns) -> bool:
+        is_lambda = all(isinstance(code, ast.Lambda) for code in self._own_code)
+        if is_lambda and not self._branches_on_values and self._attributes <= _KEEPS_NANS:
+            return not any(map(callable, self.constants.values()))
+        # With two columns, it might fill one and hide the gaps of the other.
+        keys = sum("groupby" in self._attributes and not v.missing for v in columns.values())
+        signs = _FILLERS | _TESTS if is_lambda else _FILLERS
+        return len(columns) - keys <= 1 and bool(self._own_words & signs)
+
+    @property
+    def _branches_on_values(self) -> bool:
+        kinds = ast.Compare | ast.IfExp | ast.BoolOp | ast.Not
+        return any(isinstance(node, kinds) for node in ast.walk(self.tree))
+
+    @property
+    def hides_earlier_gaps(self) -> bool:
+        """Whether a lambda compares values of other rows, which may be missing unseen."""
+        shifts = self._attributes & {"shift", "diff", "pct_change", "rolling"}
+        return bool(self._own_code and shifts and self._branches_on_values)
 
     @cached_property
     def _blanks(self) -> list[Any]:

@@ -17,8 +17,9 @@ from pife._data.table import Table
 from pife._formula.environment import Namespace
 from pife._formula.learned import Key, Learned, Notes
 from pife._formula.values import Cause, Values
+from pife._messages import collected_warnings
 from pife._typing import Bools, Ints
-from pife.exceptions import FormulaError
+from pife.exceptions import DataError, FormulaError
 
 
 class UnknownNameError(FormulaError):
@@ -71,8 +72,8 @@ class Rows:
     def may_be_column(self, value: object) -> bool:
         """Whether a value that is not from the table looks like one for each row or entity."""
         if isinstance(value, pd.Series):
-            entity = self.table.index.entities.name
-            if value.index.nlevels == 2 or (entity is not None and value.index.name == entity):
+            names = {self.table.index.entities.name, self.table.index.periods.name} - {None}
+            if value.index.nlevels == 2 or value.index.name in names:
                 return True
         return is_vector(value) and len(value) in {len(self), len(self.table.index)}  # type: ignore[arg-type]
 
@@ -84,12 +85,16 @@ class Rows:
             self.learned.outside_names.add(text)
             return self.learned.outside[key]
         positions = self.positions_in_fit()
-        if key not in self.learned.outside or (positions < 0).any():
+        stored = self.learned.outside.get(key)
+        if stored is not None and not stored.missing and len(pd.unique(np.ravel(stored.data))) == 1:
+            # Such as np.zeros(len(x)), which is the same in any rows.
+            positions = np.zeros_like(positions)
+        if stored is None or (positions < 0).any():
             raise UnknownNameError(
                 f"{text!r} is not a column of the data, and has values for the fitted rows "
                 "alone. Make it a column, and fit on that."
             )
-        return self.learned.outside[key].take(positions, self.labels)
+        return stored.take(positions, self.labels)
 
     def was_outside(self, text: str, step: str) -> bool:
         """Whether the fit matched this value to its rows."""
@@ -109,7 +114,22 @@ class Rows:
             columns = [self._matched(part, text).with_nans() for part in parts]
             return Values.of(pd.concat(columns, axis=1, ignore_index=True), Cause(text))
         match = alignment.by_entity if self.per_entity else alignment.by_row
-        return self._read(match(self.table, value, repr(text)), text)
+        column = match(self.table, value, repr(text))
+        if not self.per_entity:
+            alignment.refuse_reordered(self.table, value, column, repr(text))
+        values = self._read(column, text)
+        # NumPy's arguments such as out= must stay arrays.
+        is_array = isinstance(value, np.ndarray) and not text.isidentifier() and not values.is_text
+        return replace(values, data=values.data.to_numpy(copy=True)) if is_array else values
+
+    def can_match(self, value: Any, text: str) -> bool:
+        """Whether a vector's labels match it to the rows for certain."""
+        try:
+            with collected_warnings():
+                self._matched(value, text)
+        except DataError:
+            return False
+        return True
 
     def _read(self, column: pd.Series, name: str) -> Values:
         values = Values.of(column.rename(name), Cause(name))
@@ -125,4 +145,5 @@ def is_vector(value: object) -> bool:
     """Whether a value is a sequence that could hold something for each row."""
     if isinstance(value, list | tuple | range):
         return True
-    return not isinstance(value, type) and getattr(value, "ndim", 0) in {1, 2}
+    kind = type(value)
+    return hasattr(kind, "__array__") and hasattr(kind, "__len__") and np.ndim(value) in {1, 2}  # type: ignore[arg-type]

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pife._formula.learned import Example, is_summary
+from pife._formula.learned import Example
 from pife._formula.operands import refuse_false_text
-from pife._formula.operation import ROW_BY_ROW, UNLABELLING, Columns, Operation
+from pife._formula.operation import ALONG_ROWS, ROW_BY_ROW, UNLABELLING, Columns, Operation
 from pife._formula.rows import Rows, is_vector
 from pife._formula.values import Values
 from pife.exceptions import DataError
@@ -20,8 +20,8 @@ LOOK_UPS = {"map", "replace", "isin"}
 
 
 @dataclass(frozen=True)
-class Reordered:
-    """A result that came with its rows in another order; `values` has them put back."""
+class Deferred:
+    """A result whose order or type the next step may rely on; `values` are its plain form."""
 
     values: Values
 
@@ -40,18 +40,30 @@ def outside_operands(
     vectors = [name for name, value in constants.items() if is_vector(value)]
     if rows.fitted is not None:
         return [name for name in vectors if rows.was_outside(texts[name], operation.text)]
-    if operation.name in UNLABELLING:
-        return []
     vectors = [name for name in vectors if name not in _tables(operation)]
     likely = [name for name in vectors if rows.may_be_column(constants[name])]
+    if operation.name in UNLABELLING:
+        # Dropping the labels is how a user asks for a match in order.
+        named = [name for name in likely if texts[name].isidentifier()]
+        return [name for name in named if rows.can_match(constants[name], texts[name])]
     if operation.is_row_by_row and (beside_columns or likely):
         # pandas would match any Series to the rows, by whatever its index holds.
         return [n for n in vectors if n in likely or isinstance(constants[n], pd.Series)]
-    return likely if beside_columns or operation.calls_own_code else []
+    if beside_columns or operation.calls_own_code:
+        return likely
+    return likely if likely and _loses_labels(operation, len(constants[likely[0]])) else []
+
+
+def _loses_labels(operation: Operation, size: int) -> bool:
+    """Whether a call on constants gives a value for each of their rows, but no labels."""
+    if not isinstance(operation.tree, ast.Call):
+        return False
+    result = operation.run({})
+    return isinstance(result, np.ndarray) and result.ndim > 0 and len(result) == size
 
 
 def run_on_columns(operation: Operation, columns: Columns, rows: Rows) -> Any:
-    """Return a step's `Values`, `Reordered` or a summary of its columns; else None."""
+    """Return a step's `Values`, `Deferred` or a summary of its columns; else None."""
     learned, key = rows.learned, rows.key(operation.text)
     if rows.fitted is not None and key in learned.examples:
         return _repeat(learned.examples[key], operation, columns, rows)
@@ -61,19 +73,35 @@ def run_on_columns(operation: Operation, columns: Columns, rows: Rows) -> Any:
     if rows.fitted is not None:
         return None
     if values is not None:
-        labelled = isinstance(result, pd.Series | pd.DataFrame)
-        reordered = labelled and not result.index.equals(rows.labels)
-        learned.examples[key] = Example(list(columns.values()), values, reordered)
-        return Reordered(values) if reordered else values
-    if result is None or not is_summary(result, len(rows)):
+        deferred = not _is_plain(result, rows.labels)
+        learned.examples[key] = Example(list(columns.values()), values, deferred)
+        return Deferred(values) if deferred else values
+    if result is None or not _is_summary(result, len(rows)):
         return None
-    if np.ndim(result) == 0 and pd.isna(result):
+    if pd.api.types.is_scalar(result) and pd.isna(result):
         raise DataError(
             f"{operation.text!r} has no value: it sums up no rows, or rows with missing values. "
             "pandas' methods, such as x.median(), leave those out."
         )
     learned.summaries[key] = result
     return result
+
+
+def _is_summary(result: Any, size: int) -> bool:
+    """Whether a step's result is plain data, and not a value for each of `size` rows."""
+    if isinstance(result, tuple):
+        return all(_is_summary(part, size) for part in result)
+    if is_vector(result) or isinstance(result, dict | set):
+        return len(result) != size
+    return bool(pd.api.types.is_scalar(result)) or (
+        isinstance(result, np.ndarray) and not result.ndim
+    )
+
+
+def _is_plain(result: Any, labels: pd.Index) -> bool:
+    if isinstance(result, pd.Series | pd.DataFrame):
+        return bool(result.index.equals(labels))
+    return isinstance(result, np.ndarray)
 
 
 def _tables(operation: Operation) -> set[str]:
@@ -97,8 +125,11 @@ def _repeat(example: Example, operation: Operation, columns: Columns, rows: Rows
         return _apply(operation, dict(zip(columns, inputs, strict=True)), labels)[1]
 
     inputs, fitted = list(columns.values()), rows.positions_in_fit()
-    values = example.repeat(function, inputs, fitted, rows.labels, operation.text)
-    return Reordered(values) if example.reordered else values
+    same_rows = np.array_equal(fitted, np.arange(len(example.output.data)))
+    # These use other rows, but learn nothing from them.
+    values = function(inputs) if same_rows and operation.name in ALONG_ROWS else None
+    values = values or example.repeat(function, inputs, fitted, rows.labels, operation.text)
+    return Deferred(values) if example.deferred else values
 
 
 def _apply(operation: Operation, columns: Columns, labels: pd.Index) -> tuple[Any, Values | None]:

@@ -81,10 +81,10 @@ def to_variable(value: Any, name: str) -> Variable:
         variable = _categorical(_column(value.data, name), name)
         if value.levels is not None:
             variable = variable.with_levels(tuple(value.levels))
-        return replace(
-            variable,
-            contrast=named_base(variable.levels, value.contrast, listed=value.levels is not None),
-        )
+        ordered = getattr(value.data.dtype, "ordered", False)
+        listed = value.levels is not None
+        contrast = named_base(variable.levels, value.contrast, listed=listed, ordered=ordered)
+        return replace(variable, contrast=contrast)
     linear = isinstance(value, Linear)
     value = value.data if linear else value
     if np.ndim(value) == 2:
