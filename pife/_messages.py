@@ -4,7 +4,8 @@ import difflib
 import importlib
 import inspect
 import warnings
-from collections.abc import Iterable, Iterator
+from collections import ChainMap
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
@@ -23,6 +24,12 @@ def caller() -> tuple[FrameType, int]:
     while frame.f_back and _is_internal(frame):
         frame, depth = frame.f_back, depth + 1
     return frame, depth
+
+
+def caller_variables() -> Mapping[str, Any]:
+    """Return the names that are visible where the user called pife."""
+    frame, _ = caller()
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
 def _is_internal(frame: FrameType) -> bool:

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import pife
+from pife._panel import layout as layouts
 from pife.datasets._growth_sources import FILES
 from tests.panels import make_panel
 
@@ -17,12 +18,13 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-SHARED_GROWTH = Path(__file__).resolve().parents[2] / "shared" / "data" / "growth"
+SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+SHARED_GROWTH = SHARED_DATA / "growth"
 
 
-def require_growth_data(path):
+def require_data(path):
     if not path.exists():
-        reason = f"the growth data are not distributed with pife, and {path} is absent"
+        reason = f"these data are not distributed with pife, and {path} is absent"
         (pytest.fail if os.environ.get("PIFE_REQUIRE_DATA") else pytest.skip)(reason)
     return path
 
@@ -32,7 +34,7 @@ def upstream():
     """The folder with the growth application's files; no test fetches them from their hosts."""
     folder = Path(os.environ.get("PIFE_DATA_DIR") or SHARED_GROWTH / "upstream")
     for name in FILES:
-        require_growth_data(folder / name)
+        require_data(folder / name)
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("PIFE_DATA_DIR", str(folder))
         yield folder
@@ -46,3 +48,10 @@ def growth(upstream):
 @pytest.fixture
 def data():
     return make_panel()
+
+
+@pytest.fixture(params=["grid", "list"])
+def layout(request, monkeypatch):
+    """Put every panel in one layout, whatever its gaps."""
+    monkeypatch.setattr(layouts, "_LEAST_FILLED", 0 if request.param == "grid" else 2)
+    return request.param

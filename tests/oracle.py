@@ -27,7 +27,13 @@ def matrix_power(matrix, power):
 
 class DummyRegression:
     def __init__(
-        self, data, basis=None, regressors=("x1", "x2"), weights=None, entity_effects=False
+        self,
+        data,
+        basis=None,
+        regressors=("x1", "x2"),
+        weights=None,
+        entity_effects=False,
+        series=None,
     ):
         basis = basis_by_row(data) if basis is None else basis
         self.entity = pd.factorize(data.index.get_level_values(0), sort=True)[0]
@@ -36,6 +42,9 @@ class DummyRegression:
         nuisance = (periods[:, :, None] * orth(basis)[:, None, :]).reshape(len(data), -1)
         if entity_effects:
             nuisance = np.hstack([nuisance, self.members])
+        if series is not None:
+            slopes = self.members[:, :, None] * orth(series)[:, None, :]
+            nuisance = np.hstack([nuisance, slopes.reshape(len(data), -1)])
         scale = (
             np.ones(len(data)) if weights is None else np.sqrt(data[weights] / data[weights].mean())
         )

@@ -9,6 +9,7 @@ from scipy import stats
 
 from pife import PanelIFE
 from pife._estimators.projected import fit as projected
+from pife._estimators.projected.in_memory import ProjectedFit
 from pife.exceptions import BootstrapWarning, IdentificationError, LeverageWarning, OptionError
 from tests.oracle import DummyRegression, basis_by_row, dummies, matrix_power
 from tests.panels import FORMULA, fit, make_panel
@@ -100,7 +101,7 @@ def test_linear_time_degrees_of_freedom_are_close_at_the_threshold(monkeypatch, 
 def test_both_routes_to_the_degrees_of_freedom_do_the_same_sums(monkeypatch, data):
     model, found = fit(data).model, []
     for between in (np.zeros((40, 40)), None):
-        monkeypatch.setattr(projected.ProjectedFit, "between_entities", lambda *_, b=between: b)
+        monkeypatch.setattr(ProjectedFit, "between_entities", lambda *_, b=between: b)
         found.append([*model.fit().tidy()["df"], model.fit().wald_test("x1 = x2 = 0").df_denom])
     assert_allclose(*found)
 

@@ -10,7 +10,7 @@ from linearmodels.panel.data import PanelData
 from numpy.testing import assert_allclose
 
 from pife import PanelIFE
-from pife._known import entity_effects
+from pife._known import linked
 from pife._sieve import basis as basis_module
 from tests.oracle import DummyRegression, basis_by_row
 from tests.panels import FORMULA, assert_same, fit, make_panel
@@ -102,7 +102,7 @@ def test_gaps_weights_and_effects(
     assume(oracle.df_resid > 2)
     with pytest.MonkeyPatch.context() as patch:
         if large:
-            patch.setattr(entity_effects, "_MOST_ENTITIES_TO_FACTOR", 0)
+            patch.setattr(linked, "_MOST_TO_FACTOR", 0)
         assert_matches(fit(data, **options), oracle)
 
 
@@ -114,7 +114,7 @@ def test_sparse_basis_equals_dense(monkeypatch, gaps, effects):
     dense = fit(data, **options)
     monkeypatch.setattr(basis_module, "_MOST_DENSE_CELLS", 0)
     sparse = fit(data, **options)
-    assert type(sparse._fit.projection.basis) is not type(dense._fit.projection.basis)
+    assert type(sparse._fit.absorber.known.basis) is not type(dense._fit.absorber.known.basis)
     assert_same(sparse, dense, 1e-8)
     assert_allclose(sparse.factors(2).explained, dense.factors(2).explained, atol=1e-8)
     assert_allclose(sparse.predict(data), dense.fitted_values, atol=1e-8)

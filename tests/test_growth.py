@@ -15,7 +15,7 @@ import pife
 from pife import PCIFE, PanelIFE
 from pife.datasets import _download
 from pife.exceptions import DataError, OptionError
-from tests.conftest import SHARED_GROWTH, require_growth_data
+from tests.conftest import SHARED_GROWTH, require_data
 from tests.panels import GROWTH
 
 TABLES = pd.read_csv(
@@ -25,7 +25,7 @@ SAMPLES = [("paper", "all"), ("oecd", "oecd")]
 
 
 def test_the_build_is_the_expected_panel(growth):
-    path = require_growth_data(SHARED_GROWTH / "growth.csv")
+    path = require_data(SHARED_GROWTH / "growth.csv")
     expected = pd.read_csv(path, index_col=["iso3", "year"])
     pd.testing.assert_frame_equal(growth["full"], expected, rtol=1e-9, atol=1e-12)
 

@@ -16,7 +16,6 @@ from pife.exceptions import (
     ConvergenceWarning,
     DataError,
     FactorCountWarning,
-    FormulaError,
     IdentificationError,
     LeverageWarning,
     MissingValueWarning,
@@ -255,8 +254,8 @@ def test_refusals(data, build, options, message):
 
 
 def test_terms_that_cannot_be_estimated(data):
-    with pytest.raises(FormulaError, match="Only PanelIFE"):
-        model(data, "y ~ x1 + loadings(~ z1)")
+    with pytest.raises(IdentificationError, match=r"'z1' is absorbed by the basis"):
+        model(data, "y ~ x1 + z1 + loadings(~ z1)")
     with pytest.raises(IdentificationError, match="no intercept"):
         model(data.assign(one=1), "y ~ x1 + one")
     with pytest.warns(AbsorbedWarning, match="'z1'"):

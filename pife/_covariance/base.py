@@ -11,8 +11,12 @@ from pife._options import one_of, refuse_unknown
 
 
 class Covariance(Protocol):
-    """A dataclass whose fields are the options that `fit` takes for this kind."""
+    """A dataclass whose fields are the options that `fit` takes for this kind.
 
+    One that `needs_rows` is refused on Dask; the others read the entities' moments alone.
+    """
+
+    needs_rows: ClassVar[bool]
     __dataclass_fields__: ClassVar[dict[str, Any]]
 
     def estimate(self, fit: Any) -> Inference:

@@ -5,6 +5,7 @@ A draw is a count for each of G entities or clusters, and touches only their mom
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -40,6 +41,7 @@ def draw_counts(rng: np.random.Generator, n_units: int, reps: int) -> Iterator[F
 class Bootstrap:
     """Resample entities, or `clusters` of them, with replacement."""
 
+    needs_rows: ClassVar[bool] = False
     reps: int = 1000
     seed: Seed = None
     interval: str = "symmetric"

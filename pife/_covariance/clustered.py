@@ -1,6 +1,7 @@
 """Covariances that allow any dependence within an entity or a group of entities."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -51,6 +52,7 @@ def cr1_scores(fit: Regression, clusters: Ints | None) -> Floats:
 class Clustered:
     """The sandwich, by entity or by `clusters`: CR2 by default, CR1 for clusters."""
 
+    needs_rows: ClassVar[bool] = False
     correction: str | None = None
     clusters: Ints | None = None
 
@@ -94,6 +96,8 @@ class ClusteredWithoutLeverage(Clustered):
 @dataclass(frozen=True)
 class Jackknife:
     """Leave out each entity in turn, projection included."""
+
+    needs_rows: ClassVar[bool] = False
 
     def estimate(self, fit: Regression) -> Inference:
         if regressor_leverage(fit.moments, 0.5).max() > 1 - EXACT_FIT:

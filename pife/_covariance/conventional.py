@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from pife._covariance.inference import Inference, Student
 from pife._data.periods import Calendar
 from pife._estimators.regression import Regression, cross_products
 from pife._options import one_of, whole_number
+from pife._panel.layout import Grid, Layout
 from pife._typing import Floats
 from pife.exceptions import OptionError
 
@@ -18,6 +20,8 @@ _KERNELS = ("bartlett", "parzen", "qs")
 @dataclass(frozen=True)
 class Unadjusted:
     """Independent errors of equal variance."""
+
+    needs_rows: ClassVar[bool] = False
 
     def estimate(self, fit: Regression) -> Inference:
         return _with_df_resid(
@@ -29,6 +33,8 @@ class Unadjusted:
 class Robust:
     """Independent errors of any variance (HC1)."""
 
+    needs_rows: ClassVar[bool] = True
+
     def estimate(self, fit: Regression) -> Inference:
         return _with_df_resid(fit, cross_products(_row_scores(fit)), "Robust (HC1)")
 
@@ -37,16 +43,20 @@ class Robust:
 class DriscollKraay:
     """Any dependence across entities, dying out over time."""
 
+    needs_rows: ClassVar[bool] = True
     kernel: str = "bartlett"
     bandwidth: int | None = None
 
     def estimate(self, fit: Regression) -> Inference:
-        by_period = _row_scores(fit).sum(axis=1, keepdims=True)
-        if by_period.shape[2] < 2:
+        _, layout = fit.in_memory
+        by_period = np.array([[layout.sum_by_period(score)] for score in _row_scores(fit)])
+        if layout.n_periods < 2:
             raise OptionError("Driscoll-Kraay needs many periods; use cov_type='clustered'.")
         bandwidth = choose_bandwidth(self.bandwidth, fit.calendar)
         kernel = one_of("kernel", self.kernel, _KERNELS)
-        meat = long_run_variance(by_period, fit.calendar, kernel, bandwidth)
+        meat = long_run_variance(
+            Grid.of(np.ones((1, 1)), layout.n_periods), by_period, fit.calendar, kernel, bandwidth
+        )
         note = f"Driscoll-Kraay kernel: {kernel}, bandwidth {bandwidth}."
         return _with_df_resid(fit, meat, "Driscoll-Kraay", note)
 
@@ -61,8 +71,10 @@ def choose_bandwidth(bandwidth: int | None, calendar: Calendar) -> int:
     return bandwidth
 
 
-def long_run_variance(series: Floats, calendar: Calendar, kernel: str, bandwidth: int) -> Floats:
-    """Sum the kernel-weighted autocovariances within entity of series (Q, N, T).
+def long_run_variance(
+    layout: Layout, series: Floats, calendar: Calendar, kernel: str, bandwidth: int
+) -> Floats:
+    """Sum the kernel-weighted autocovariances within entity of series (Q, ...).
 
     A lag counts the periods of the sample, as in linearmodels.
     """
@@ -70,8 +82,8 @@ def long_run_variance(series: Floats, calendar: Calendar, kernel: str, bandwidth
     if bandwidth == 0:
         return total
     calendar.require_order("A kernel covariance")
-    for lag, weight in enumerate(_kernel_weights(kernel, bandwidth, series.shape[2] - 1)[1:], 1):
-        lagged = np.tensordot(series[:, :, lag:], series[:, :, :-lag], axes=([1, 2], [1, 2]))
+    for lag, weight in enumerate(_kernel_weights(kernel, bandwidth, layout.n_periods - 1)[1:], 1):
+        lagged = layout.lagged_products(series, lag)
         total += weight * (lagged + lagged.T)
     return total
 
@@ -86,8 +98,8 @@ def _kernel_weights(kernel: str, bandwidth: int, most_lags: int) -> Floats:
 
 
 def _row_scores(fit: Regression) -> Floats:
-    assert fit.rows is not None
-    return np.asarray(fit.rows[:-1] * fit.rows[-1])
+    rows, _ = fit.in_memory
+    return np.asarray(rows[:-1] * rows[-1])
 
 
 def _with_df_resid(fit: Regression, meat: Floats, name: str, *notes: str) -> Inference:

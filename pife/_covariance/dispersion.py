@@ -1,6 +1,7 @@
 """Pesaran's covariances for CCE, from the spread of the entities' own slopes."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from pife._typing import Floats
 class PooledDispersion:
     """The sandwich of A_i (b_i - b_mg), which needs no b_i when written with the score."""
 
+    needs_rows: ClassVar[bool] = False
+
     def estimate(self, fit: CorrelatedFit) -> Inference:
         moments, shift = fit.moments.plain, np.broadcast_to(fit.mean_own, fit.own.shape)
         influences = scores(moments) - times(grams(moments), shift)
@@ -24,6 +27,8 @@ class PooledDispersion:
 @dataclass(frozen=True)
 class MeanGroupDispersion:
     """The sample covariance of the entities' slopes, over their number."""
+
+    needs_rows: ClassVar[bool] = False
 
     def estimate(self, fit: CorrelatedFit) -> Inference:
         own = fit.own[fit.has_own]

@@ -1,13 +1,15 @@
 """The plug-in estimate of the limiting covariance in the paper's Theorem 3.1."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from pife._covariance.conventional import choose_bandwidth, long_run_variance
 from pife._covariance.inference import Inference, Student
-from pife._estimators.projected.fit import ProjectedFit, extra_grids
+from pife._estimators.projected.in_memory import ProjectedFit
 from pife._estimators.projected.pca import projected_pca
+from pife._known.absorber import working_copies
 from pife._messages import count
 from pife.exceptions import IdentificationError
 
@@ -16,33 +18,34 @@ from pife.exceptions import IdentificationError
 class Plugin:
     """One term for the loadings' idiosyncratic part, and one for the errors."""
 
+    needs_rows: ClassVar[bool] = True
     n_factors: int | None = None
     bandwidth: int | None = None
 
     def estimate(self, fit: ProjectedFit) -> Inference:
-        grids = extra_grids(fit.panel) + 2 * len(fit.params) + 3
-        with fit.panel.footprint.reserve("The plug-in covariance", grids=grids):
+        copies = working_copies(fit.absorber.known, fit.absorber.layout) + 2 * len(fit.params) + 3
+        with fit.sample.footprint.reserve("The plug-in covariance", copies=copies):
             return self._estimate(fit)
 
     def _estimate(self, fit: ProjectedFit) -> Inference:
         bandwidth = choose_bandwidth(self.bandwidth, fit.calendar)
-        pca, panel = projected_pca(fit, self.n_factors), fit.panel
+        pca, layout = projected_pca(fit, self.n_factors), fit.absorber.layout
         n_factors = pca.factors.shape[1]
         # Each entity spends a period on each loading; the basis's share is counted already.
-        periods = panel.observed.sum(axis=1) - (fit.has_entity_effects)
-        spent = np.minimum(periods, n_factors).sum() - n_factors * fit.projection.basis.rank
+        periods = layout.rows_per_entity - fit.absorber.own.ranks
+        spent = np.minimum(periods, n_factors).sum() - n_factors * fit.basis_rank
         df_left = fit.df_resid - max(spent, 0)
         if df_left < 1:
             raise IdentificationError(
                 f"With {count(n_factors, 'factor')}, no degrees of freedom are left for the "
                 "errors. Lower n_factors, or use cov_type='clustered'."
             )
-        common = (pca.loadings - pca.explained) @ pca.factors.T
+        common = layout.product(pca.loadings - pca.explained, pca.factors)
         # Projected like the residuals that it is part of; this changes unbalanced panels only.
         fit.absorber.remove(common)
         x, errors = fit.rows[:-1], fit.rows[-1] - common
-        loading_scores = np.einsum("qnt,nt->nq", x, common)
-        error_part = long_run_variance(x * errors, fit.calendar, "bartlett", bandwidth)
+        loading_scores = np.column_stack([layout.sum_by_entity(values, common) for values in x])
+        error_part = long_run_variance(layout, x * errors, fit.calendar, "bartlett", bandwidth)
         cov = fit.sandwich(
             loading_scores.T @ loading_scores + error_part * fit.n_counted_rows / df_left
         )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 
@@ -31,6 +31,7 @@ class Refittable(Protocol):
 class RefittingBootstrap:
     """Resample entities, or `clusters` of them. The draws do not depend on `n_jobs`."""
 
+    needs_rows: ClassVar[bool] = True
     reps: int = 1000
     seed: Seed = None
     interval: str = "symmetric"

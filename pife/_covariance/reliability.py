@@ -10,10 +10,10 @@ from pife._covariance.base import Covariance
 from pife._covariance.clustered import Clustered, number_units, sum_by_cluster
 from pife._covariance.conventional import DriscollKraay
 from pife._covariance.inference import Inference
-from pife._estimators.influence import HIGH_LEVERAGE
 from pife._estimators.regression import Regression, grams
+from pife._known.projection import HIGH_LEVERAGE
 from pife._messages import listing, show, warn
-from pife._panel.panel import Recipe
+from pife._panel.recipe import Recipe
 from pife.exceptions import IdentificationError, LeverageWarning, SpecificationWarning
 
 _FEWEST_PERIODS = 20
@@ -37,16 +37,15 @@ def check_inference(
         )
     directions, clusters = fit.root / lengths[:, None], getattr(covariance, "clusters", None)
     if isinstance(covariance, DriscollKraay):
-        assert fit.rows is not None
+        rows, layout = fit.in_memory
         if len(recipe.periods) < _FEWEST_PERIODS:
             warn(
                 f"Driscoll-Kraay learns the variance from the periods, and {len(recipe.periods)} "
                 "are too few: its standard errors may be far too small. Use cov_type='clustered'.",
                 SpecificationWarning,
             )
-        shares = np.array(
-            [((directions @ x) ** 2).sum(axis=1) for x in fit.rows[:-1].transpose(2, 0, 1)]
-        )
+        along = (np.tensordot(direction, rows[:-1], 1) for direction in directions)
+        shares = np.column_stack([layout.sum_by_period(values, values) for values in along])
         kind, labels = "period", recipe.periods
     elif clusters is not None or (isinstance(covariance, Clustered) and not inference.df_varies):
         information = sum_by_cluster(grams(fit.moments.plain), clusters, fit.counted)

@@ -82,14 +82,14 @@ class PanelIndex:
         entity, period = self.entities[self.entity[row]], self.periods[self.time[row]]
         return f"entity {show(entity)}, period {show(period)}"
 
-    def subset(self, rows: Bools) -> tuple[PanelIndex, Ints]:
-        """Keep some rows; also return the positions of the entities that remain."""
+    def subset(self, rows: Bools) -> tuple[PanelIndex, Bools, Bools]:
+        """Keep some rows; also return which entities and which periods remain."""
         if rows.all():
-            return self, np.arange(len(self.entities))
+            return self, np.ones(len(self.entities), bool), np.ones(len(self.periods), bool)
         entity, entities = _compact(self.entity[rows], len(self.entities))
         time, periods = _compact(self.time[rows], len(self.periods))
-        index = PanelIndex(entity, time, self.entities[entities], self.calendar.subset(periods))
-        return index, entities
+        calendar = self.calendar.subset(np.flatnonzero(periods))
+        return PanelIndex(entity, time, self.entities[entities], calendar), entities, periods
 
     def find(self, other: PanelIndex, role: str) -> Ints:
         """Return the position here, in `role`, of each of `other`'s rows; -1 if it is absent."""
@@ -158,9 +158,9 @@ def _time_likeness(level: pd.Index) -> int:
     return named
 
 
-def _compact(codes: Ints, size: int) -> tuple[Ints, Ints]:
-    kept = np.flatnonzero(np.bincount(codes, minlength=size))
-    return _recode(codes, kept, size), kept
+def _compact(codes: Ints, size: int) -> tuple[Ints, Bools]:
+    used = np.bincount(codes, minlength=size) > 0
+    return _recode(codes, np.flatnonzero(used), size), used
 
 
 def _recode(codes: Ints, order: Ints, size: int) -> Ints:

@@ -27,6 +27,7 @@ def hausman(first: Estimates, second: Estimates) -> HypothesisTest:
     ----------
     first, second : Results
         One fit of each model, in either order, on the same rows, weights and regressors.
+        An intercept of `PCIFE`'s is left out of the test.
 
     Returns
     -------
@@ -50,6 +51,8 @@ def hausman(first: Estimates, second: Estimates) -> HypothesisTest:
         )
     for place, results in (("first", first), ("second", second)):
         warn_unconverged(results, f"The PCIFE fit, given {place},", "the Hausman test")
+    if isinstance(first._fit, PrincipalFit):
+        first, second = second, first
     order = _matching_regressors(first._panel("hausman()"), second._panel("hausman()"))
     own, clusters = _influences(first), _clusters(first, second)
     counted = first._fit.counted | second._fit.counted
@@ -79,7 +82,7 @@ def _influences(results: Estimates) -> Floats:
 
 def _matching_regressors(first: Panel, second: Panel) -> list[int]:
     """Return where the first fit's regressors are in the second, which must be its match."""
-    unshared = sorted(set(first.names) ^ set(second.names))
+    unshared = sorted(set(first.names) ^ set(second.names[second.recipe.formula.intercept :]))
     if unshared:
         raise DataError(
             f"Only one of the fits has {listing(unshared)}. Give both the same regressors."
@@ -87,7 +90,9 @@ def _matching_regressors(first: Panel, second: Panel) -> list[int]:
     same_rows = (
         first.recipe.entities.equals(second.recipe.entities)
         and first.recipe.periods.equals(second.recipe.periods)
-        and np.allclose(first.weights, second.weights, rtol=1e-9, atol=0)
+        and first.nobs == second.nobs
+        and all(map(np.array_equal, _cells(first), _cells(second)))
+        and np.allclose(first.layout.weights, second.layout.weights, rtol=1e-9, atol=0)
     )
     if not same_rows:
         raise DataError(
@@ -101,6 +106,10 @@ def _matching_regressors(first: Panel, second: Panel) -> list[int]:
         if not np.allclose(one, second.data[j], rtol=0, atol=1e-9 * np.abs(one).max()):
             raise DataError(f"The fits have different values for {name!r}. Give both the same.")
     return order
+
+
+def _cells(panel: Panel) -> tuple[Ints, Ints]:
+    return panel.layout.cells(np.arange(panel.shape[0]))[1:]
 
 
 def _clusters(*fits: Estimates) -> Ints | None:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import operator
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from pife._distributed.partitions import Partitions, total
+from pife._distributed.partitions import total
 from pife._distributed.sums import (
     ByEntity,
     PeriodSums,
@@ -18,22 +19,16 @@ from pife._distributed.sums import (
     entity_sums,
     period_sums,
 )
-from pife._distributed.survey import survey
-from pife._estimators.identification import Sizes, identified_regressors
-from pife._estimators.influence import warn_dominant, warn_isolated, warn_thin_periods
-from pife._estimators.projected.fit import (
-    MOST_ENTITIES_FOR_EXACT_DF,
-    SieveFit,
-    describe_absorber,
-    require_degrees_of_freedom,
-)
+from pife._distributed.survey import DistributedSample
+from pife._estimators.identification import Sizes
+from pife._estimators.projected.fit import MOST_ENTITIES_FOR_EXACT_DF, SieveFit
 from pife._estimators.regression import Moments, solve_step
-from pife._known.projection import PeriodRoots, Projection, require_room_for_periods
+from pife._known.projection import OnGrid, PeriodRoots, Projection, require_room_for_periods
 from pife._messages import count, show
-from pife._panel.panel import Sample
-from pife._sieve.basis import Basis, build_basis
-from pife._sieve.terms import Sieve, default_size
-from pife._typing import Floats, Ints
+from pife._panel.layout import Grid
+from pife._sieve.basis import Basis
+from pife._sieve.terms import Sieve
+from pife._typing import Bools, Floats, Ints
 from pife.exceptions import DataError
 
 _CELLS_PER_BLOCK = 2_000_000
@@ -43,7 +38,7 @@ _CELLS_PER_BLOCK = 2_000_000
 class DistributedFit(SieveFit):
     """A P-IFE fit whose rows stay in their partitions."""
 
-    partitions: Partitions
+    sample: DistributedSample
     solution: Solution
 
     def between_entities(self, left: Floats, right: Floats) -> Floats | None:
@@ -55,7 +50,7 @@ class DistributedFit(SieveFit):
         plan, roots = self.solution.plan, self.solution.periods
         basis = plan.basis.like(plan.sieve(plan.recipe.characteristics))
         n_periods, size = len(plan.recipe.periods), _CELLS_PER_BLOCK // self.n_entities
-        parts = self.partitions.tasks(contrast_cells, (self.solution, left, right, size))
+        parts = self.sample.partitions.tasks(contrast_cells, (self.solution, left, right, size))
         blocks = []
         for block, start in enumerate(range(0, n_periods, size)):
             periods = slice(None) if plan.alike else slice(start, start + size)
@@ -78,88 +73,109 @@ def _between_in_block(own: list[Any], shape: tuple[int, int], *pieces: Any) -> F
     for entity, time, cells in filter(None, pieces):
         grids[:, entity, time] = cells
     root_weights, left, right = grids
-    return Projection(basis, root_weights[:, : len(roots.roots)], roots).between_entities(
-        left, right
-    )
+    layout = Grid(*shape, root_weights[:, : len(roots.roots)])
+    return OnGrid(basis, layout, roots, None).between_entities(left, right)
 
 
-def fit_distributed(
-    partitions: Partitions, family: str, size: int | None, *, drop_absorbed: bool
-) -> tuple[Sample, DistributedFit]:
-    """Do what `fit_projected` does, from sums over the partitions."""
-    sample, n_rows, mean_weight = survey(partitions)
-    recipe, (n_entities, n_periods) = sample.recipe, sample.shape
-    size = size or default_size(n_entities)
-    sieve = Sieve.build(recipe.formula.loadings, recipe.characteristics, family, size)
-    basis, alike = (
-        build_basis(sieve(recipe.characteristics)),
-        sample.balanced and not sample.weighted,
-    )
-    require_room_for_periods(basis, 1 if alike else n_periods)
-    plan = Plan(partitions.reader, recipe, sieve, basis.take(np.arange(0)), mean_weight, alike)
+class PartitionProjector:
+    """A `Projector` that works from sums over the partitions."""
 
-    sums = total(partitions.tasks(period_sums, plan), PeriodSums.merge)
-    assert sums is not None
-    periods, per_period = _period_roots(sample, basis, sums, n_rows, alike=alike)
-    n_free = sample.nobs - int(np.broadcast_to(periods.ranks, n_periods).sum())
-    require_degrees_of_freedom(n_free - 1, basis, size, n_entities)
-    coefficients = np.array([periods.solve(cross) for cross in sums.cross.T])
-    centred = np.diag(sums.squares)
-    sizes = Sizes(centred + sums.weight @ sums.means**2, centred, sums.rounding)
-    # This loses digits to cancellation, so it only sets the coordinates for the next pass.
-    rough = sums.squares - np.einsum("jpt,tpk->jk", coefficients, sums.cross)
-    step = solve_step((rough + rough.T) / 2 + np.diag(1e-6 * centred + (centred == 0)))
-    thin = warn_thin_periods(recipe.periods, per_period, basis.rank)
-    solution = Solution(plan, periods, thin, sums.means, coefficients, step)
-
-    moments, isolated = _entity_moments(partitions, solution, n_rows)
-    back = np.linalg.inv(step)
-    gram = back.T @ moments[0].sum(axis=0) @ back
-    absorber = describe_absorber(entity_effects=False)
-    kept = identified_regressors(gram, sizes, recipe.columns, absorber, drop=drop_absorbed)
-    if len(kept) < len(sample.names):
-        recipe, columns = (
-            replace(recipe, columns=tuple(recipe.columns[j] for j in kept)),
-            [*kept, -1],
+    def __init__(self, sample: DistributedSample, sieve: Sieve, basis: Basis) -> None:
+        self._sample, self._basis = sample, basis
+        alike = sample.balanced and not sample.weighted
+        require_room_for_periods(basis, 1 if alike else sample.shape[1])
+        self._plan = Plan(
+            reader=sample.partitions.reader,
+            recipe=sample.recipe,
+            sieve=sieve,
+            basis=basis.take(np.arange(0)),
+            mean_weight=sample.mean_weight,
+            alike=alike,
         )
-        step, sample = solve_step(gram[np.ix_(columns, columns)]), replace(sample, recipe=recipe)
-        plan, means = replace(plan, recipe=recipe), sums.means[:, columns]
-        solution = Solution(plan, periods, thin, means, coefficients[columns], step)
-        moments, _ = _entity_moments(partitions, solution, n_rows)
-    require_degrees_of_freedom(n_free - len(kept), basis, size, n_entities)
+        sums = total(sample.partitions.tasks(period_sums, self._plan), PeriodSums.merge)
+        assert sums is not None
+        self._sums = sums
+        self._periods, self._per_period = _period_roots(sample, basis, sums, alike=alike)
 
-    refinement = solve_step(moments[0].sum(axis=0))
-    step = step @ refinement
-    fit = DistributedFit(
-        params=-step[:-1, -1],
-        root=step[:-1, :-1],
-        moments=Moments(*(refinement.T @ part @ refinement for part in moments)),
-        rows=None,
-        calendar=recipe.given.calendar,
-        nobs=sample.nobs,
-        df_resid=n_free - len(kept),
-        n_nested=0,
-        # Rows that the basis fits exactly have no weight in the last of the moments.
-        exact_rows=np.where(moments[2].any(axis=(1, 2)), 0, n_rows),
-        sieve=sieve,
-        basis_rank=basis.rank,
-        partitions=partitions,
-        solution=replace(solution, step=step),
-    )
-    warn_isolated(recipe.entities, isolated)
-    warn_dominant(recipe.entities, fit.moments)
-    return sample, fit
+    @property
+    def rank(self) -> int:
+        return int(np.broadcast_to(self._periods.ranks, self._sample.shape[1]).sum())
+
+    def cross_products(self) -> tuple[Floats, Sizes]:
+        sums, centred = self._sums, np.diag(self._sums.squares)
+        coefficients = np.array([self._periods.solve(cross) for cross in sums.cross.T])
+        # This loses digits to cancellation, so it only sets the coordinates for the next pass.
+        rough = sums.squares - np.einsum("jpt,tpk->jk", coefficients, sums.cross)
+        self._solution = Solution(
+            plan=self._plan,
+            periods=self._periods,
+            thin=self._per_period <= self._basis.rank,
+            means=sums.means,
+            coefficients=coefficients,
+            step=solve_step((rough + rough.T) / 2 + np.diag(1e-6 * centred + (centred == 0))),
+        )
+        self._moments, self._isolated = _entity_moments(self._sample, self._solution)
+        back = np.linalg.inv(self._solution.step)
+        between = sums.means - np.average(sums.means, axis=0, weights=sums.weight)
+        sizes = Sizes(
+            raw=centred + sums.weight @ sums.means**2,
+            spread=centred + sums.weight @ between**2,
+            centred=centred,
+            rounding=sums.rounding,
+        )
+        return back.T @ self._moments[0].sum(axis=0) @ back, sizes
+
+    def regress(self, kept: Sequence[int], gram: Floats, df_resid: int) -> DistributedFit:
+        sample, solution, moments = (
+            self._sample.keep_regressors(kept),
+            self._solution,
+            self._moments,
+        )
+        if len(kept) < len(self._sample.names):
+            recipe = replace(solution.plan.recipe, columns=sample.recipe.columns)
+            solution = replace(
+                solution,
+                plan=replace(solution.plan, recipe=recipe),
+                means=solution.means[:, [*kept, -1]],
+                coefficients=solution.coefficients[[*kept, -1]],
+                step=solve_step(gram),
+            )
+            moments, _ = _entity_moments(sample, solution)
+        refinement = solve_step(moments[0].sum(axis=0))
+        step = solution.step @ refinement
+        return DistributedFit(
+            params=-step[:-1, -1],
+            root=step[:-1, :-1],
+            moments=Moments(*(refinement.T @ part @ refinement for part in moments)),
+            rows=None,
+            layout=None,
+            calendar=sample.recipe.calendar,
+            nobs=sample.nobs,
+            df_resid=df_resid,
+            n_nested=0,
+            # Rows that the basis fits exactly have no weight in the last of the moments.
+            exact_rows=np.where(moments[2].any(axis=(1, 2)), 0, sample.n_rows),
+            sample=sample,
+            sieve=self._plan.sieve,
+            basis_rank=self._basis.rank,
+            n_series=0,
+            per_period=self._per_period,
+            isolated=self._isolated,
+            short=np.zeros(sample.shape[0], dtype=bool),
+            solution=replace(solution, step=step),
+        )
 
 
 def _period_roots(
-    sample: Sample, basis: Basis, sums: PeriodSums, n_rows: Ints, *, alike: bool
+    sample: DistributedSample, basis: Basis, sums: PeriodSums, *, alike: bool
 ) -> tuple[PeriodRoots, Ints]:
     """Factor each period's basis and count its entities, refusing duplicate rows."""
-    seen, n_periods = sums.seen.values, sample.shape[1]
+    seen, n_rows, n_periods = sums.seen.values, sample.n_rows, sample.shape[1]
     _require_unchanged(len(seen) == len(n_rows))
 
-    def present(t: int) -> Floats:
-        return np.asarray(seen[:, t // 8] & (128 >> t % 8) > 0, dtype=float)
+    def members(t: int) -> tuple[Ints, Floats]:
+        entities = np.flatnonzero(seen[:, t // 8] & (128 >> t % 8))
+        return entities, np.ones(len(entities))
 
     n_bits = np.array([byte.bit_count() for byte in range(256)], dtype=np.uint8)[seen]
     repeats = n_rows - n_bits.sum(axis=1, dtype=int)
@@ -170,18 +186,17 @@ def _period_roots(
             f"of entity {show(sample.recipe.entities[repeats > 0][0])}. Keep one row for each "
             "pair, with data.drop_duplicates([entity, time])."
         )
-    per_period = np.array([np.count_nonzero(present(t)) for t in range(n_periods)])
+    per_period = np.array([len(members(t)[0]) for t in range(n_periods)])
     if alike:
-        return Projection.build(basis, np.ones((len(seen), 1))).periods, per_period
+        return Projection.across(basis, np.ones(len(seen))).periods, per_period
     return PeriodRoots.from_grams(
-        basis, sums.grams, None if sample.weighted else present
+        basis, sums.grams, None if sample.weighted else members
     ), per_period
 
 
-def _entity_moments(
-    partitions: Partitions, solution: Solution, n_rows: Ints
-) -> tuple[Floats, Floats]:
-    """Return the three moments (3, N, k, k), and each entity's rows of high leverage."""
+def _entity_moments(sample: DistributedSample, solution: Solution) -> tuple[Floats, Bools]:
+    """Return the three moments (3, N, k, k), and which entities have a row of high leverage."""
+    partitions, n_rows = sample.partitions, sample.n_rows
     sums = total(partitions.tasks(entity_sums, solution), ByEntity.merge)
     assert sums is not None
     _require_unchanged(np.array_equal(sums.values[:, 0], n_rows))
@@ -190,7 +205,7 @@ def _entity_moments(
     for pair, (left, right) in enumerate(zip(*np.triu_indices(k), strict=True)):
         triple = sums.values[:, 2 + 3 * pair : 5 + 3 * pair].T
         moments[:, :, left, right] = moments[:, :, right, left] = triple
-    return moments, sums.values[:, 1].copy()
+    return moments, sums.values[:, 1] > 0
 
 
 def _require_unchanged(unchanged: bool) -> None:

@@ -14,7 +14,7 @@ from pife._data.frames import to_pandas
 from pife._data.table import no_such_column, read_table, require_two_names
 from pife._distributed.support import columns_used, require_supported
 from pife._formula.environment import Namespace
-from pife._formula.parse import Formula, factors_of
+from pife._formula.parse import Formula, factors_of, parse_formula
 from pife._panel.panel import not_on_dask
 from pife._panel.source import Source
 from pife._typing import FrameLike
@@ -51,7 +51,7 @@ class Partitions:
     def build(
         cls,
         frame: Any,
-        formula: Formula,
+        text: str,
         labels: tuple[Hashable, Hashable],
         weights: FrameLike,
         characteristics: FrameLike,
@@ -68,11 +68,12 @@ class Partitions:
                 raise DataError(no_such_column(name, list(frame.columns)))
         if characteristics is not None:
             characteristics = to_pandas(characteristics, "characteristics")
+        formula = parse_formula(text, "required", names)
         regressors = factors_of([(formula.dependent,), *formula.regressors])
         beside = [name for name in getattr(characteristics, "columns", []) if name not in names]
         if columns_used(regressors, beside):
             raise not_on_dask("A regressor from characteristics=", "Merge it into the frame.")
-        namespace = Namespace.capture(regressors + factors_of(formula.loadings), names + beside)
+        namespace = Namespace.capture(formula.every_factor, names + beside)
         require_supported(formula, namespace, names)
         return cls(frame, Reader(formula, namespace, *labels, weights), characteristics)
 

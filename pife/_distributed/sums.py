@@ -14,15 +14,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pife._distributed.partitions import Reader
-from pife._estimators.influence import HIGH_LEVERAGE
 from pife._estimators.projected.fit import contrast_rows
 from pife._estimators.regression import leverage_scale
 from pife._formula.rows import Rows
 from pife._formula.values import any_missing
 from pife._formula.variables import conform
-from pife._known.projection import PeriodRoots
+from pife._known.projection import HIGH_LEVERAGE, PeriodRoots
 from pife._panel.build import evaluate_rows
-from pife._panel.panel import Recipe
+from pife._panel.recipe import Recipe
 from pife._panel.rounding import rounding_squares
 from pife._sieve.basis import Basis
 from pife._sieve.terms import Sieve

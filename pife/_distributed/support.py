@@ -27,6 +27,8 @@ def require_supported(
     """
     if formula.entity_effects:
         raise not_on_dask("EntityEffects")
+    if formula.has_entity_level:
+        raise not_on_dask("EntityTrends" if formula.entity_trends else "factors(...)")
     for factor in factors_of(formula.loadings):
         for node in ast.walk(syntax_tree(factor.code)):
             if isinstance(node, ast.Name) and node.id in {*ROW_FUNCTIONS, *ENTITY_FUNCTIONS}:

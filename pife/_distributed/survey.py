@@ -17,25 +17,15 @@ from pife._data.periods import read_calendar
 from pife._data.table import Table, representative_rows, take, varies_within_entity
 from pife._distributed.partitions import Partitions, Reader, total
 from pife._distributed.support import columns_used
-from pife._formula.coding import code_terms
 from pife._formula.contrasts import among
-from pife._formula.evaluate import evaluate
-from pife._formula.learned import Learned
 from pife._formula.parse import Factor, factors_of
 from pife._formula.rows import Rows, UnknownNameError
 from pife._formula.values import Cause, any_missing
 from pife._formula.variables import Categorical, Variable
-from pife._memory import require_memory
 from pife._messages import show
-from pife._panel.build import (
-    advice_on_memory,
-    checked_characteristics,
-    checked_dependent,
-    evaluate_rows,
-    refuse_infinite,
-    require_panel_shape,
-)
-from pife._panel.panel import Recipe, Sample, not_on_dask
+from pife._panel.build import evaluate_rows
+from pife._panel.panel import Sample, not_on_dask
+from pife._panel.recipe import Characteristics, make_recipe, refuse_infinite
 from pife._panel.report import count_rows, report_dropped
 from pife._panel.source import check_groups
 from pife._typing import Bools, FrameLike, Ints
@@ -97,17 +87,26 @@ class _Survey:
         )
 
 
-def survey(partitions: Partitions) -> tuple[Sample, Ints, float]:
-    """Return the sample, each of its entities' number of rows, and the mean weight."""
+@dataclass(frozen=True)
+class DistributedSample(Sample):
+    """A sample whose rows stay in their `partitions`; `n_rows` (N,) counts each entity's."""
+
+    partitions: Partitions
+    n_rows: Ints
+    mean_weight: float
+
+
+def survey(partitions: Partitions) -> DistributedSample:
+    """Choose the rows and check them, in one pass or two."""
     reader, formula = partitions.reader, partitions.reader.formula
     names = [*partitions.frame.columns, *filter(None, [partitions.frame.index.name])]
     beside = list(getattr(partitions.characteristics, "columns", []))
     raw = [name for name in columns_used(factors_of(formula.loadings), names) if name not in beside]
     found = _run(partitions, raw, None)
     table = _entity_table(found.columns, partitions.characteristics)
-    given = Rows(table, reader.namespace, per_entity=True)
     counts = found.counts.reindex(table.index.entities).to_numpy()
-    characteristics, missing = evaluate(factors_of(formula.loadings), given)
+    characteristics = Characteristics.evaluate(formula, Rows(table, reader.namespace))
+    missing = characteristics.missing
     located = ~any_missing(missing, len(counts))
     kept, causes = located & (counts[:, 1] > 0), found.causes
     causes.update({cause: int(counts[where, 0].sum()) for cause, where in missing.items()})
@@ -117,36 +116,20 @@ def survey(partitions: Partitions) -> tuple[Sample, Ints, float]:
     if counts[~located, 1].any():
         # Some periods, categories and weights may have come from these entities alone.
         found = _run(partitions, [], entities)
-    if given.learned.transforms and not kept.all():
-        given = Rows(table, reader.namespace, sample=kept, per_entity=True)
-        characteristics, _ = evaluate(factors_of(formula.loadings), given)
-    characteristics = checked_characteristics(
-        {factor: variable.take(kept) for factor, variable in characteristics.items()},
-        lambda entity: f"entity {show(entities[entity])}",
-    )
     _, periods, _ = sorted_labels(np.arange(len(found.periods)), found.periods, "time")
     calendar, _ = read_calendar(periods, None)
-    require_panel_shape(len(entities), len(periods))
-    templates = {factor: kind.settle() for factor, kind in found.kinds.items()}
-    checked_dependent(templates[formula.dependent])
-    n_columns, mend = advice_on_memory(formula, templates)
-    what = f"The moments of {len(entities):,} entities and {n_columns:,} columns"
-    require_memory(8 * len(entities) * n_columns**2, what, mend)
-    columns = tuple(code_terms(formula.regressors, templates))
-    recipe = Recipe(
-        formula=formula,
-        namespace=reader.namespace,
-        learned=Learned(),
-        columns=columns,
-        templates=templates,
-        characteristics=characteristics,
-        entities=entities,
-        periods=calendar.labels,
-        # Nothing is predicted on Dask, so the calendar is all that is kept of the rows.
-        given=PanelIndex(np.arange(0), np.arange(0), entities, calendar),
+    variables = {factor: kind.settle() for factor, kind in found.kinds.items()}
+    recipe = make_recipe(variables, characteristics, kept, calendar, np.empty((len(periods), 0)))
+    return DistributedSample(
+        # The workers code each partition with these, y's included.
+        recipe=replace(recipe, templates=variables),
+        nobs=nobs,
+        n_dropped=n_given - nobs,
+        weighted=reader.weights is not None,
+        partitions=partitions,
+        n_rows=counts[kept, 1],
+        mean_weight=found.total_weight / nobs,
     )
-    sample = Sample(recipe, nobs, n_given - nobs, reader.weights is not None)
-    return sample, counts[kept, 1], found.total_weight / nobs
 
 
 def cluster_codes(partitions: Partitions, entities: pd.Index, clusters: FrameLike) -> Ints:

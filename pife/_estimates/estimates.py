@@ -117,7 +117,7 @@ class Estimates:
         They are indexed by entity and period. To set them beside a flat frame, use `augment`.
         """
         panel = self._panel("resids")
-        values = panel.by_row(self._errors) / panel.by_row(panel.root_weights)
+        values = panel.by_row(self._errors) / panel.by_row(panel.layout.root_weights)
         return pd.Series(values, panel.index.labels(), name="residual")
 
     @property
@@ -136,7 +136,7 @@ class Estimates:
             and ``resid`` added. Both are NaN in a row that was dropped.
         """
         panel = self._panel("augment()")
-        frame: pd.DataFrame = self._model._source.table.frame.copy()
+        frame = panel.frame.copy()
         for name, values in [("fitted", self.fitted_values), ("resid", self.resids)]:
             if name in frame.columns:
                 warn(
@@ -273,9 +273,8 @@ class Estimates:
 
     @property
     def _errors(self) -> Floats:
-        """The residuals times the root weights, (N, T)."""
-        assert self._fit.rows is not None
-        return np.asarray(self._fit.rows[-1])
+        """The residuals times the root weights, in the panel's layout."""
+        return np.asarray(self._fit.in_memory[0][-1])
 
     @property
     def _each(self) -> Floats:
@@ -300,12 +299,13 @@ class Estimates:
         }
         return pd.DataFrame(columns, labels, copy=True)
 
-    def _room(self, purpose: str) -> AbstractContextManager[None]:
-        """Reserve the memory for work on the fit's whole grid."""
+    def _needs_rows(self, purpose: str, *, grids: int = 0) -> AbstractContextManager[None]:
+        """Declare work on the rows, or on whole `grids` of entities by periods, and reserve it."""
         footprint = self._panel(purpose).footprint
-        # An uneven panel's footprint has room for temporary grids already.
+        # An uneven panel's footprint has room for temporary copies already.
+        copies = footprint.n_columns + (12 if footprint.layout.is_even else 7)
         return footprint.reserve(
-            purpose, grids=footprint.n_columns + (7 if footprint.uneven else 12)
+            purpose, copies=copies, grids=grids * (len(footprint.layout.shape) == 1)
         )
 
     def _panel(self, purpose: str) -> Panel:

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from pife._estimators.pca import Decomposition
-from pife._estimators.projected.fit import ProjectedFit
+from pife._estimators.projected.in_memory import ProjectedFit
 from pife._estimators.projected.pca import ProjectedDecomposition
 from pife._messages import count, warn
 from pife._panel.new_data import characteristics_at
-from pife._panel.panel import Recipe
+from pife._panel.recipe import Recipe
 from pife._sieve.terms import Characteristics
 from pife._typing import Floats, FrameLike
 from pife.exceptions import MissingValueWarning
@@ -116,7 +116,7 @@ class ProjectedFactors(Factors):
         return self._labelled(values, index)
 
     def _at(self, characteristics: Characteristics) -> Floats:
-        basis = self._fit.projection.basis.like(self._fit.sieve(characteristics))
+        basis = self._fit.absorber.known.basis.like(self._fit.sieve(characteristics))
         return basis.times(self._parts.coefficients)
 
     def __repr__(self) -> str:

@@ -9,33 +9,44 @@ from dataclasses import dataclass
 import numpy as np
 
 from pife._formula.coding import Column
+from pife._formula.parse import Formula
 from pife._messages import count, listing, warn
-from pife._panel.panel import Panel
+from pife._panel.layout import Layout
 from pife._typing import Floats
-from pife.exceptions import AbsorbedWarning, IdentificationError
+from pife.exceptions import AbsorbedWarning, IdentificationError, SpecificationWarning
 
 # Shares of a sum of squares below which nothing real is left: the first is relative
 # to the centred regressor, the second, for rounding in a large offset, to the raw one.
 _LEFT_OF_CENTRED = 1e-12
 _LEFT_OF_RAW = 1e-27
+# A share of the whole spread that single precision could leave, even after more arithmetic.
+_DOUBTFUL_SHARE = 1e-11
 
 
 @dataclass(frozen=True)
 class Sizes:
-    """Each column's sum of squares as given, and after its means are removed.
+    """Each column's sum of squares: as given, about its mean, and about its effects' means.
 
     `rounding` is the part that may come from numbers stored in single precision.
     """
 
     raw: Floats
+    spread: Floats
     centred: Floats
     rounding: Floats
 
     @classmethod
-    def of(cls, panel: Panel, centred: Floats) -> Sizes:
-        """Measure a panel's columns."""
-        raw = np.einsum("knt,knt,nt->k", panel.data, panel.data, panel.weights)
-        return cls(raw, centred, panel.rounding)
+    def of(cls, layout: Layout, data: Floats, centred: Floats, rounding: Floats) -> Sizes:
+        """Measure variables (k, ...)."""
+        weights = layout.root_weights**2
+        if layout.is_even:
+            raw = np.array(
+                [layout.sum_by_entity(values, values) @ weights[:, 0] for values in data]
+            )
+        else:
+            raw = np.array([np.vdot(values * weights, values) for values in data])
+        spread = raw - layout.sum_by_period(weights).sum() * layout.grand_means(data) ** 2
+        return cls(raw, spread, centred, rounding)
 
     @property
     def noise(self) -> Floats:
@@ -47,6 +58,22 @@ class Sizes:
 def sums_of_squares(rows: Floats) -> Floats:
     """Sum the squares in each of rows (k, N, T)."""
     return np.array([grid.ravel() @ grid.ravel() for grid in rows])
+
+
+def describe_known(formula: Formula, *others: str) -> str:
+    """Name a model's known part for a message, with any `others` of its controls."""
+    parts = []
+    if formula.loadings:
+        parts.append("the basis (period effects, and functions of what is in loadings(~ ...))")
+    elif formula.time_effects:
+        parts.append("the time effects")
+    if formula.has_entity_level:
+        parts.append(
+            "the entity effects and trends" if formula.entity_trends else "the entity effects"
+        )
+    if formula.factors:
+        parts.append("the entities' slopes on what is in factors(~ ...)")
+    return " and ".join([*parts, *others])
 
 
 def identified_regressors(
@@ -78,6 +105,12 @@ def identified_regressors(
             faults.append(_describe_collinear(columns[j], others, absorber))
         else:
             kept.append(j)
+            if gram[j, j] < _DOUBTFUL_SHARE * sizes.spread[j]:
+                warn(
+                    f"Almost nothing of {name!r} is left by {absorber}. If it was ever stored in "
+                    "single precision, that is rounding, and its coefficient means nothing.",
+                    SpecificationWarning,
+                )
             later = order[position + 1 :]
             slopes = left[later, j] / left[j, j]
             combination[later] -= np.outer(slopes, combination[j])
@@ -89,9 +122,15 @@ def identified_regressors(
             "entities and periods."
         )
     if faults and not drop:
+        lost = [column for j, column in enumerate(columns) if j not in kept]
+        by_level = any(
+            len(column.pieces) > 1 and column.name.endswith(("]:year", "]:time", "]:t"))
+            for column in lost
+        )
+        hint = " For a trend in each entity, write EntityTrends." if by_level else ""
         raise IdentificationError(
             f"Cannot estimate every coefficient: {described}. Remove "
-            f"{'them' if faults[1:] else 'it'}, or pass drop_absorbed=True."
+            f"{'them' if faults[1:] else 'it'}, or pass drop_absorbed=True.{hint}"
         )
     if faults:
         warn(f"Dropped {count(len(faults), 'regressor')}: {described}.", AbsorbedWarning)

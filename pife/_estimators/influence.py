@@ -3,15 +3,14 @@
 import pandas as pd
 
 from pife._estimators.regression import Moments, regressor_leverage
+from pife._known.projection import HIGH_LEVERAGE
 from pife._messages import listing, warn
-from pife._typing import Bools, Floats, Ints
+from pife._typing import Ints
 from pife.exceptions import LeverageWarning
 
-HIGH_LEVERAGE = 0.99
 
-
-def warn_thin_periods(periods: pd.Index, n_entities: Ints, rank: int) -> Bools:
-    """Name, and return, the periods that have no more entities than the basis has columns."""
+def warn_thin_periods(periods: pd.Index, n_entities: Ints, rank: int) -> None:
+    """Name the periods that have no more entities than the basis has columns."""
     thin = n_entities <= rank
     if thin.any():
         warn(
@@ -19,12 +18,10 @@ def warn_thin_periods(periods: pd.Index, n_entities: Ints, rank: int) -> Bools:
             "so the basis absorbs all or most of those rows. Lower n_basis to use them.",
             LeverageWarning,
         )
-    return thin
 
 
-def warn_isolated(entities: pd.Index, in_basis: Floats) -> None:
-    """Name the entities whose leverage `in_basis` (N,) is near one."""
-    isolated = entities[in_basis > HIGH_LEVERAGE]
+def warn_isolated(isolated: pd.Index) -> None:
+    """Name the entities whose leverage in the basis is near one."""
     if len(isolated):
         warn(
             f"Leverage in the basis is near one for entity {listing(isolated)}: the basis "
@@ -34,9 +31,8 @@ def warn_isolated(entities: pd.Index, in_basis: Floats) -> None:
         )
 
 
-def warn_short(labels: pd.Index, n_rows: Ints, n_parameters: int, what: str) -> None:
+def warn_short(short: pd.Index, n_parameters: int, what: str) -> None:
     """Name the entities or periods, as `what` says, with no more rows than own parameters."""
-    short = labels[n_rows <= n_parameters]
     # One row under one effect is common, and is absorbed in any fixed-effects model.
     if len(short) and n_parameters > 1:
         warn(

@@ -15,6 +15,7 @@ import numpy as np
 from pife._chunks import chunks
 from pife._data.periods import Calendar
 from pife._known.projection import EXACT_FIT
+from pife._panel.layout import Layout
 from pife._typing import Bools, Floats, Ints
 
 
@@ -30,15 +31,17 @@ class Moments:
     full: Floats
 
     @classmethod
-    def from_rows(cls, rows: Floats, leverage: Floats | None = None) -> Moments:
-        """Sum rows (Q + 1, N, T), with leverage (N, T) or (N, 1)."""
-        plain = _outer_sums(rows, None)
+    def from_rows(cls, layout: Layout, rows: Floats, leverage: Floats | None = None) -> Moments:
+        """Sum rows (Q + 1, ...), with a leverage for each."""
+        plain = layout.entity_products(rows)
         if leverage is None:
             return cls(plain, plain, plain)
         scale = leverage_scale(leverage)
-        if scale.shape[1] == 1:
+        if scale.shape[1:] == (1,):
             return cls(plain, plain * scale[:, :, None], plain * scale[:, :, None] ** 2)
-        return cls(plain, _outer_sums(rows, scale), _outer_sums(rows, scale**2))
+        return cls(
+            plain, layout.entity_products(rows, scale), layout.entity_products(rows, scale**2)
+        )
 
 
 def grams(moments: Floats) -> Floats:
@@ -67,14 +70,9 @@ def leverage_scale(leverage: Floats) -> Floats:
     return np.reciprocal(np.sqrt(gap, out=gap), out=gap)
 
 
-def _outer_sums(rows: Floats, weights: Floats | None) -> Floats:
-    size, n_entities, n_periods = rows.shape
-    sums = np.empty((n_entities, size, size))
-    for entities in chunks(n_entities, size * n_periods):
-        block = rows[:, entities]
-        weighted = block if weights is None else block * weights[entities]
-        np.matmul(weighted.transpose(1, 0, 2), block.transpose(1, 2, 0), out=sums[entities])
-    return sums
+def combine(rows: Floats, slopes: Floats) -> Floats:
+    """Return y - x'b from rows (Q + 1, ...)."""
+    return np.tensordot(np.append(-slopes, 1), rows, 1)
 
 
 @dataclass(frozen=True)
@@ -86,7 +84,7 @@ class Regression:
     params : (Q,)
     root : (Q, Q)
         The orthonormal regressors are x~ @ root, so S^-1 = root @ root'.
-    rows : (Q + 1, N, T), or None when the data are not in memory
+    rows : (Q + 1, *layout.shape); like `layout`, None when the data are not in memory
         The orthonormal regressors and the residuals, scaled by the root weights.
     n_nested : int
         How many of the absorbed parameters belong to single entities that are `counted`.
@@ -98,6 +96,7 @@ class Regression:
     root: Floats
     moments: Moments
     rows: Floats | None
+    layout: Layout | None
     calendar: Calendar
     nobs: int
     df_resid: int
@@ -116,6 +115,13 @@ class Regression:
     @property
     def n_counted_rows(self) -> int:
         return self.nobs - int(self.exact_rows.sum())
+
+    @property
+    def in_memory(self) -> tuple[Floats, Layout]:
+        """The `rows` and their `layout`, for work that has declared that it needs them."""
+        assert self.rows is not None
+        assert self.layout is not None
+        return self.rows, self.layout
 
     @property
     def resid_ss(self) -> float:
@@ -139,7 +145,7 @@ class Regression:
 
 
 def cross_products(rows: Floats) -> Floats:
-    """Return the cross-products of rows (k, N, T), shape (k, k)."""
+    """Return the cross-products of rows (k, ...), shape (k, k)."""
     flat = rows.reshape(len(rows), -1)
     if len(rows) > 4:
         return flat @ flat.T
@@ -166,7 +172,7 @@ def solve_step(gram: Floats) -> Floats:
 
 
 def transform_rows(rows: Floats, step: Floats) -> None:
-    """Replace rows (k, N, T) by their combinations rows' @ step, in place."""
+    """Replace rows (k, ...) by their combinations rows' @ step, in place."""
     assert rows.flags.c_contiguous, "reshape would copy, and the result be lost"
     flat = rows.reshape(len(rows), -1)
     for cells in chunks(flat.shape[1], 4 * len(rows)):
@@ -174,7 +180,7 @@ def transform_rows(rows: Floats, step: Floats) -> None:
 
 
 def least_squares(rows: Floats, gram: Floats) -> tuple[Floats, Floats]:
-    """Regress the last of rows (Q + 1, N, T) on the others; return params and root.
+    """Regress the last of rows (Q + 1, ...) on the others; return params and root.
 
     `gram` is their cross-product. The rows become the orthonormal regressors and
     the residuals, in place.

@@ -36,6 +36,8 @@ class Column:
 
     def values(self, variables: Mapping[Factor, Variable]) -> Floats:
         """Compute the column; a plain numeric one is not copied."""
+        if not self.pieces:
+            return np.ones(len(next(iter(variables.values())).values))
         first, *rest = (
             variables[factor].values[:, piece]
             if isinstance(piece, int)
@@ -43,6 +45,9 @@ class Column:
             for factor, piece in self.pieces
         )
         return np.asarray(math.prod(rest, start=first), dtype=float)
+
+
+INTERCEPT = Column("Intercept", ())
 
 
 def term_width(term: Term, variables: Mapping[Factor, Variable]) -> int:

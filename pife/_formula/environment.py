@@ -15,7 +15,7 @@ import patsy.builtins
 
 from pife._formula.functions import Categories, Linear
 from pife._formula.parse import Factor, syntax_tree
-from pife._messages import caller, warn
+from pife._messages import caller_variables, warn
 from pife._typing import Floats
 from pife.exceptions import ExtrapolationWarning
 
@@ -36,8 +36,7 @@ class Namespace:
     @classmethod
     def capture(cls, factors: Iterable[Factor], columns: Iterable[object]) -> Namespace:
         """Take from the user's frame the names that `columns` do not supply."""
-        frame, _ = caller()
-        visible = ChainMap(dict(frame.f_locals), frame.f_globals)
+        visible = caller_variables()
         nodes = [node for factor in factors for node in ast.walk(syntax_tree(factor.code))]
         names = {node.id for node in nodes if isinstance(node, ast.Name)} - set(columns)
         names |= {getattr(node.func, "id", "") for node in nodes if isinstance(node, ast.Call)}

@@ -101,7 +101,8 @@ def _vanishing(node: Any, operands: list[Any]) -> str | None:
         return None
     code = node.origin.relevant_code()
     if node.type == "**" and len(operands[0]) == 1 and _power(node) > 1:
-        return f"In a formula, {code} adds no power: ** crosses terms. Write I({code.replace(':', '*')})."
+        power = code.replace(":", "*")
+        return f"In a formula, {code} adds no power: ** crosses terms. Write I({power})."
     if len(operands) < 2:
         return None
     left, right = ({factor.code for term in terms for factor in term.factors} for terms in operands)
@@ -115,9 +116,7 @@ def _vanishing(node: Any, operands: list[Any]) -> str | None:
     if node.type in {"*", ":"} and any(
         a.type == "-" and a.args[-1].type == "ONE" for a in node.args
     ):
-        return (
-            f"In a formula, - 1 removes the intercept, so {code} needs I(x - 1)."
-        )
+        return f"In a formula, - 1 removes the intercept, so {code} needs I(x - 1)."
     absent = [term.name() for term in operands[1] if term not in operands[0]]
     if node.type == "-" and absent and len(absent) == len(operands[1]):
         return (

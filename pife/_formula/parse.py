@@ -1,15 +1,24 @@
-"""Split a formula into its dependent variable, regressors, loadings and effects."""
+"""Split a formula into its dependent variable, regressors and known part."""
 
 import ast
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from dataclasses import dataclass
+from typing import Literal
 
 from pife._formula.expand import asks_for_intercept, expand
 from pife._formula.habits import refuse_foreign_syntax
+from pife._messages import caller_variables
 from pife.exceptions import FormulaError
 
 _EXAMPLE = "'y ~ x1 + x2 + loadings(~ lat + lon)'"
 _EFFECTS = ("EntityEffects", "TimeEffects")
+_TRENDS = "EntityTrends"
+_CONTENTS = {
+    "loadings": ("characteristics", "loadings(~ lat + lon)"),
+    "factors": ("series", "factors(~ oil + I(year**2))"),
+}
+
+Loadings = Literal["required", "allowed", "refused"]
 
 
 @dataclass(frozen=True)
@@ -25,14 +34,30 @@ Term = tuple[Factor, ...]
 
 @dataclass(frozen=True)
 class Formula:
-    """What a model is made of. A term is the product of its factors."""
+    """What a model is made of. A term is the product of its factors.
+
+    The field `factors` holds the terms inside ``factors(~ ...)``, which are observed series.
+    `intercept` is an option of PCIFE's, while `asks_for_intercept` records a ``1 +``.
+    """
 
     dependent: Factor
     regressors: tuple[Term, ...]
     loadings: tuple[Term, ...] = ()
     entity_effects: bool = False
     time_effects: bool = False
+    entity_trends: bool = False
+    factors: tuple[Term, ...] = ()
+    intercept: bool = False
     asks_for_intercept: bool = False
+
+    @property
+    def has_entity_level(self) -> bool:
+        """Whether each entity has a level of its own, as it has beside any slope."""
+        return self.entity_effects or self.entity_trends or bool(self.factors)
+
+    @property
+    def every_factor(self) -> list[Factor]:
+        return factors_of([(self.dependent,), *self.regressors, *self.loadings, *self.factors])
 
     @property
     def has_lagged_outcome(self) -> bool:
@@ -56,35 +81,37 @@ def column_factor(name: Hashable) -> Factor:
     return Factor(f"Q({name!r})", str(name))
 
 
-def parse_formula(formula: str, *, with_loadings: bool) -> Formula:
-    """Parse `formula`, which must or must not have a ``loadings`` term."""
+def parse_formula(formula: str, loadings: Loadings, columns: Collection[Hashable]) -> Formula:
+    """Parse `formula` for data with these `columns`."""
     if not isinstance(formula, str):
         raise FormulaError(
             f"The formula must be text such as {_EXAMPLE}, not a {type(formula).__name__}."
         )
     left, right = _sides(formula)
-    if len(left) != 1 or len(left[0]) != 1 or _mentions_special(left[0][0]):
+    keywords = _Keywords.beside(columns)
+    if len(left) != 1 or len(left[0]) != 1 or keywords.are_in(left[0][0]):
         raise FormulaError(
             f"The formula needs one dependent variable left of '~', as in {_EXAMPLE}. "
             "Write arithmetic inside I(), as in 'I(a - b) ~ x'."
         )
-    regressors, loadings, effects = [], [], set()
+    regressors, effects = [], set()
+    calls: dict[str, list[Factor]] = {"loadings": [], "factors": []}
     for factor in factors_of([*left, *right]):
         refuse_foreign_syntax(factor.code)
     for term in right:
-        if not any(_mentions_special(factor) for factor in term):
+        if not any(map(keywords.are_in, term)):
             regressors.append(term)
-        elif len(term) == 1 and term[0].code in _EFFECTS:
+        elif len(term) == 1 and term[0].code in keywords.effects:
             effects.add(term[0].code)
-        elif len(term) == 1 and _is_loadings_call(term[0]):
-            loadings.append(term[0])
+        elif len(term) == 1 and (function := keywords.called_by(term[0])):
+            calls[function].append(term[0])
         else:
             raise FormulaError(
-                f"{':'.join(factor.name for factor in term)!r} puts loadings(...) or an "
-                "effects keyword inside an interaction or a function. Add it as a term of "
-                "its own; characteristics interact inside it, as in loadings(~ lat * lon)."
+                f"{':'.join(factor.name for factor in term)!r} puts loadings(...), factors(...) "
+                "or an effects keyword inside an interaction or a function. Add it as a term of "
+                "its own; what is inside it can interact, as in loadings(~ lat * lon)."
             )
-    _check_number_of_loadings(len(loadings), with_loadings)
+    _check_number_of_loadings(len(calls["loadings"]), loadings)
     if not regressors:
         raise FormulaError(f"The formula has no regressor. Add one, as in {_EXAMPLE}.")
     if left[0] in regressors:
@@ -96,7 +123,9 @@ def parse_formula(formula: str, *, with_loadings: bool) -> Formula:
     return Formula(
         dependent=left[0][0],
         regressors=tuple(regressors),
-        loadings=_loading_terms(loadings[0]) if loadings else (),
+        loadings=_terms_inside(calls["loadings"], keywords),
+        factors=_terms_inside(calls["factors"], keywords),
+        entity_trends=_TRENDS in effects,
         entity_effects="EntityEffects" in effects,
         time_effects="TimeEffects" in effects,
         asks_for_intercept=asks_for_intercept(formula),
@@ -135,26 +164,44 @@ def _variables(tree: ast.AST) -> set[object]:
     return {*texts, *(n.id for n in nodes if isinstance(n, ast.Name) and n not in called)}
 
 
-def _is_loadings_call(factor: Factor) -> bool:
-    """Look at the text alone: what is inside need not be valid Python."""
-    return factor.code.startswith("loadings(") and factor.code.endswith(")")
+@dataclass(frozen=True)
+class _Keywords:
+    """The `effects` and the `functions` that are pife's own in a formula."""
 
+    effects: tuple[str, ...]
+    functions: tuple[str, ...]
 
-def _mentions_special(factor: Factor) -> bool:
-    return _is_loadings_call(factor) or any(
-        (isinstance(node, ast.Name) and node.id in _EFFECTS)
-        or (isinstance(node, ast.Call) and getattr(node.func, "id", None) == "loadings")
-        for node in ast.walk(syntax_tree(factor.code))
-    )
-
-
-def _check_number_of_loadings(number: int, with_loadings: bool) -> None:
-    if number and not with_loadings:
-        raise FormulaError(
-            "Only PanelIFE takes a loadings(...) term; this model uses no characteristics. "
-            "Remove the term."
+    @classmethod
+    def beside(cls, columns: Collection[Hashable]) -> "_Keywords":
+        """Leave out the later additions where the user has a column or function of that name."""
+        visible = caller_variables()
+        own_trends = _TRENDS in columns or _TRENDS in visible
+        own_factors = callable(visible.get("factors"))
+        return cls(
+            _EFFECTS if own_trends else (*_EFFECTS, _TRENDS),
+            ("loadings",) if own_factors else ("loadings", "factors"),
         )
-    if with_loadings and not number:
+
+    def called_by(self, factor: Factor) -> str | None:
+        """Look at the text alone: what is inside need not be valid Python."""
+        name, bracket, _ = factor.code.partition("(")
+        return name if bracket and name in self.functions and factor.code.endswith(")") else None
+
+    def are_in(self, factor: Factor) -> bool:
+        return bool(self.called_by(factor)) or any(
+            (isinstance(node, ast.Name) and node.id in self.effects)
+            or (isinstance(node, ast.Call) and getattr(node.func, "id", None) in self.functions)
+            for node in ast.walk(syntax_tree(factor.code))
+        )
+
+
+def _check_number_of_loadings(number: int, loadings: Loadings) -> None:
+    if number and loadings == "refused":
+        raise FormulaError(
+            "Only PanelIFE and PCIFE take a loadings(...) term; this model uses no "
+            "characteristics. Remove the term."
+        )
+    if loadings == "required" and not number:
         raise FormulaError(
             "The formula has no loadings(...) term. PanelIFE needs the characteristics "
             f"that explain the loadings, as in {_EXAMPLE}."
@@ -166,20 +213,23 @@ def _check_number_of_loadings(number: int, with_loadings: bool) -> None:
         )
 
 
-def _loading_terms(call: Factor) -> tuple[Term, ...]:
-    inside = call.code.removeprefix("loadings(").removesuffix(")").strip()
-    left, terms = _sides(inside) if inside.strip("~ ") else ([], [])
-    factors = factors_of(terms)
-    if (
-        left
-        or not terms
-        or any(_is_loadings_call(f) or f.code in _EFFECTS or _has_commas(f) for f in factors)
-    ):
-        raise FormulaError(
-            f"{call.name!r} must hold one or more characteristics joined by '+' and nothing "
-            "else, as in loadings(~ lat + lon). Options such as n_basis= go to from_formula."
+def _terms_inside(calls: Iterable[Factor], keywords: _Keywords) -> tuple[Term, ...]:
+    found: list[Term] = []
+    for call in calls:
+        function, _, inside = call.code.removesuffix(")").partition("(")
+        left, terms = _sides(inside.strip()) if inside.strip("~ ") else ([], [])
+        misplaced = (
+            keywords.called_by(f) or f.code in keywords.effects or _has_commas(f)
+            for f in factors_of(terms)
         )
-    return tuple(terms)
+        if left or not terms or any(misplaced):
+            contents, example = _CONTENTS[function]
+            raise FormulaError(
+                f"{call.name!r} must hold one or more {contents} joined by '+' and nothing "
+                f"else, as in {example}. Options such as n_basis= go to from_formula."
+            )
+        found += terms
+    return tuple(dict.fromkeys(found))
 
 
 def _has_commas(factor: Factor) -> bool:

@@ -3,18 +3,25 @@
 Shapes: n rows, m cells in a row, k columns.
 """
 
+from typing import Any
+
 import numpy as np
 
+from pife._chunks import chunks
 from pife._typing import Floats
 
 _NULL_EIGENVALUE = 1e-11
 
 
-def weighted_grams(weights: Floats, columns: Floats) -> Floats:
-    """Return G' diag(w_i) G for weights (n, m) and columns G (m, k), shape (n, k, k)."""
+def weighted_grams(weights: Any, columns: Floats) -> Floats:
+    """Return G' diag(w_i) G for weights (n, m), dense or sparse, and G (m, k); (n, k, k)."""
     m, k = columns.shape
-    pairs = (columns[:, :, None] * columns[:, None, :]).reshape(m, k * k)
-    return (weights @ pairs).reshape(len(weights), k, k)
+    grams = np.empty((weights.shape[0], k, k))
+    # With many columns, all their pairs at once would dwarf the data.
+    for some in chunks(k, m * k // 8):
+        pairs = columns[:, some, None] * columns[:, None, :]
+        grams[:, some] = (weights @ pairs.reshape(m, -1)).reshape(len(grams), -1, k)
+    return grams
 
 
 def pseudo_roots(grams: Floats, sizes: Floats | None = None) -> Floats:
@@ -33,11 +40,6 @@ def solve_rows(roots: Floats, cross: Floats) -> Floats:
     return np.asarray(np.einsum("nkj,nj->nk", roots, np.einsum("nkj,nk->nj", roots, cross)))
 
 
-def with_ones(columns: Floats, wanted: bool) -> Floats:
-    """Append a column of ones if `wanted`."""
-    return np.column_stack([columns, np.ones(len(columns))]) if wanted else columns
-
-
 def orthonormal(columns: Floats) -> Floats:
     """Return an orthonormal basis of the columns' span, whatever their scales."""
     if not columns.size:
@@ -47,17 +49,3 @@ def orthonormal(columns: Floats) -> Floats:
         columns / np.where(lengths > 0, lengths, 1), full_matrices=False
     )
     return np.asarray(left[:, values > 1e-10 * values[0]])
-
-
-def entity_slopes(values: Floats, factors: Floats, weights: Floats, *, intercept: bool) -> Floats:
-    """Regress each entity's values (N, T) on the factors over its own periods, (N, K).
-
-    An entity with too few periods gets the shortest solution.
-    """
-    grams = weighted_grams(weights, factors)
-    sizes = np.einsum("nkk->n", grams).copy()
-    if intercept:
-        totals, sums = weights.sum(axis=1, keepdims=True), weights @ factors
-        grams -= sums[:, :, None] * (sums / totals)[:, None, :]
-        values = values - (weights * values).sum(axis=1, keepdims=True) / totals
-    return solve_rows(pseudo_roots(grams, sizes), (weights * values) @ factors)

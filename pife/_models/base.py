@@ -1,4 +1,4 @@
-"""What the models share: a source, its sample, and clusters given at the fit."""
+"""What the models share: their data, its sample, and clusters given at the fit."""
 
 from __future__ import annotations
 
@@ -9,15 +9,15 @@ from dataclasses import replace
 from typing import Any, Self
 
 from pife._covariance.base import Covariance, look_up
-from pife._options import flag
+from pife._messages import listing
+from pife._models.backends import Backend
 from pife._panel.panel import Sample
-from pife._panel.source import Source
 
 
 class Model(ABC):
     """A formula, its checked sample, and an estimator's options."""
 
-    _source: Source
+    _data: Backend
     _sample: Sample
 
     @property
@@ -38,30 +38,23 @@ class Model(ABC):
         )
 
     @abstractmethod
-    def _prepare(self, source: Source) -> None:
-        """Build the sample, and do all the work that no option of `fit` changes."""
+    def _prepare(self, data: Any) -> None:
+        """Build the sample of a `Backend`, and do all the work that no option of `fit` changes."""
 
     def _with_covariance(
         self, kinds: Mapping[str, type[Covariance]], cov_type: str, options: Mapping[str, Any]
     ) -> tuple[Self, Covariance]:
         """Return the covariance, and the model to fit: rows with no cluster are dropped."""
         covariance = look_up(kinds, cov_type, options)
+        if covariance.needs_rows:
+            others = listing(name for name, kind in kinds.items() if not kind.needs_rows)
+            self._sample.in_memory(f"cov_type={cov_type!r}", f"Use one of {others}.")
         if options.get("clusters") is None:
             return self, covariance
-        model, source = self, self._source.with_clusters(options["clusters"])
-        assert source.clusters is not None
-        if source.clusters.isna().to_numpy()[self._sample.in_memory("clusters").rows].any():
+        model, data = self, self._data.with_clusters(options["clusters"])
+        codes = data.cluster_codes(self._sample)
+        if codes is None:
             model = copy.copy(self)
-            model._prepare(source)
-        codes = model._sample.in_memory("clusters").entity_codes(source.clusters)
+            model._prepare(data)
+            codes = data.cluster_codes(model._sample)
         return model, replace(covariance, clusters=codes)
-
-
-def with_effects(source: Source, entity_effects: bool, time_effects: bool = False) -> Source:
-    """Add the effects that keywords ask for to those in the formula."""
-    formula = replace(
-        source.formula,
-        entity_effects=flag("entity_effects", entity_effects) or source.formula.entity_effects,
-        time_effects=flag("time_effects", time_effects) or source.formula.time_effects,
-    )
-    return replace(source, formula=formula)

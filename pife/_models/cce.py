@@ -11,9 +11,9 @@ from pife._covariance.dispersion import MeanGroupDispersion, PooledDispersion
 from pife._estimators.correlated.fit import CorrelatedFit, fit_correlated
 from pife._estimators.influence import warn_dominant
 from pife._messages import listing, warn
+from pife._models.backends import InMemory
 from pife._models.base import Model
 from pife._options import checked_keywords, flag, one_of
-from pife._panel.build import build_panel
 from pife._panel.source import Source
 from pife._results.cce import CCEResults
 from pife._typing import FrameLike
@@ -65,7 +65,7 @@ class CCE(Model):
         drop_absorbed: bool = False,
     ) -> None:
         self._configure(method, drop_absorbed)
-        self._prepare(Source.from_frames(dependent, exog))
+        self._prepare(_with_levels(Source.from_frames(dependent, exog)))
 
     @classmethod
     @checked_keywords
@@ -85,7 +85,8 @@ class CCE(Model):
         Parameters
         ----------
         formula : str
-            Such as ``"y ~ x1 + x2"``. Entity effects are always included.
+            Such as ``"y ~ x1 + x2"``. Entity effects are always included, and
+            ``EntityTrends`` and ``factors(~ ...)`` may be added.
         data : DataFrame
             As in `PanelIFE.from_formula`.
         method, drop_absorbed
@@ -101,7 +102,8 @@ class CCE(Model):
         """
         model = cls.__new__(cls)
         model._configure(method, drop_absorbed)
-        model._prepare(Source.from_formula(formula, data, entity, time, consecutive=consecutive))
+        source = Source.from_formula(formula, data, entity, time, consecutive=consecutive)
+        model._prepare(_with_levels(source))
         return model
 
     def fit(self, cov_type: str = "nonparametric", **options: Any) -> CCEResults:
@@ -126,31 +128,29 @@ class CCE(Model):
         params = fit.params + fit.root @ fit.mean_own if mean_group else fit.params
         inference = covariance.estimate(fit)
         return CCEResults(
-            model, fit.panel, fit, params, inference, covariance, cov_type, mean_group
+            _model=model,
+            _sample=fit.panel,
+            _fit=fit,
+            _params=params,
+            _inference=inference,
+            _covariance=covariance,
+            _cov_type=cov_type,
+            _mean_group=mean_group,
         )
 
     def _configure(self, method: str, drop_absorbed: bool) -> None:
         self._method = one_of("method", method, _COVARIANCES)
         self._drop_absorbed = flag("drop_absorbed", drop_absorbed)
 
-    def _prepare(self, source: Source) -> None:
-        if source.formula.time_effects:
-            raise FormulaError(
-                "CCE takes no TimeEffects: they would leave every period's averages at zero. "
-                "Remove the term; the averages treat period effects as one more factor."
-            )
-        panel = build_panel(source)
-        with panel.footprint.reserve(
-            "CCE", floats=3 * panel.shape[0] * panel.footprint.n_columns**2
-        ):
-            fit = fit_correlated(panel, drop_absorbed=self._drop_absorbed)
-        self._source, self._sample, self._fit = source, fit.panel, fit
+    def _prepare(self, data: InMemory) -> None:
+        fit = fit_correlated(data.sample(), drop_absorbed=self._drop_absorbed)
+        self._data, self._sample, self._fit = data, fit.panel, fit
         entities = fit.panel.recipe.entities
         # The mean group names such entities when it is fitted.
         if self._method == "pooled" and not fit.counted.all():
             warn(
                 f"Too few rows for entity {listing(entities[~fit.counted])}: each entity has "
-                f"{fit.averages.shape[1]} parameters of its own, so those rows are fitted "
+                f"{fit.n_controls} parameters of its own, so those rows are fitted "
                 "exactly. They still enter the periods' averages, and so move the estimates. "
                 "To keep them out, drop them from the data.",
                 LeverageWarning,
@@ -159,9 +159,18 @@ class CCE(Model):
             warn_dominant(entities, fit.moments)
 
 
+def _with_levels(source: Source) -> InMemory:
+    if source.formula.time_effects:
+        raise FormulaError(
+            "CCE takes no TimeEffects: they would leave every period's averages at zero. "
+            "Remove the term; the averages treat period effects as one more factor."
+        )
+    return InMemory(source.with_effects(entity_effects=True))
+
+
 def _require_own_slopes(fit: CorrelatedFit, *, mean_group: bool) -> None:
     needs = (
-        f"An entity needs at least {fit.averages.shape[1] + len(fit.params)} periods, and "
+        f"An entity needs at least {fit.n_controls + len(fit.params)} periods, and "
         "variation in every regressor, for slopes of its own"
     )
     if fit.has_own.sum() < 2:
@@ -176,7 +185,7 @@ def _require_own_slopes(fit: CorrelatedFit, *, mean_group: bool) -> None:
             "periods' averages.",
             LeverageWarning,
         )
-    spare = fit.panel.observed.sum(axis=1) - fit.averages.shape[1] - len(fit.params)
+    spare = fit.panel.layout.rows_per_entity - fit.n_controls - len(fit.params)
     barely = fit.panel.recipe.entities[fit.has_own & (spare < 2)]
     if len(barely):
         warn(

@@ -3,43 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
-import numpy as np
 import pandas as pd
 
-from pife._covariance.base import Covariance, look_up
+from pife._covariance.base import Covariance
 from pife._covariance.bootstrap import Bootstrap
 from pife._covariance.clustered import Clustered, Jackknife
 from pife._covariance.conventional import DriscollKraay, Robust, Unadjusted
 from pife._covariance.plugin import Plugin
-from pife._data.frames import is_dask
 from pife._diagnostics.sensitivity import across_bases
-from pife._distributed.fit import DistributedFit, fit_distributed
-from pife._distributed.partitions import Partitions
-from pife._distributed.survey import cluster_codes
-from pife._estimators.influence import warn_dominant, warn_isolated, warn_thin_periods
-from pife._estimators.projected.cross_validation import cross_validate
-from pife._estimators.projected.fit import ProjectedFit, fit_projected
-from pife._formula.parse import parse_formula
-from pife._models.base import Model, with_effects
-from pife._options import (
-    checked_keywords,
-    first_or_named,
-    flag,
-    one_of,
-    significance,
-    some_of,
-    whole_number,
-)
-from pife._panel.build import build_panel
-from pife._panel.panel import not_on_dask
+from pife._estimators.projected.fit import SieveFit, fit_projected
+from pife._models.backends import Backend, InMemory, open_formula
+from pife._models.base import Model
+from pife._models.basis_options import BasisOptions
+from pife._options import checked_keywords, first_or_named, flag, significance, some_of
 from pife._panel.source import Source
 from pife._plots.estimates import plot_sensitivity
 from pife._results.panel_ife import PanelIFEResults
-from pife._sieve.families import FAMILIES
-from pife._sieve.terms import default_size
+from pife._sieve.families import FAMILIES, SMOOTH_FAMILIES
 from pife._typing import FrameLike
 
 if TYPE_CHECKING:
@@ -68,8 +50,9 @@ class PanelIFE(Model):
     loadings : Series, DataFrame or PanelData
         The characteristics: one row per entity, or one per observation and constant
         within entity. Numbers are expanded in the basis; categories become dummies.
-    basis : {"bspline", "polynomial", "fourier"}
-        The family of functions. The paper's tables use ``"polynomial"``.
+    basis : {"bspline", "polynomial", "fourier", "wavelet"}
+        The family of functions. The paper's tables use ``"polynomial"``. The wavelets are
+        Haar's step functions of a characteristic's rank.
     n_basis : int or "cv", optional
         Functions per characteristic, the constant included. The default is
         ``ceil(1.5 * N ** (1 / 3))``; ``"cv"`` minimises the leave-one-entity-out error.
@@ -97,7 +80,7 @@ class PanelIFE(Model):
     interactive fixed effects panel data models".
     """
 
-    _fit: ProjectedFit | DistributedFit
+    _fit: SieveFit
 
     @checked_keywords
     def __init__(
@@ -114,7 +97,7 @@ class PanelIFE(Model):
     ) -> None:
         self._configure(basis, n_basis, drop_absorbed)
         source = Source.from_frames(dependent, exog).with_loadings(loadings)
-        self._prepare(with_effects(source, entity_effects).with_weights(weights))
+        self._prepare(InMemory(source.with_effects(entity_effects).with_weights(weights)))
 
     @classmethod
     @checked_keywords
@@ -138,7 +121,8 @@ class PanelIFE(Model):
         Parameters
         ----------
         formula : str
-            Such as ``"y ~ x1 + x2 + loadings(~ lat + lon)"``.
+            Such as ``"y ~ x1 + x2 + loadings(~ lat + lon)"``. It may also have
+            ``EntityEffects``, ``EntityTrends`` and ``factors(~ oil)``.
         data : DataFrame
             A pandas frame with an (entity, time) index; or, with `entity` and `time`, a
             flat pandas, polars, pyarrow or Dask one.
@@ -158,26 +142,17 @@ class PanelIFE(Model):
         """
         model = cls.__new__(cls)
         model._configure(basis, n_basis, drop_absorbed)
-        if is_dask(data):
-            # Nothing that runs on Dask depends on the spacing of the periods.
-            flag("consecutive", consecutive)
-            parsed = parse_formula(formula, with_loadings=True)
-            if flag("entity_effects", entity_effects):
-                raise not_on_dask("entity_effects=True")
-            model._distribute(
-                Partitions.build(data, parsed, (entity, time), weights, characteristics)
-            )
-            return model
-        source = Source.from_formula(
+        backend = open_formula(
             formula,
             data,
-            entity,
-            time,
-            with_loadings=True,
+            entity=entity,
+            time=time,
             characteristics=characteristics,
+            weights=weights,
+            entity_effects=entity_effects,
             consecutive=consecutive,
         )
-        model._prepare(with_effects(source, entity_effects).with_weights(weights))
+        model._prepare(backend)
         return model
 
     def fit(self, cov_type: str = "clustered", **options: Any) -> PanelIFEResults:
@@ -212,14 +187,8 @@ class PanelIFE(Model):
             Valid only if the characteristics explain the loadings fully. The last takes
             ``kernel`` (``"bartlett"``, ``"parzen"`` or ``"qs"``) and ``bandwidth``.
         """
-        if isinstance(self._fit, DistributedFit):
-            return self._fit_distributed(self._fit, cov_type, options)
         model, covariance = self._with_covariance(_COVARIANCES, cov_type, options)
-        fit = model._fit
-        inference = covariance.estimate(fit)
-        return PanelIFEResults(
-            model, model._sample, fit, fit.params, inference, covariance, cov_type, model._cv_errors
-        )
+        return model._results(model._fit, covariance, cov_type)
 
     def sensitivity(
         self,
@@ -235,7 +204,7 @@ class PanelIFE(Model):
         Parameters
         ----------
         basis : str or list of str, optional
-            The families to try; by default all three.
+            The families to try; by default the three smooth ones.
         n_basis : list of int, optional
             The sizes to try. By default, from 1, which is period effects alone, to twice
             the model's, for as long as the basis's rank is at most half the entities.
@@ -251,16 +220,14 @@ class PanelIFE(Model):
             and ``variable``. A fit that is not identified is left out, with a warning.
         """
         alpha = significance(None, level)
-        self._sample.in_memory("sensitivity()")
         model, covariance = self._with_covariance(_COVARIANCES, cov_type, options)
-        assert isinstance(model._fit, ProjectedFit)
+        families = some_of("basis", SMOOTH_FAMILIES if basis is None else basis, FAMILIES)
 
-        def tidy(fit: ProjectedFit) -> pd.DataFrame:
-            inference = covariance.estimate(fit)
-            parts = fit.panel, fit, fit.params, inference, covariance, cov_type
-            return PanelIFEResults(model, *parts, None).tidy(alpha)
+        def tidy(fit: SieveFit) -> pd.DataFrame:
+            return model._results(fit, covariance, cov_type).tidy(alpha)
 
-        return across_bases(model._fit, some_of("basis", basis, FAMILIES), n_basis, tidy)
+        panel = model._sample.in_memory("sensitivity()")
+        return across_bases(panel, model._fit.sieve.size, families, n_basis, tidy)
 
     def plot_sensitivity(
         self,
@@ -277,49 +244,26 @@ class PanelIFE(Model):
         return plot_sensitivity(ax, rows, chosen, significance(None, level), self._fit.sieve.size)
 
     def _configure(self, basis: str, n_basis: int | str | None, drop_absorbed: bool) -> None:
-        self._basis = one_of("basis", basis, FAMILIES)
+        self._basis = BasisOptions.read(basis, n_basis)
         self._drop_absorbed = flag("drop_absorbed", drop_absorbed)
-        self._cross_validate = isinstance(n_basis, str) and n_basis == "cv"
-        self._size = None
-        if n_basis is not None and not self._cross_validate:
-            self._size = whole_number("n_basis", n_basis, 1, ", 'cv' or None")
 
-    def _distribute(self, partitions: Partitions) -> None:
-        if self._cross_validate:
-            raise not_on_dask("n_basis='cv'", "Give n_basis as a number.")
-        self._sample, self._fit = fit_distributed(
-            partitions, self._basis, self._size, drop_absorbed=self._drop_absorbed
-        )
+    def _prepare(self, data: Backend) -> None:
+        sample, drop = data.sample(), self._drop_absorbed
+        size, self._cv_errors = self._basis.size(sample, drop_absorbed=drop)
+        fit = fit_projected(sample, data.project, self._basis.family, size, drop_absorbed=drop)
+        self._data, self._sample, self._fit = data, fit.sample, fit
+        fit.warn_of_leverage()
 
-    def _fit_distributed(
-        self, fit: DistributedFit, cov_type: str, options: dict[str, Any]
-    ) -> PanelIFEResults:
-        covariance = look_up(_COVARIANCES, cov_type, options)
-        if isinstance(covariance, Plugin | Robust | DriscollKraay):
-            raise not_on_dask(
-                f"cov_type={cov_type!r}", "Use 'clustered', 'jackknife' or 'bootstrap'."
-            )
-        if options.get("clusters") is not None:
-            codes = cluster_codes(fit.partitions, self._sample.recipe.entities, options["clusters"])
-            covariance = replace(covariance, clusters=codes)
+    def _results(self, fit: SieveFit, covariance: Covariance, cov_type: str) -> PanelIFEResults:
         inference = covariance.estimate(fit)
-        # Degrees of freedom can need the rows, and the cluster may be gone by the summary.
-        inference.df(np.eye(len(fit.params)))
-        parts = self._sample, fit, fit.params, inference, covariance, cov_type
-        return PanelIFEResults(self, *parts, None)
-
-    def _prepare(self, source: Source) -> None:
-        panel, drop = build_panel(source), self._drop_absorbed
-        size, errors = self._size or default_size(panel.shape[0]), None
-        if self._cross_validate:
-            errors = cross_validate(panel, self._basis, drop_absorbed=drop)
-            size = min(errors, key=errors.__getitem__)
-        fit = fit_projected(panel, self._basis, size, drop_absorbed=drop)
-        self._source, self._sample, self._fit, self._cv_errors = source, fit.panel, fit, errors
-
-        per_period = panel.observed.sum(axis=0, where=fit.absorber.weighted_entities[:, None])
-        thin = warn_thin_periods(panel.recipe.periods, per_period, fit.projection.basis.rank)
-        leverage = fit.projection.leverage
-        in_basis = leverage.max(axis=1, where=~thin[: leverage.shape[1]], initial=0)
-        warn_isolated(panel.recipe.entities, in_basis)
-        warn_dominant(panel.recipe.entities, fit.moments)
+        self._data.finish(inference)
+        return PanelIFEResults(
+            _model=self,
+            _sample=fit.sample,
+            _fit=fit,
+            _params=fit.params,
+            _inference=inference,
+            _covariance=covariance,
+            _cov_type=cov_type,
+            _cv_errors=self._cv_errors,
+        )

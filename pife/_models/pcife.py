@@ -14,21 +14,28 @@ from pife._covariance.base import Covariance
 from pife._covariance.clustered import ClusteredWithoutLeverage
 from pife._covariance.conventional import Robust, Unadjusted
 from pife._covariance.refitting import RefittingBootstrap
+from pife._estimators.identification import describe_known
 from pife._estimators.principal.core import Cores
 from pife._estimators.principal.criteria import CRITERIA
-from pife._estimators.principal.fit import (
-    PrincipalProblem,
-    estimable_regressors,
-)
-from pife._estimators.principal.problem import Effects
+from pife._estimators.principal.fit import fit_principal
+from pife._estimators.principal.problem import Check, Level, PrincipalProblem
 from pife._estimators.principal.refit import Refit
-from pife._models.base import Model, with_effects
-from pife._models.pcife_checks import check_levels, read_correction, warn_about, warn_about_choice
+from pife._known.part import KnownPart
+from pife._models.backends import InMemory
+from pife._models.base import Model
+from pife._models.basis_options import BasisOptions
+from pife._models.pcife_checks import (
+    check_levels,
+    read_correction,
+    read_level,
+    warn_about,
+    warn_about_choice,
+)
 from pife._options import MOST_STARTS, checked_keywords, flag, generator, one_of, whole_number
-from pife._panel.build import build_panel
 from pife._panel.panel import Panel
 from pife._panel.source import Source
 from pife._results.pcife import PCIFEResults
+from pife._sieve.terms import Sieve
 from pife._typing import Floats, FrameLike, Seed
 from pife.exceptions import OptionError
 
@@ -58,6 +65,8 @@ class PCIFE(Model):
         The most that a criterion may choose; by default ``round(sqrt(min(N, T)))``.
     entity_effects, time_effects : bool
         Whether to add these effects to the factors.
+    intercept : bool
+        Whether to estimate an ``Intercept``. A model with effects has its level already.
     center : bool
         Whether to subtract each variable's grand mean first, as R's phtt does. Either
         kind of effects does that already.
@@ -66,6 +75,10 @@ class PCIFE(Model):
     drop_absorbed : bool
         Whether to drop an absorbed or collinear regressor with a warning, rather than
         refuse it.
+    loadings : Series, DataFrame or PanelData, optional
+        Characteristics, as in `PanelIFE`. The factors are then fitted beside their basis.
+    basis, n_basis
+        As in `PanelIFE`; ``"cv"`` chooses the size as if there were no factors.
 
     Notes
     -----
@@ -73,8 +86,11 @@ class PCIFE(Model):
 
     .. math:: y_{it} = x_{it}'\beta + \lambda_i'f_t + u_{it}
 
-    over the coefficients, the loadings and the factors. There is no intercept: a factor
-    or an effect absorbs the level. The theory needs both N and T to be large.
+    over the coefficients, the loadings and the factors. The theory needs both N and T to be
+    large. With no effects and no intercept, a factor has to carry the level.
+
+    With characteristics, the model also has :math:`\phi(z_i)'c_t`, so that it nests both
+    estimators: with no factors it is `PanelIFE`.
 
     References
     ----------
@@ -82,6 +98,8 @@ class PCIFE(Model):
     """
 
     _sample: Panel
+    _sieve: Sieve | None
+    _cv_errors: dict[int, float] | None
 
     @checked_keywords
     def __init__(
@@ -96,10 +114,17 @@ class PCIFE(Model):
         center: bool = False,
         weights: FrameLike = None,
         drop_absorbed: bool = False,
+        intercept: bool = False,
+        loadings: FrameLike = None,
+        basis: str = "bspline",
+        n_basis: int | str | None = None,
     ) -> None:
         self._configure(n_factors, max_factors, center, drop_absorbed)
+        self._basis = BasisOptions.read(basis, n_basis)
         source = Source.from_frames(dependent, exog).with_weights(weights)
-        self._prepare(with_effects(source, entity_effects, time_effects))
+        if loadings is not None:
+            source = source.with_loadings(loadings)
+        self._open(source.with_effects(entity_effects, time_effects), intercept)
 
     @classmethod
     @checked_keywords
@@ -118,21 +143,28 @@ class PCIFE(Model):
         entity: Hashable = None,
         time: Hashable = None,
         consecutive: bool = False,
+        intercept: bool = False,
+        characteristics: FrameLike = None,
+        basis: str = "bspline",
+        n_basis: int | str | None = None,
     ) -> Self:
         """Create the model from a formula.
 
         Parameters
         ----------
         formula : str
-            Such as ``"y ~ x1 + x2 + EntityEffects + TimeEffects"``.
+            Such as ``"y ~ x1 + x2 + EntityEffects + TimeEffects"``. It may also have
+            ``EntityTrends``, ``factors(~ oil)`` and ``loadings(~ lat + lon)``.
         data : DataFrame
             As in `PanelIFE.from_formula`.
         n_factors, max_factors, entity_effects, time_effects, center, weights, drop_absorbed
             As in `PCIFE`.
         entity, time : str, optional
             The columns that label the rows of a flat frame.
-        consecutive : bool
+        consecutive, characteristics
             As in `PanelIFE.from_formula`.
+        intercept, basis, n_basis
+            As in `PCIFE`.
 
         Returns
         -------
@@ -140,8 +172,19 @@ class PCIFE(Model):
         """
         model = cls.__new__(cls)
         model._configure(n_factors, max_factors, center, drop_absorbed)
-        source = Source.from_formula(formula, data, entity, time, consecutive=consecutive)
-        model._prepare(with_effects(source, entity_effects, time_effects).with_weights(weights))
+        model._basis = BasisOptions.read(basis, n_basis)
+        source = Source.from_formula(
+            formula,
+            data,
+            entity,
+            time,
+            loadings="allowed",
+            characteristics=characteristics,
+            consecutive=consecutive,
+        )
+        model._open(
+            source.with_effects(entity_effects, time_effects).with_weights(weights), intercept
+        )
         return model
 
     def fit(
@@ -193,7 +236,7 @@ class PCIFE(Model):
         if one_of("cov_type", cov_type, _COVARIANCES) == "bootstrap":
             options = {**options, "seed": seed}
         model, covariance = self._with_covariance(_COVARIANCES, cov_type, options)
-        with _room(model._sample):
+        with model._room():
             return model._estimate(covariance, cov_type, bias_correction, bandwidth, n_starts, seed)
 
     @checked_keywords
@@ -215,10 +258,10 @@ class PCIFE(Model):
 
         def row(k: int) -> list[object]:
             core = cores.to_fit(k).problem
-            fit = core.fit(k, starts(core), self.exog_names)
+            fit = fit_principal(core, k, starts(core), self.exog_names)
             return [k, k == cap, fit.resid_ss, fit.search.best.converged, *fit.params]
 
-        with _room(self._sample):
+        with self._room():
             chosen = cores.choose(list(CRITERIA), cap, starts)
             rows = list(map(functools.cache(row), chosen))
         columns = ["n_factors", "at_cap", "resid_ss", "converged", *self.exog_names]
@@ -239,29 +282,41 @@ class PCIFE(Model):
                 f"n_factors={n_factors} is above max_factors={max_factors}. Drop one."
             )
 
-    def _prepare(self, source: Source) -> None:
-        panel = build_panel(source)
-        with _room(panel):
-            self._set_up(source, panel)
-
-    def _set_up(self, source: Source, panel: Panel) -> None:
+    def _open(self, source: Source, intercept: bool) -> None:
         formula = source.formula
-        effects = Effects(formula.entity_effects, formula.time_effects, self._center)
-        kept = estimable_regressors(
-            panel.data,
-            panel.root_weights,
-            effects,
-            panel.recipe.columns,
-            rounding=panel.rounding,
-            drop=self._drop_absorbed,
+        self._level = read_level(
+            formula, intercept=flag("intercept", intercept), center=self._center
         )
-        panel = panel.keep_regressors(kept) if len(kept) < len(panel.names) else panel
-        if not effects.additive and not effects.center:
+        if not formula.loadings and self._basis != BasisOptions.read("bspline", None):
+            raise OptionError(
+                "basis and n_basis belong to a loadings(~ ...) term. Add one, or leave them out."
+            )
+        self._prepare(InMemory(source.with_intercept(self._level is Level.INTERCEPT)))
+
+    def _prepare(self, data: InMemory) -> None:
+        panel = self._sample = data.sample()
+        recipe, drop = panel.recipe, self._drop_absorbed
+        self._data, self._sieve, self._cv_errors, basis = data, None, None, None
+        if recipe.formula.loadings:
+            size, self._cv_errors = self._basis.size(panel, drop_absorbed=drop)
+            self._sieve, basis = Sieve.on_sample(recipe, self._basis.family, size)
+        self._known = KnownPart.of(recipe, basis)
+        absorber = (
+            describe_known(recipe.formula)
+            or "the level (PCIFE has no intercept but that of intercept=True)"
+        )
+        with self._room():
+            self._problem = PrincipalProblem(
+                data=panel.data,
+                layout=panel.layout,
+                known=self._known,
+                level=self._level,
+                calendar=recipe.calendar,
+                check=Check(recipe.columns, panel.rounding, absorber, drop),
+            )
+        panel = self._sample = panel.keep_regressors(self._problem.kept)
+        if self._level is Level.FACTOR:
             check_levels(panel)
-        self._source, self._sample = source, panel
-        self._problem = PrincipalProblem(
-            panel.data, panel.root_weights, effects, panel.index.calendar
-        )
         # The criterion's choice from each set of starts, which a second fit need not repeat.
         self._chosen: dict[bytes, int] = {}
         most = self._problem.most_factors
@@ -282,23 +337,47 @@ class PCIFE(Model):
         n_starts: int | None,
         seed: Seed,
     ) -> PCIFEResults:
-        correction = read_correction(self._sample, bias_correction, bandwidth)
         problem, cores, starts = self._problem, self._cores(), _starts(n_starts, seed)
         n_factors, choice = self._choose(cores, starts)
         core = cores.to_fit(n_factors)
-        on_core = core.problem.fit(n_factors, starts(core.problem), self.exog_names, correction)
+        correction = read_correction(self._sample, core.problem, bias_correction, bandwidth)
+        on_core = fit_principal(
+            core.problem, n_factors, starts(core.problem), self.exog_names, correction
+        )
         fit = core.widen(on_core)
-        warn_about(self._sample, problem.effects, fit)
+        warn_about(self._sample, problem, fit)
         if isinstance(covariance, RefittingBootstrap):
             refit = Refit.of(core.problem, on_core, self.exog_names, correction, core.entities)
             inference = covariance.estimate(refit)
         else:
             inference = covariance.estimate(fit)
-        estimates = self._sample, fit, fit.params + fit.shift, inference, covariance, cov_type
-        return PCIFEResults(self, *estimates, problem, choice, correction)
+        return PCIFEResults(
+            _model=self,
+            _sample=self._sample,
+            _fit=fit,
+            _params=fit.params + fit.shift,
+            _inference=inference,
+            _covariance=covariance,
+            _cov_type=cov_type,
+            _problem=problem,
+            _choice=choice,
+            _correction=correction,
+            _sieve=self._sieve,
+            _cv_errors=self._cv_errors,
+        )
+
+    def _room(self) -> AbstractContextManager[None]:
+        """Reserve the memory of the search; with gaps or weights it keeps more copies."""
+        footprint, known = self._sample.footprint, self._known
+        k, (n_entities, n_periods) = footprint.n_columns, self._sample.shape
+        floats = n_entities * (6 * known.basis.rank + 4 * (known.n_series + 2) ** 2)
+        if footprint.layout.is_even:
+            return footprint.reserve("PCIFE", copies=k + 3, floats=floats)
+        floats += 6 * n_periods * (known.basis.rank + 2) ** 2
+        return footprint.reserve("PCIFE", copies=3 * k + 6, floats=floats)
 
     def _cores(self) -> Cores:
-        return Cores(self._problem, self.exog_names)
+        return Cores(self._problem)
 
     def _cap(self) -> int:
         return self._max_factors or self._cores().default_cap()
@@ -314,12 +393,6 @@ class PCIFE(Model):
         chosen = self._chosen[key]
         warn_about_choice(cores.to_choose(chosen), self._n_factors, chosen, cap)
         return chosen, (self._n_factors, cap)
-
-
-def _room(panel: Panel) -> AbstractContextManager[None]:
-    """Reserve the memory of the search; with gaps or weights it keeps more copies."""
-    k = panel.footprint.n_columns
-    return panel.footprint.reserve("PCIFE", grids=3 * k + 6 if panel.footprint.uneven else k + 3)
 
 
 def _starts(n_starts: int | None, seed: Seed) -> Starts:

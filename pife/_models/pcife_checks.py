@@ -3,9 +3,10 @@
 import numpy as np
 
 from pife._covariance.conventional import choose_bandwidth
-from pife._estimators.influence import warn_dominant, warn_short
-from pife._estimators.principal.fit import Correction, PrincipalFit, PrincipalProblem
-from pife._estimators.principal.problem import Effects
+from pife._estimators.influence import warn_dominant, warn_isolated, warn_short, warn_thin_periods
+from pife._estimators.principal.fit import Correction, PrincipalFit
+from pife._estimators.principal.problem import Level, PrincipalProblem
+from pife._formula.parse import Formula
 from pife._formula.variables import Categorical
 from pife._messages import count, warn
 from pife._options import flag, one_of, whole_number
@@ -21,7 +22,24 @@ from pife.exceptions import (
 # Beyond this many standard deviations from zero, the search cannot find a column's slope.
 _LARGEST_LEVEL = 1e4
 _FEWEST_FOR_CRITERIA = 20
-_REMOVE_THE_LEVEL = "Pass center=True, or add EntityEffects or TimeEffects."
+_REMOVE_THE_LEVEL = "Pass intercept=True or center=True, or add EntityEffects or TimeEffects."
+
+
+def read_level(formula: Formula, *, intercept: bool, center: bool) -> Level:
+    """Say what carries the variables' level, refusing an intercept that cannot be estimated."""
+    has_level = formula.has_entity_level or formula.time_effects or bool(formula.loadings)
+    if intercept and (has_level or center):
+        other = (
+            "the effects, trends, loadings or observed factors absorb"
+            if has_level
+            else "center=True removes"
+        )
+        raise OptionError(f"intercept=True estimates the level, which {other}. Leave one out.")
+    if has_level:
+        return Level.KNOWN_PART
+    if intercept:
+        return Level.INTERCEPT
+    return Level.GRAND_MEANS if center else Level.FACTOR
 
 
 def check_levels(panel: Panel) -> None:
@@ -36,7 +54,7 @@ def check_levels(panel: Panel) -> None:
             )
     if recipe.formula.asks_for_intercept:
         warn(
-            f"PCIFE has no intercept, so the 1 is left out. {_REMOVE_THE_LEVEL}",
+            f"PCIFE has no intercept by default, so the 1 is left out. {_REMOVE_THE_LEVEL}",
             SpecificationWarning,
         )
     for term in recipe.formula.regressors:
@@ -48,17 +66,20 @@ def check_levels(panel: Panel) -> None:
             )
 
 
-def read_correction(panel: Panel, kind: bool | str, bandwidth: int | None) -> Correction | None:
+def read_correction(
+    panel: Panel, core: PrincipalProblem, kind: bool | str, bandwidth: int | None
+) -> Correction | None:
     """Read `bias_correction`, refusing it where its theory does not hold."""
     dynamic = isinstance(kind, str) and bool(one_of("bias_correction", kind, ["dynamic"]))
     if bandwidth is not None and not dynamic:
         raise OptionError("bandwidth belongs to bias_correction='dynamic'. Add that, or remove it.")
     if not dynamic and not flag("bias_correction", kind):
         return None
-    if not panel.balanced or panel.weighted:
+    balanced = core.nobs == core.shape[0] * core.shape[1]
+    if not balanced or panel.weighted:
         raise OptionError(
             "The bias correction is derived for a balanced panel with no weights, and this one "
-            f"has {'weights' if panel.balanced else 'gaps'}. Fit without it, or on a balanced, "
+            f"has {'weights' if balanced else 'gaps'}. Fit without it, or on a balanced, "
             "unweighted part of the data."
         )
     if not dynamic and panel.recipe.formula.has_lagged_outcome:
@@ -91,16 +112,30 @@ def warn_about_choice(problem: PrincipalProblem, criterion: str, chosen: int, ca
         )
 
 
-def warn_about(panel: Panel, effects: Effects, fit: PrincipalFit) -> None:
+def warn_about(panel: Panel, problem: PrincipalProblem, fit: PrincipalFit) -> None:
     """Warn of a search that did not converge, and of rows that are fitted exactly."""
-    if not fit.search.best.converged:
+    if fit.loose_intercept:
+        warn(
+            "The intercept has run away against a nearly constant factor, or is close to it, so "
+            "its value means little. The factor is acting as additive effects: put EntityEffects "
+            "and TimeEffects in the intercept's place, with one factor fewer.",
+            ConvergenceWarning,
+        )
+    elif not fit.search.best.converged:
         warn(
             "The search did not converge at the least sum of squares that it found, so the "
             "estimates cannot be trusted. There may be no minimum, as when a factor mimics a "
             "regressor or fits a few rows: lower n_factors, or add effects.",
             ConvergenceWarning,
         )
-    recipe, observed, k = panel.recipe, panel.observed, fit.factors.shape[1]
-    warn_short(recipe.entities, observed.sum(axis=1), k + effects.entity, "entity")
-    warn_short(recipe.periods, observed.sum(axis=0), k + effects.time, "period")
+    recipe, layout, absorber, k = panel.recipe, panel.layout, problem.absorber, fit.factors.shape[1]
+    n_series, rank = absorber.known.n_series, absorber.known.basis.rank
+    warn_short(
+        recipe.entities[layout.rows_per_entity <= k + absorber.own.ranks], k + n_series, "entity"
+    )
+    if recipe.formula.loadings:
+        warn_thin_periods(recipe.periods, layout.rows_per_period - k, rank)
+        warn_isolated(recipe.entities[absorber.isolated])
+    else:
+        warn_short(recipe.periods[layout.rows_per_period <= k + rank], k + rank, "period")
     warn_dominant(recipe.entities, fit.moments)

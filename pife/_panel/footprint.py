@@ -3,10 +3,12 @@
 The multiples are measured peaks, rounded up. tests/test_limits.py holds them to that.
 """
 
+import math
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
 from pife._memory import reserved
+from pife._panel.layout import Layout
 
 # The slices that kernels work on, which stop growing with the data.
 _MOST_SCRATCH = 1e6
@@ -14,33 +16,31 @@ _MOST_SCRATCH = 1e6
 
 @dataclass(frozen=True)
 class Footprint:
-    """A sample's sizes. It is `uneven` if it has gaps, or weights that change over time.
+    """A sample's sizes. `copied_rows` counts rows that do not lie in the layout as given."""
 
-    `copied_rows` counts rows that do not lie on the grid as they are given.
-    """
-
-    n_entities: int
-    n_periods: int
+    layout: Layout
     n_columns: int
     copied_rows: int
-    uneven: bool
     mend: str
 
     @property
     def floats(self) -> float:
-        """What every model needs: the grids, their residuals, and the entities' moments."""
-        k, cells = self.n_columns, self.n_entities * self.n_periods
-        grids = 2 * k + (8 if self.uneven else 3)
+        """What every model needs: the variables, their residuals, and the entities' moments."""
+        k, cells = self.n_columns, math.prod(self.layout.shape)
+        copies = 2 * k + (3 if self.layout.is_even else 8)
+        moments = 6 * self.layout.n_entities * k**2
         scratch = min(4 * k * cells, _MOST_SCRATCH)
-        return grids * cells + (k + 3) * self.copied_rows + 6 * self.n_entities * k**2 + scratch
+        return copies * cells + (k + 4) * self.copied_rows + moments + scratch
 
     def reserve(
-        self, what: str, *, grids: float = 0, floats: float = 0
+        self, what: str, *, copies: float = 0, grids: float = 0, floats: float = 0
     ) -> AbstractContextManager[None]:
-        """Refuse work that needs so many more `grids` and `floats`, or else hold them for it."""
+        """Hold memory for more `copies` of a variable, whole `grids` and `floats`, or refuse."""
+        n_entities, n_periods = self.layout.n_entities, self.layout.n_periods
+        more = copies * math.prod(self.layout.shape) + grids * n_entities * n_periods + floats
         return reserved(
-            self.floats + grids * self.n_entities * self.n_periods + floats,
-            f"{what} of {self.n_entities:,} entities by {self.n_periods:,} periods by "
+            self.floats + more,
+            f"{what} of {n_entities:,} entities by {n_periods:,} periods by "
             f"{self.n_columns:,} columns",
             self.mend,
         )

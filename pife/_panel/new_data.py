@@ -18,8 +18,7 @@ from pife._formula.rows import Rows, UnknownNameError
 from pife._formula.values import any_missing
 from pife._formula.variables import conform
 from pife._messages import count, listing, show, warn
-from pife._panel.build import Variables, refuse_infinite
-from pife._panel.panel import Recipe
+from pife._panel.recipe import Recipe, Variables, refuse_infinite
 from pife._typing import Bools, Floats, FrameLike, Ints
 from pife.exceptions import DataError, MissingValueWarning
 
@@ -37,6 +36,18 @@ class NewRows:
     entities: Ints
     time: Ints
     complete: Bools
+
+    def fitted_entities(self) -> Ints:
+        """Return each row's entity in the fit, for a model that cannot predict a new one."""
+        index = self.table.index
+        entity = self.entities[index.entity]
+        unknown = index.entities[np.unique(index.entity[self.complete & (entity < 0)])]
+        if len(unknown):
+            raise DataError(
+                f"Cannot predict the new entity {listing(unknown)}: its loadings are unknown. "
+                "Leave those rows out, or use PanelIFE, which predicts them from characteristics."
+            )
+        return entity
 
     def to_series(self, values: Floats) -> pd.Series:
         """Label predictions, and warn about the rows that have none."""

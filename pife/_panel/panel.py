@@ -1,41 +1,23 @@
-"""The estimation sample as arrays on an entity-by-period grid."""
+"""The estimation sample, and its rows as arrays."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from pife._data.index import PanelIndex
-from pife._formula.coding import Column
-from pife._formula.environment import Namespace
-from pife._formula.learned import Learned
-from pife._formula.parse import Factor, Formula
-from pife._formula.variables import Variable
 from pife._panel.footprint import Footprint
+from pife._panel.layout import Layout
+from pife._panel.recipe import Recipe
 from pife._typing import Bools, Floats, Ints
 from pife.exceptions import OptionError
 
-
-@dataclass(frozen=True)
-class Recipe:
-    """All that is needed to make the same columns from new data."""
-
-    formula: Formula
-    namespace: Namespace
-    learned: Learned
-    columns: tuple[Column, ...]
-    # The regressors' factors without their rows: kinds, widths and levels.
-    templates: dict[Factor, Variable]
-    # The characteristics, with a row for each entity of the sample.
-    characteristics: dict[Factor, Variable]
-    entities: pd.Index
-    periods: pd.Index
-    # Every row given, dropped ones too: lags in new data keep to its clock.
-    given: PanelIndex
+_COMPUTE = "If they fit there, pass data.compute()."
 
 
 @dataclass(frozen=True)
@@ -59,14 +41,19 @@ class Sample:
     def names(self) -> list[str]:
         return [column.name for column in self.recipe.columns]
 
-    def in_memory(self, purpose: str) -> Panel:
-        """Return the rows, or refuse `purpose` if they are spread over a cluster."""
+    def in_memory(self, purpose: str, mend: str = _COMPUTE) -> Panel:
+        """Return the rows, or refuse `purpose`. All that needs the rows asks for them here."""
         if isinstance(self, Panel):
             return self
-        raise not_on_dask(purpose)
+        raise not_on_dask(purpose, mend)
+
+    def keep_regressors(self, kept: Sequence[int]) -> Self:
+        """Return the sample with only some regressors."""
+        columns = tuple(self.recipe.columns[j] for j in kept)
+        return replace(self, recipe=replace(self.recipe, columns=columns))
 
 
-def not_on_dask(what: str, mend: str = "If they fit there, pass data.compute().") -> OptionError:
+def not_on_dask(what: str, mend: str = _COMPUTE) -> OptionError:
     """Word the refusal of something that needs all rows in one place."""
     return OptionError(
         f"{what} is not available on a Dask frame, as it needs the rows in memory. {mend}"
@@ -79,50 +66,37 @@ class Panel(Sample):
 
     Attributes
     ----------
-    data : (Q + 1, N, T)
-        The regressors and then the dependent variable; zero in empty cells.
-    root_weights : (N, T) or (N, 1)
-        Square roots of weights whose mean is one; zero in empty cells. It has one
-        column exactly when the panel is balanced and no weight changes over time.
-    rows : (rows given,)
-        Which of the user's rows are in the sample.
+    data : (Q + 1, *layout.shape)
+        The regressors and then the dependent variable.
+    layout
+        Its weights have a mean of one.
+    positions
+        Where each of the sample's rows, in the user's order, lies in the layout.
+    frame, rows
+        The user's data, and which of their rows are in the sample.
     rounding : (Q + 1,)
         The sum of squares in each of `data` that single precision may have caused.
     """
 
     data: Floats
-    root_weights: Floats
+    layout: Layout
+    positions: slice | Ints
     index: PanelIndex
+    frame: pd.DataFrame
     rows: Bools
     rounding: Floats
     footprint: Footprint
 
-    @property
-    def observed(self) -> Bools:
-        """Which cells hold a row, shape (N, T)."""
-        return np.broadcast_to(self.root_weights > 0, self.index.shape)
+    def by_row(self, values: Floats) -> Floats:
+        """Read values back into the user's row order."""
+        return self.layout.flat(values)[self.positions]
 
-    @property
-    def weights(self) -> Floats:
-        """The weights, shape (N, T)."""
-        return np.broadcast_to(self.root_weights**2, self.shape)
-
-    @property
-    def entity_weights(self) -> Floats:
-        """Each entity's mean weight over its own periods, shape (N,)."""
-        return np.asarray(self.weights.sum(axis=1) / self.observed.sum(axis=1))
-
-    def by_row(self, grid: Floats) -> Floats:
-        """Read an (N, T) or (N, 1) array back into the user's row order."""
-        return np.broadcast_to(grid, self.shape)[self.index.entity, self.index.time]
-
-    def keep_regressors(self, kept: Sequence[int]) -> Panel:
-        """Return the panel with only some regressors."""
-        recipe = replace(self.recipe, columns=tuple(self.recipe.columns[j] for j in kept))
+    def keep_regressors(self, kept: Sequence[int]) -> Self:
+        if len(kept) == len(self.names):
+            return self
         columns = [*kept, -1]
-        return replace(
-            self, data=self.data[columns], rounding=self.rounding[columns], recipe=recipe
-        )
+        panel = super().keep_regressors(kept)
+        return replace(panel, data=self.data[columns], rounding=self.rounding[columns])
 
     def entity_codes(self, column: pd.Series) -> Ints:
         """Return a code for each entity's label in a column that is constant within entity."""

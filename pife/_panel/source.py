@@ -14,7 +14,7 @@ from pife._data.frames import to_pandas
 from pife._data.labels import plain_labels, refuse_lookalikes, refuse_missing_marks
 from pife._data.table import Table, read_table, representative_rows
 from pife._formula.environment import Namespace
-from pife._formula.parse import Formula, column_factor, factors_of, parse_formula
+from pife._formula.parse import Formula, Loadings, column_factor, parse_formula
 from pife._messages import count, show
 from pife._options import flag
 from pife._typing import Floats, FrameLike
@@ -39,19 +39,18 @@ class Source:
         entity: Hashable,
         time: Hashable,
         *,
-        with_loadings: bool = False,
+        loadings: Loadings = "refused",
         characteristics: FrameLike = None,
         consecutive: bool = False,
     ) -> Source:
         """Read a formula, its data and the caller's variables that it mentions."""
-        formula = parse_formula(text, with_loadings=with_loadings)
         table = read_table(data, entity, time)
         if flag("consecutive", consecutive):
             table = replace(table, index=table.index.consecutive())
         if characteristics is not None:
             table = alignment.with_characteristics(table, characteristics, "characteristics")
-        factors = [formula.dependent, *factors_of(formula.regressors + formula.loadings)]
-        return cls(formula, table, Namespace.capture(factors, table.names))
+        formula = parse_formula(text, loadings, table.names)
+        return cls(formula, table, Namespace.capture(formula.every_factor, table.names))
 
     @classmethod
     def from_frames(cls, dependent: FrameLike, exog: FrameLike) -> Source:
@@ -78,6 +77,19 @@ class Source:
         assert table.characteristics is not None
         terms = tuple((column_factor(name),) for name in table.characteristics.columns)
         return replace(self, table=table, formula=replace(self.formula, loadings=terms))
+
+    def with_effects(self, entity_effects: bool, time_effects: bool = False) -> Source:
+        """Add the effects that keywords ask for to those in the formula."""
+        formula = replace(
+            self.formula,
+            entity_effects=flag("entity_effects", entity_effects) or self.formula.entity_effects,
+            time_effects=flag("time_effects", time_effects) or self.formula.time_effects,
+        )
+        return replace(self, formula=formula)
+
+    def with_intercept(self, intercept: bool) -> Source:
+        """Put a constant before the regressors, if asked."""
+        return replace(self, formula=replace(self.formula, intercept=intercept))
 
     def with_weights(self, weights: FrameLike) -> Source:
         """Attach weights, given by row, by entity or as a column's name."""

@@ -81,7 +81,7 @@ class Results(Estimates, ABC):
         remain in its residuals, so there a rejection only rules out the covariances
         ``"unadjusted"`` and ``"robust"``.
         """
-        weights = self._panel("cd_test()").weights
+        layout = self._panel("cd_test()").layout
         if self.df_resid < 1:
             raise IdentificationError("This fit has no residuals to test. Use fewer regressors.")
         if self.n_periods > self.n_entities:
@@ -89,8 +89,9 @@ class Results(Estimates, ABC):
                 "With more periods than entities, the CD test rejects too often.",
                 SpecificationWarning,
             )
-        with self._room("cd_test()"):
-            return cd_test(self._errors, weights, self._removed(), draws, seed)
+        with self._needs_rows("cd_test()", grids=5):
+            errors, weights = layout.dense(self._errors), layout.dense(layout.weights)
+            return cd_test(errors, weights, self._removed(), draws, seed)
 
     def for_maketables(self) -> object:
         """Return a view for maketables' ``ETable``, with this fit's own intervals and effects."""

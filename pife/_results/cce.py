@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 
 from pife._estimates.factors import Factors
-from pife._estimates.prediction import predict_correlated
 from pife._estimators.correlated.fit import CorrelatedFit
 from pife._options import checked_keywords
 from pife._panel.new_data import read_new_rows
 from pife._results.base import Results
 from pife._tables.layout import Figure
-from pife._tables.summary import Description
+from pife._tables.summary import Description, describe_terms, name_effects
 from pife._typing import Floats, FrameLike
 
 
@@ -49,7 +48,7 @@ class CCEResults(Results):
 
     @checked_keywords
     def factors(self, n_factors: int | None = None) -> Factors:
-        """Return the principal components of y - x'b, less each entity's mean.
+        """Return the principal components of y - x'b, less each entity's mean and known slopes.
 
         CCE itself estimates no factors. Gaps are filled with the fit on the averages.
 
@@ -62,7 +61,7 @@ class CCEResults(Results):
         -------
         Factors
         """
-        with self._room("factors()"):
+        with self._needs_rows("factors()", grids=6):
             return Factors(self._sample.recipe, self._fit.decompose(self._slopes, n_factors))
 
     @checked_keywords
@@ -83,8 +82,8 @@ class CCEResults(Results):
         if data is None:
             return self.fitted_values.rename("predictions")
         new = read_new_rows(self._sample.recipe, data)
-        with self._room("predict()"):
-            return new.to_series(predict_correlated(self._fit, self._slopes, new))
+        with self._needs_rows("predict()"):
+            return new.to_series(self._fit.predict(self._slopes, new))
 
     @property
     def _slopes(self) -> Floats:
@@ -95,20 +94,20 @@ class CCEResults(Results):
         fit = self._fit
         if not self._mean_group:
             return np.asarray(fit.rows[-1])
-        return np.asarray(fit.rows[-1] - np.einsum("qnt,nq->nt", fit.rows[:-1], fit.own_or_mean))
+        return fit.less_slopes(fit.rows, fit.own_or_mean)
 
     def _removed(self) -> tuple[Floats, int]:
         # The averages hold y's own, so each period's residuals sum to about zero.
-        return self._fit.averages, 1
+        return self._fit.absorber.known.series, 1
 
     def _describe(self) -> Description:
-        fit = self._fit
+        fit, formula = self._fit, self._sample.recipe.formula
         facts = {
             "Method": "Mean group" if self._mean_group else "Pooled",
-            "Averages": Figure(fit.averages.shape[1] - 1),
-            "Effects": "Entity",
+            "Averages": Figure(fit.n_controls - fit.observed.shape[1]),
+            "Effects": name_effects(formula),
         }
-        notes = []
+        notes = describe_terms(formula)
         if self.cov_type == "nonparametric" and not fit.has_own.all():
             notes.append(
                 f"The mean of the entities' slopes is over the {fit.has_own.sum():,} that have "

@@ -21,8 +21,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _DEFAULT_STATS = (
-    *("Dep. Variable", "Estimator", "Loadings", "Factors", "Bias correction", "Effects"),
-    *("Cov. Estimator", "Entities", "No. Observations"),
+    *("Dep. Variable", "Estimator", "Loadings", "Observed factors", "Factors"),
+    *("Bias correction", "Effects", "Cov. Estimator", "Entities", "No. Observations"),
 )
 _OTHER_STATS = ("Basis", "Functions (J)", "Basis rank", "Time periods", "R-squared")
 
@@ -72,8 +72,9 @@ def compare(
         The coefficients to show, in order. By default, all.
     stats : list of str, optional
         The rows at the foot, in order. By default, whichever apply of ``"Dep. Variable"``,
-        ``"Estimator"``, ``"Loadings"``, ``"Factors"``, ``"Bias correction"``, ``"Effects"``,
-        ``"Cov. Estimator"``, ``"Entities"`` and ``"No. Observations"``. There are also
+        ``"Estimator"``, ``"Loadings"``, ``"Observed factors"``, ``"Factors"``,
+        ``"Bias correction"``, ``"Effects"``, ``"Cov. Estimator"``, ``"Entities"`` and
+        ``"No. Observations"``. There are also
         ``"Basis"``, ``"Functions (J)"``, ``"Basis rank"``, ``"Time periods"`` and ``"R-squared"``.
     rows : dict, optional
         Rows of your own, with a value or None for each fit: ``{"Hausman p": [None, 0.03]}``.
@@ -129,9 +130,10 @@ def _entry(name: str, fit: Any, style: Style, labels: Mapping[str, str]) -> Entr
         estimator = f"{description.estimator} {facts.get('Method', '').lower()}".strip()
         if facts.get("Bias correction") == "None":
             del facts["Bias correction"]
-        if formula.loadings:
-            terms = (join(":", (labels.get(f.name, f.name) for f in t)) for t in formula.loadings)
-            facts["Loadings"] = join(", ", terms)
+        for row, inside in [("Loadings", formula.loadings), ("Observed factors", formula.factors)]:
+            if inside:
+                terms = (join(":", (labels.get(f.name, f.name) for f in t)) for t in inside)
+                facts[row] = join(", ", terms)
     else:
         table, facts = _read_linearmodels(name, fit, style.alpha)
         estimator, dependent = fit.name, str(fit.model.dependent.vars[0])

@@ -3,31 +3,27 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
-import numpy as np
 import pandas as pd
 
 from pife._covariance.inference import HypothesisTest
 from pife._diagnostics.permutation import loadings_test
 from pife._estimates.factors import ProjectedFactors
-from pife._estimates.prediction import predict_projected
-from pife._estimators.projected.fit import ProjectedFit, SieveFit
+from pife._estimators.projected.fit import SieveFit
+from pife._estimators.projected.in_memory import ProjectedFit
 from pife._estimators.projected.pca import projected_pca
+from pife._estimators.projected.prediction import predict_projected
 from pife._options import checked_keywords
 from pife._panel.new_data import read_new_rows
-from pife._panel.panel import not_on_dask
 from pife._plots.loadings import plot_loadings, plot_surface
 from pife._results.base import Results
-from pife._tables.layout import Figure
-from pife._tables.summary import Description, name_effects
+from pife._tables.summary import Description, describe_basis, describe_terms, name_effects
 from pife._typing import Floats, FrameLike, Seed
 from pife.exceptions import OptionError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_BASIS_NAMES = {"bspline": "B-spline", "polynomial": "Polynomial", "fourier": "Fourier"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,8 +69,8 @@ class PanelIFEResults(Results):
         -------
         ProjectedFactors
         """
-        fit = self._in_memory("factors()")
-        with self._room("factors()"):
+        with self._needs_rows("factors()"):
+            fit = self._on_rows
             return ProjectedFactors(self._sample.recipe, projected_pca(fit, n_factors), fit)
 
     @checked_keywords
@@ -91,24 +87,23 @@ class PanelIFEResults(Results):
         Returns
         -------
         pandas.Series
-            x'b + phi(z)'c_t, plus the entity's effect if the model has them.
+            x'b + phi(z)'c_t, plus the entity's effect, trend and slopes if the model has them.
 
         Notes
         -----
         An entity of the fit keeps its characteristics unless others are given. A new
-        entity needs them, and its entity effect is taken as zero. A characteristic
-        outside the fitted range counts as the nearest end of that range, with a warning.
-        A row that the fit does not determine is NaN, with a warning. A new period is
-        refused, because its factors are unknown.
+        entity needs them, and its own effect and slopes are taken as zero. A
+        characteristic outside the fitted range counts as the nearest end of that range,
+        with a warning. A row that the fit does not determine is NaN, with a warning. A new
+        period is refused, because its factors are unknown.
         """
-        fit = self._in_memory("predict()")
-        if data is None:
-            if characteristics is not None:
-                raise OptionError("characteristics= needs data=, the rows to predict.")
-            return self.fitted_values.rename("predictions")
-        new = read_new_rows(self._sample.recipe, data, characteristics)
-        with self._room("predict()"):
-            return new.to_series(predict_projected(fit, new))
+        with self._needs_rows("predict()"):
+            if data is None:
+                if characteristics is not None:
+                    raise OptionError("characteristics= needs data=, the rows to predict.")
+                return self.fitted_values.rename("predictions")
+            new = read_new_rows(self._sample.recipe, data, characteristics)
+            return new.to_series(predict_projected(self._on_rows, new))
 
     @checked_keywords
     def loadings_test(self, *, reps: int = 999, seed: Seed = 0) -> HypothesisTest:
@@ -132,8 +127,8 @@ class PanelIFEResults(Results):
         The paths are shuffled among the entities, which must be independent of one
         another. If the test does not reject, the basis may add nothing to period effects.
         """
-        with self._room("loadings_test()"):
-            return loadings_test(self._in_memory("loadings_test()"), reps, seed)
+        with self._needs_rows("loadings_test()", grids=4):
+            return loadings_test(self._on_rows, reps, seed)
 
     @checked_keywords
     def plot_loadings(
@@ -189,25 +184,19 @@ class PanelIFEResults(Results):
         """
         return plot_surface(ax, self.factors(n_factors), factor, x, y)
 
-    def _in_memory(self, purpose: str) -> ProjectedFit:
-        if not isinstance(self._fit, ProjectedFit):
-            raise not_on_dask(purpose)
-        return self._fit
+    @property
+    def _on_rows(self) -> ProjectedFit:
+        """The fit, for a method that has declared that it needs the rows."""
+        return cast("ProjectedFit", self._fit)
 
     def _removed(self) -> tuple[Floats, int]:
-        entity_effects = self._sample.recipe.formula.entity_effects
-        return np.ones((self.n_periods, int(entity_effects))), self.basis_rank
+        return self._on_rows.absorber.known.series, self.basis_rank
 
     def _describe(self) -> Description:
-        formula = self._sample.recipe.formula
-        facts = {
-            "Basis": _BASIS_NAMES.get(self.basis, self.basis),
-            "Functions (J)": f"{self.n_basis}, by CV" if self._cv_errors else Figure(self.n_basis),
-            "Basis rank": Figure(self.basis_rank),
-            "Effects": name_effects(formula.entity_effects, time=True),
-        }
-        terms = (":".join(factor.name for factor in term) for term in formula.loadings)
-        notes = [f"Loadings: {' + '.join(terms)}"]
+        formula, fit = self._sample.recipe.formula, self._fit
+        facts = describe_basis(fit.sieve, fit.basis_rank, cross_validated=bool(self._cv_errors))
+        facts["Effects"] = name_effects(formula)
+        notes = describe_terms(formula)
         if self._fit.approximate_leverage and (
             self.cov_type == "jackknife" or "CR2" in self._inference.name
         ):

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from pife._estimates.factors import Factors
-from pife._estimates.prediction import predict_principal
 from pife._estimators.principal.decompose import decompose
-from pife._estimators.principal.fit import Correction, PrincipalFit, PrincipalProblem
-from pife._known.small_regressions import with_ones
+from pife._estimators.principal.fit import Correction, PrincipalFit
+from pife._estimators.principal.prediction import predict_principal
+from pife._estimators.principal.problem import Level, PrincipalProblem
 from pife._messages import count
 from pife._options import checked_keywords
 from pife._panel.new_data import read_new_rows
 from pife._panel.panel import Panel
 from pife._results.base import Results
+from pife._sieve.terms import Sieve
 from pife._tables.layout import Figure
-from pife._tables.summary import Description, name_effects
+from pife._tables.summary import Description, describe_basis, describe_terms, name_effects
 from pife._typing import Floats, FrameLike
 
 
@@ -34,6 +36,23 @@ class PCIFEResults(Results):
     _problem: PrincipalProblem
     _choice: tuple[str, int] | None
     _correction: Correction | None
+    _sieve: Sieve | None
+    _cv_errors: dict[int, float] | None
+
+    @property
+    def basis(self) -> str | None:
+        """The family of the basis; None without a ``loadings`` term."""
+        return self._sieve.basis if self._sieve else None
+
+    @property
+    def n_basis(self) -> int | None:
+        """The number of functions per characteristic, J; None without a ``loadings`` term."""
+        return self._sieve.size if self._sieve else None
+
+    @property
+    def basis_rank(self) -> int | None:
+        """The number of independent columns in the basis; None without a ``loadings`` term."""
+        return self._problem.absorber.known.basis.rank if self._sieve else None
 
     @property
     def n_factors(self) -> int:
@@ -61,7 +80,7 @@ class PCIFEResults(Results):
 
     @checked_keywords
     def factors(self, n_factors: int | None = None) -> Factors:
-        """Return the estimated factors and loadings.
+        """Return the estimated factors and loadings, beyond the effects and all else that is known.
 
         Parameters
         ----------
@@ -72,8 +91,8 @@ class PCIFEResults(Results):
         -------
         Factors
         """
-        with self._room("factors()"):
-            parts = decompose(self._sample, self._problem.effects, self._fit, n_factors)
+        with self._needs_rows("factors()", grids=7):
+            parts = decompose(self._problem, self._fit, n_factors)
         return Factors(self._sample.recipe, parts)
 
     @checked_keywords
@@ -88,33 +107,48 @@ class PCIFEResults(Results):
         Returns
         -------
         pandas.Series
-            x'b plus the factors' part and the effects; NaN, with a warning, where the fit
-            does not determine them. A new entity or period is refused.
+            x'b plus the factors' part and all that is known; NaN, with a warning, where the
+            fit does not determine them. A new entity or period is refused.
         """
         if data is None:
             return self.fitted_values.rename("predictions")
         new = read_new_rows(self._sample.recipe, data)
-        with self._room("predict()"):
+        with self._needs_rows("predict()"):
             return new.to_series(predict_principal(self._problem, self._fit, new))
 
     def _removed(self) -> tuple[Floats, int]:
-        effects = self._problem.effects
-        return with_ones(self._fit.factors, effects.entity), self.n_factors + effects.time
+        known = self._problem.absorber.known
+        return np.hstack([self._fit.factors, known.series]), self.n_factors + known.basis.rank
 
     def _describe(self) -> Description:
-        effects, correction = self._problem.effects, self._correction
-        centred = effects.center and not effects.additive
-        facts = {
-            "Factors": f"{self.n_factors}, by {self._choice[0]}"
-            if self._choice
-            else Figure(self.n_factors),
-            "Effects": "Grand mean" if centred else name_effects(effects.entity, effects.time),
-            "Bias correction": ("Moon-Weidner" if correction.earlier else "Bai")
-            if correction
-            else "None",
-            "Converged": "Yes" if self.converged else "No",
-        }
-        notes = [self._describe_search()] if self.n_factors else []
+        formula, level, correction = (
+            self._sample.recipe.formula,
+            self._problem.level,
+            self._correction,
+        )
+        facts: dict[str, str] = {"Factors": Figure(self.n_factors)}
+        if self._choice:
+            facts["Factors"] = f"{self.n_factors}, by {self._choice[0]}"
+        if self._sieve:
+            rank = self._problem.absorber.known.basis.rank
+            facts |= describe_basis(self._sieve, rank, cross_validated=bool(self._cv_errors))
+        facts["Effects"] = "Grand mean" if level is Level.GRAND_MEANS else name_effects(formula)
+        facts["Bias correction"] = "None"
+        if correction:
+            facts["Bias correction"] = "Moon-Weidner" if correction.earlier else "Bai"
+        facts["Converged"] = "Yes" if self.converged else "No"
+        notes = describe_terms(formula)
+        if level is Level.FACTOR:
+            carrier = (
+                "a factor carries the level" if self.n_factors else "nothing carries the level"
+            )
+            notes.append(f"With no effects and no intercept, {carrier}. See intercept=True.")
+        if self._fit.loose_intercept:
+            notes.append(
+                "A nearly constant factor offsets the intercept, which is poorly determined."
+            )
+        if self.n_factors:
+            notes.append(self._describe_search())
         if self._choice:
             criterion, cap = self._choice
             reached = ", and chose that cap" if cap == self.n_factors else ""

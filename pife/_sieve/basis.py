@@ -7,10 +7,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from pife._chunks import chunks
+from pife._panel.layout import product_at
 from pife._sieve.blocks import Block
 from pife._typing import Bools, Floats, Ints
 
@@ -19,6 +21,8 @@ _SINGULAR_VALUE_TOLERANCE = 1e-7
 # Cross-products square the condition number, so they resolve less.
 _EIGENVALUE_TOLERANCE = 1e-12
 _MOST_DENSE_CELLS = 200_000
+# Up to this many columns, all periods are best done in one product.
+_FEW_COLUMNS = 6
 
 
 class Basis(ABC):
@@ -52,8 +56,12 @@ class Basis(ABC):
         """Return Phi @ coefficients, shape (N, T)."""
 
     @abstractmethod
-    def cross(self, values: Floats) -> Floats:
-        """Return Phi' values, shape (P, T)."""
+    def at(self, coefficients: Floats, entity: Ints, time: Ints) -> Floats:
+        """Return the same in some cells alone."""
+
+    @abstractmethod
+    def cross(self, values: Any) -> Floats:
+        """Return Phi' values for a dense or sparse matrix (N, T), shape (P, T)."""
 
     @abstractmethod
     def grams(self, weights: Floats) -> Floats:
@@ -83,10 +91,16 @@ class _DenseBasis(Basis):
     def times(self, coefficients: Floats) -> Floats:
         return self.matrix @ coefficients
 
-    def cross(self, values: Floats) -> Floats:
-        return self.matrix.T @ values
+    def at(self, coefficients: Floats, entity: Ints, time: Ints) -> Floats:
+        return product_at(self.matrix, np.ascontiguousarray(coefficients.T), entity, time)
+
+    def cross(self, values: Any) -> Floats:
+        return np.asarray(self.matrix.T @ values)
 
     def grams(self, weights: Floats) -> Floats:
+        if self.matrix.shape[1] <= _FEW_COLUMNS:
+            pairs = self.matrix[:, :, None] * self.matrix[:, None, :]
+            return np.tensordot(weights, pairs, axes=(0, 0))
         scaled = (self.matrix * root[:, None] for root in np.sqrt(weights).T)
         return np.array([rows.T @ rows for rows in scaled])
 
@@ -114,8 +128,16 @@ class _SparseBasis(Basis):
     def times(self, coefficients: Floats) -> Floats:
         return np.asarray(self.block.to_sparse() @ coefficients)
 
-    def cross(self, values: Floats) -> Floats:
-        return np.asarray(self.block.to_sparse().T @ values)
+    def at(self, coefficients: Floats, entity: Ints, time: Ints) -> Floats:
+        block, found = self.block, np.empty(len(entity))
+        for rows in chunks(len(entity), 4 * block.values.shape[1]):
+            own = coefficients[block.columns[entity[rows]], time[rows, None]]
+            found[rows] = np.einsum("nj,nj->n", block.values[entity[rows]], own)
+        return found
+
+    def cross(self, values: Any) -> Floats:
+        product = self.block.to_sparse().T @ values
+        return np.asarray(product if isinstance(product, np.ndarray) else product.toarray())
 
     def grams(self, weights: Floats) -> Floats:
         width = self.block.width
@@ -155,12 +177,23 @@ def build_basis(block: Block) -> Basis:
     """Find the rank of the sieve's columns, and store them in the form that suits."""
     n_entities, per_row = block.values.shape
     if n_entities * block.width > _MOST_DENSE_CELLS and 3 * per_row < block.width:
-        gram = _SparseBasis(block, np.empty(0)).grams(np.ones((n_entities, 1)))[0]
+        gram = sparse_basis(block).grams(np.ones((n_entities, 1)))[0]
         lengths = _safe(np.sqrt(np.diag(gram)))
         return _SparseBasis(
             block, root_of_gram(gram / lengths / lengths[:, None]) / lengths[:, None]
         )
-    columns = block.to_dense()
+    return dense_basis(block.to_dense())
+
+
+def sparse_basis(block: Block) -> Basis:
+    """Wrap columns as they are, to multiply with; its `root` is not found."""
+    return _SparseBasis(block, np.empty(0))
+
+
+def dense_basis(columns: Floats) -> Basis:
+    """Return the basis that some columns (N, any) span; there may be none."""
+    if not columns.size:
+        return _DenseBasis(columns, np.eye(0), np.eye(0))
     lengths = _safe(np.linalg.norm(columns, axis=0))
     from_sieve = root_of_rows(columns / lengths) / lengths[:, None]
     return _DenseBasis(columns @ from_sieve, np.eye(from_sieve.shape[1]), from_sieve)

@@ -102,10 +102,41 @@ class Fourier:
         return Block.dense(np.column_stack([np.ones_like(u), u, *waves][: self.size]))
 
 
+@dataclass(frozen=True)
+class Haar:
+    """The span of the first Haar functions of the rank: steps between `edges`."""
+
+    edges: Floats
+
+    @classmethod
+    def of_ranks(cls, u: Floats, size: int) -> Haar:
+        """Halve the ranks' range, then each half in turn, until there are `size` pieces."""
+        whole = 2 ** int(np.log2(size))
+        cuts = np.append(np.arange(1, whole), np.arange(size - whole) + 0.5) / whole
+        values, counts = np.unique(u, return_counts=True)
+        # Tied entities share their mean rank, and so a piece.
+        ranks = (np.cumsum(counts) - counts / 2) / len(u)
+        above = np.unique(np.searchsorted(ranks, cuts))
+        above = above[(above > 0) & (above < len(values))]
+        return cls((values[above - 1] + values[above]) / 2)
+
+    def __call__(self, u: Floats) -> Block:
+        piece = np.searchsorted(self.edges, u).astype(np.int32)[:, None]
+        return Block(np.ones(piece.shape), piece, len(self.edges) + 1)
+
+
 FAMILIES: dict[str, Callable[[Floats, int], Family]] = {
     "bspline": Spline.at_quantiles,
     "polynomial": Polynomial.on_sample,
     "fourier": Fourier.of_size,
+    "wavelet": Haar.of_ranks,
+}
+SMOOTH_FAMILIES = ("bspline", "polynomial", "fourier")
+FAMILY_NAMES = {
+    "bspline": "B-spline",
+    "polynomial": "Polynomial",
+    "fourier": "Fourier",
+    "wavelet": "Haar wavelet",
 }
 
 

@@ -14,6 +14,8 @@ from pife._formula.parse import Factor, Term
 from pife._formula.variables import Categorical, Numeric, Variable
 from pife._memory import require_memory
 from pife._options import MOST_COLUMNS, MOST_FUNCTIONS
+from pife._panel.recipe import Recipe
+from pife._sieve.basis import Basis, build_basis
 from pife._sieve.blocks import Block
 from pife._sieve.families import Family, build_family
 from pife._typing import Floats
@@ -110,6 +112,12 @@ class Sieve:
             built.append(tuple(parts))
         return cls(basis, size, tuple(built), all(numbers.intersection(term) for term in kept))
 
+    @classmethod
+    def on_sample(cls, recipe: Recipe, family: str, size: int) -> tuple[Sieve, Basis]:
+        """Build a formula's sieve, and evaluate it at the sample's entities."""
+        sieve = cls.build(recipe.formula.loadings, recipe.characteristics, family, size)
+        return sieve, build_basis(sieve(recipe.characteristics))
+
     def __call__(self, characteristics: Characteristics) -> Block:
         """Evaluate the basis, one row per entity. Its columns may be collinear."""
         blocks = [
@@ -163,6 +171,6 @@ def _n_functions(variable: Variable, size: int) -> int:
 
 
 def _stored_per_row(variable: Variable, n_columns: int, basis: str) -> int:
-    if isinstance(variable, Categorical):
+    if isinstance(variable, Categorical) or (is_smooth(variable) and basis == "wavelet"):
         return 1
     return min(n_columns, 4) if is_smooth(variable) and basis == "bspline" else n_columns

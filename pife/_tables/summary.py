@@ -7,8 +7,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from pife._estimates.estimates import Estimates
+from pife._formula.parse import Formula
 from pife._messages import count
 from pife._options import checked_keywords, significance
+from pife._sieve.families import FAMILY_NAMES
+from pife._sieve.terms import Sieve
 from pife._tables.formats import Printable
 from pife._tables.layout import Figure, Grid, Layout, number
 
@@ -22,9 +25,33 @@ class Description:
     notes: Sequence[str]
 
 
-def name_effects(entity: bool, time: bool) -> str:
-    """Name a model's additive effects."""
-    return ", ".join(["Entity"] * entity + ["Time"] * time) or "None"
+def name_effects(formula: Formula) -> str:
+    """Name a model's additive effects and trends."""
+    present = {
+        "Entity": formula.has_entity_level,
+        "Time": formula.time_effects or bool(formula.loadings),
+        "Entity trends": formula.entity_trends,
+    }
+    return ", ".join(name for name in present if present[name]) or "None"
+
+
+def describe_terms(formula: Formula) -> list[str]:
+    """Return the notes on what is inside ``loadings`` and ``factors``."""
+    inside = {"Loadings": formula.loadings, "Observed factors": formula.factors}
+    return [
+        f"{label}: {' + '.join(':'.join(factor.name for factor in term) for term in terms)}"
+        for label, terms in inside.items()
+        if terms
+    ]
+
+
+def describe_basis(sieve: Sieve, rank: int, *, cross_validated: bool) -> dict[str, str]:
+    """Return the facts on a sieve basis."""
+    return {
+        "Basis": FAMILY_NAMES[sieve.basis],
+        "Functions (J)": f"{sieve.size}, by CV" if cross_validated else Figure(sieve.size),
+        "Basis rank": Figure(rank),
+    }
 
 
 class Summary(Printable):

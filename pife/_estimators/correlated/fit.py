@@ -1,4 +1,4 @@
-"""Pesaran's (2006) common correlated effects: control for the periods' averages."""
+"""Control for the periods' averages, which join the known series of each entity."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pife._estimators.identification import Sizes, identified_regressors, sums_of_squares
+from pife._estimators.identification import Sizes, describe_known, identified_regressors
 from pife._estimators.pca import Decomposition, leading_factors
 from pife._estimators.regression import (
     Moments,
@@ -16,7 +16,10 @@ from pife._estimators.regression import (
     least_squares,
     scores,
 )
-from pife._known.small_regressions import orthonormal, pseudo_roots, solve_rows, weighted_grams
+from pife._known.absorber import Absorbed, Absorber, working_copies
+from pife._known.part import KnownPart
+from pife._known.small_regressions import pseudo_roots, solve_rows
+from pife._panel.new_data import NewRows
 from pife._panel.panel import Panel
 from pife._typing import Bools, Floats
 from pife.exceptions import IdentificationError
@@ -24,7 +27,7 @@ from pife.exceptions import IdentificationError
 
 @dataclass(frozen=True)
 class CorrelatedFit(Regression):
-    """A CCE fit. The averages (T, k) are orthonormal and span a constant.
+    """A CCE fit. The `absorber` has the averages, and the model's `observed` series (T, k).
 
     `own` (N, Q) holds each entity's slopes less the pooled ones, in the coordinates of
     `Regression`; they mean something only where `has_own`.
@@ -32,9 +35,15 @@ class CorrelatedFit(Regression):
 
     rows: Floats
     panel: Panel
-    averages: Floats
+    absorber: Absorber
+    observed: Floats
     own: Floats
     has_own: Bools
+
+    @property
+    def n_controls(self) -> int:
+        """The number of series that each entity is regressed on, the constant included."""
+        return self.absorber.known.n_series
 
     @property
     def mean_own(self) -> Floats:
@@ -52,78 +61,106 @@ class CorrelatedFit(Regression):
             return np.broadcast_to(self.params, self.own.shape)
         return self.params + self.own_or_mean @ self.root.T
 
-    def outcome(self, slopes: Floats) -> Floats:
-        """Return y - x'b_i (N, T) for slopes (N, Q)."""
-        return np.asarray(
-            self.panel.data[-1] - np.einsum("qnt,nq->nt", self.panel.data[:-1], slopes)
-        )
-
-    def on_averages(self, values: Floats) -> Floats:
-        """Fit each entity's values (N, T) on the averages; the fit has no gaps."""
-        observed = self.panel.weights
-        roots = pseudo_roots(weighted_grams(observed, self.averages))
-        means = (values * observed).sum(axis=1, keepdims=True) / observed.sum(axis=1, keepdims=True)
-        cross = ((values - means) * observed) @ self.averages
-        return np.asarray(means + solve_rows(roots, cross) @ self.averages.T)
+    def less_slopes(self, rows: Floats, slopes: Floats) -> Floats:
+        """Return y - x'b_i from rows (Q + 1, ...) and slopes (N, Q)."""
+        rest = rows[-1].copy()
+        for x, slope in zip(rows, slopes.T, strict=False):
+            rest -= x * self.panel.layout.of_entities(slope)
+        return np.asarray(rest)
 
     def decompose(self, slopes: Floats, n_factors: int | None) -> Decomposition:
         """Take the principal components of y - x'b_i; the averages fill in the gaps."""
-        outcome = self.outcome(slopes)
-        filled = np.where(self.panel.observed, outcome, self.on_averages(outcome))
-        filled -= filled.mean(axis=1, keepdims=True)
+        errors, common = self._split(slopes)
+        filled = self.panel.layout.dense(errors) + common.slopes @ self.absorber.known.series.T
+        filled -= filled @ self.observed @ self.observed.T
+        most = min(len(filled), filled.shape[1] - self.observed.shape[1] + 1) // 2
         factors, eigenvalues = leading_factors(
-            filled / np.sqrt(len(filled)), n_factors, min(filled.shape) // 2, "this panel"
+            filled / np.sqrt(len(filled)), n_factors, most, "this panel"
         )
         return Decomposition(factors, filled @ factors / len(factors), eigenvalues)
+
+    def predict(self, slopes: Floats, new: NewRows) -> Floats:
+        """Return x'b_i plus the entity's fit on the sample's averages, for slopes (N, Q)."""
+        entity, known = new.fitted_entities(), self.absorber.known
+        common = self._split(slopes)[1].at(known.basis, known.series, entity, new.time)
+        common[~self.absorber.determines(entity, new.time)] = np.nan
+        return np.asarray(np.einsum("nq,qn->n", slopes[entity], new.regressors) + common)
+
+    def _split(self, slopes: Floats) -> tuple[Floats, Absorbed]:
+        """Split y - x'b_i into the errors, and the fit on the controls."""
+        errors = self.less_slopes(self.panel.data, slopes)
+        return errors, self.absorber.remove(errors)
 
 
 def fit_correlated(panel: Panel, *, drop_absorbed: bool) -> CorrelatedFit:
     """Regress each entity's columns on their periods' averages, then pool what is left."""
-    observed = panel.weights
-    rows = panel.data - (panel.data.sum(axis=2) / observed.sum(axis=1))[:, :, None]
-    rows *= observed
-    sizes = Sizes.of(panel, sums_of_squares(rows))
-    means = panel.data.sum(axis=1) / observed.sum(axis=0)
-    means -= means.mean(axis=1, keepdims=True)
-    # An average that is the same in all periods, but for rounding, adds nothing to the constant.
-    varying = (means**2 @ observed.sum(axis=0)) > sizes.noise
-    averages = orthonormal(np.column_stack([np.ones(panel.shape[1]), means[varying].T]))
-    roots = pseudo_roots(weighted_grams(observed, averages))
-    own_ranks, n_rows = roots.any(axis=1).sum(axis=1), panel.observed.sum(axis=1)
-    n_absorbed, exact = int(own_ranks.sum()), n_rows <= own_ranks
-    if panel.nobs - n_absorbed <= len(panel.names):
-        raise IdentificationError(
-            f"CCE fits a constant and {len(means)} averages to each entity, so it needs more "
-            f"than {len(means) + 1} periods per entity, and the sample has at most "
-            f"{int(observed.sum(axis=1).max())}. Use PanelIFE, which suits short panels."
-        )
-    for _ in range(2):
-        for grid in rows:
-            grid -= observed * (solve_rows(roots, grid @ averages) @ averages.T)
+    known, layout = KnownPart.of(panel.recipe), panel.layout
+    copies, size = working_copies(known, layout), len(panel.data)
+    per_entity = 3 * size**2 + (known.n_series + size) * (3 * known.n_series + 4 * size)
+    with panel.footprint.reserve("CCE", copies=copies, floats=layout.n_entities * per_entity):
+        sizes = Sizes.of(layout, panel.data, _within_entities(panel), panel.rounding)
+        absorber = Absorber.build(known.with_series(_averages(panel, sizes)), layout)
+    _require_periods(panel, known, absorber)
+    rows, _ = absorber.residuals(panel.data)
     gram = cross_products(rows)
-    absorber = "the entity effects and the periods' averages"
-    kept = identified_regressors(gram, sizes, panel.recipe.columns, absorber, drop=drop_absorbed)
+    controls = describe_known(panel.recipe.formula, "the periods' averages")
+    kept = identified_regressors(gram, sizes, panel.recipe.columns, controls, drop=drop_absorbed)
     if len(kept) < len(panel.names):
         # A dropped regressor takes its average with it.
         return fit_correlated(panel.keep_regressors(kept), drop_absorbed=drop_absorbed)
     params, root = least_squares(rows, gram)
-    moments = Moments.from_rows(rows)
+    moments = Moments.from_rows(layout, rows)
     information = grams(moments.plain)
     own_roots = pseudo_roots(
         information, np.einsum("nqq->n", information) + 1e-6 / len(information)
     )
+    has_own = np.count_nonzero(own_roots.any(axis=1), axis=1) == len(params)
     return CorrelatedFit(
         params=params,
         root=root,
         moments=moments,
         rows=rows,
-        calendar=panel.index.calendar,
+        layout=layout,
+        calendar=panel.recipe.calendar,
         nobs=panel.nobs,
-        df_resid=panel.nobs - n_absorbed - len(params),
-        n_nested=int(own_ranks[~exact].sum()),
-        exact_rows=np.where(exact, n_rows, 0),
+        df_resid=panel.nobs - absorber.rank - len(params),
+        n_nested=absorber.n_nested,
+        exact_rows=absorber.exact_rows,
         panel=panel,
-        averages=averages,
+        absorber=absorber,
+        observed=known.series,
         own=solve_rows(own_roots, scores(moments.plain)),
-        has_own=~exact & (np.count_nonzero(own_roots.any(axis=1), axis=1) == len(params)),
+        has_own=has_own & (absorber.exact_rows == 0),
+    )
+
+
+def _within_entities(panel: Panel) -> Floats:
+    """Return each variable's sum of squares about its entities' means."""
+    layout, squares = panel.layout, []
+    for values in panel.data:
+        centred = (values - layout.of_entities(layout.entity_means(values))) * layout.root_weights
+        squares.append(np.vdot(centred, centred))
+    return np.array(squares)
+
+
+def _averages(panel: Panel, sizes: Sizes) -> Floats:
+    """Return the variables' averages in each period, centred; (T, any)."""
+    means = np.array([panel.layout.period_means(values) for values in panel.data])
+    means -= means.mean(axis=1, keepdims=True)
+    series = KnownPart.of(panel.recipe).series
+    means -= means @ series @ series.T
+    # An average that the known series explain, but for rounding, adds nothing to them.
+    varying = (means**2 @ panel.layout.rows_per_period) > sizes.noise
+    return np.asarray(means[varying].T)
+
+
+def _require_periods(panel: Panel, known: KnownPart, absorber: Absorber) -> None:
+    if panel.nobs - absorber.rank > len(panel.names):
+        return
+    n_averages = len(panel.data)
+    others = f", {known.n_series - 1} observed series" if known.n_series > 1 else ""
+    raise IdentificationError(
+        f"CCE fits a constant{others} and {n_averages} averages to each entity, so it needs more "
+        f"than {n_averages + known.n_series} periods per entity, and the sample has at most "
+        f"{panel.layout.rows_per_entity.max()}. Use PanelIFE, which suits short panels."
     )

@@ -11,15 +11,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pife._estimators.principal.problem import Minimum, combine
-from pife._estimators.regression import cross_products
+from pife._estimators.principal.minimiser import TOLERANCE, Minimum
+from pife._estimators.regression import combine, cross_products
 from pife._memory import require_memory
 from pife._typing import Floats
 
 _MOST_STEPS = 200
 _MOST_HALVINGS = 30
-# A step that would lower the SSR by less than this share of it is the last.
-TOLERANCE = 1e-15
 
 
 @dataclass(frozen=True)
@@ -35,7 +33,8 @@ class _Point:
 class BalancedMinimiser:
     """A `Minimiser` for a full grid with one weight per entity."""
 
-    def __init__(self, rows: Floats, root_weights: Floats) -> None:
+    def __init__(self, rows: Floats, root_weights: Floats, bound: float) -> None:
+        self.bound = bound
         self._root_weights = root_weights
         self._transposed = rows.shape[2] > rows.shape[1]
         self._rows = rows.transpose(0, 2, 1) if self._transposed else rows
@@ -68,6 +67,9 @@ class BalancedMinimiser:
                     point = trial
                     break
                 step /= 2
+            if abs(point.slopes[0]) > self.bound:
+                converged = False
+                break
             if converged or point is not trial:
                 break
         ssr = point.values[n_factors:].sum()

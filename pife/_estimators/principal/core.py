@@ -12,10 +12,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pife._estimators.principal.fit import PrincipalFit, PrincipalProblem
-from pife._estimators.principal.problem import combine, informative
-from pife._estimators.regression import Moments
-from pife._known.small_regressions import entity_slopes
+from pife._estimators.principal.fit import PrincipalFit
+from pife._estimators.principal.problem import PrincipalProblem
+from pife._estimators.regression import Moments, combine
+from pife._known.absorber import Absorber
+from pife._known.own_slopes import loadings_beside
 from pife._memory import require_memory
 from pife._typing import Bools, Floats
 from pife.exceptions import IdentificationError
@@ -40,18 +41,26 @@ class Core:
             wide[kept] = values
             return wide
 
-        additive = self.problem.common_part(fit) - fit.loadings @ fit.factors.T
-        rest = combine(whole.data[:, ~kept], fit.params) - additive.mean(axis=0)
-        weights = whole.root_weights[~kept] ** 2
-        loadings, exact_rows = padded(fit.loadings), whole.observed.sum(axis=1)
-        loadings[~kept] = entity_slopes(rest, fit.factors, weights, intercept=whole.effects.entity)
+        layout, known = whole.layout, whole.absorber.known
+        loadings = padded(fit.loadings)
+        rest = combine(whole.data, fit.params) - fit.grand_mean
+        errors = rest - layout.product(loadings, fit.factors)
+        by_period = Absorber.build(known, layout.only(kept)).remove(errors).coefficients
+        whole.absorber.projection.subtract(rest, by_period, np.ones(layout.shape))
+        loadings[~kept] = loadings_beside(layout, rest, fit.factors, known.series)[~kept]
+        exact_rows = layout.rows_per_entity.copy()
         exact_rows[kept] = fit.exact_rows
-        rows = np.zeros((len(fit.rows), *whole.shape))
-        rows[:, kept] = fit.rows
+        rows = np.zeros((len(fit.rows), *layout.shape))
+        here, there = (
+            layout.cells(np.flatnonzero(kept))[0],
+            self.problem.layout.cells(np.arange(kept.sum()))[0],
+        )
+        rows.reshape(len(rows), -1)[:, here] = fit.rows.reshape(len(rows), -1)[:, there]
         moments = Moments(*map(padded, (fit.moments.plain, fit.moments.half, fit.moments.full)))
         return replace(
             fit,
             rows=rows,
+            layout=layout,
             moments=moments,
             nobs=whole.nobs,
             loadings=loadings,
@@ -62,15 +71,18 @@ class Core:
 class Cores:
     """A problem's core for each number of factors."""
 
-    def __init__(self, whole: PrincipalProblem, names: list[str]) -> None:
-        self._whole, self._names = whole, names
+    def __init__(self, whole: PrincipalProblem) -> None:
+        self._whole = whole
         self._known: dict[bytes, PrincipalProblem | None] = {}
 
     def to_fit(self, n_factors: int) -> Core:
         """Return the core to search on, which must give the factors in every period."""
         whole = self._whole
-        entities = whole.observed.sum(axis=1) > n_factors + whole.effects.entity
-        periods = whole.observed[entities].any(axis=0)
+        layout, absorber = whole.layout, whole.absorber
+        entities = (layout.rows_per_entity > n_factors + absorber.own.ranks) & (
+            absorber.exact_rows == 0
+        )
+        periods = (layout if entities.all() else layout.only(entities)).rows_per_period > 0
         problem = self._part(entities, periods) if periods.all() else None
         if problem is None:
             return Core(whole, whole, np.ones(len(entities), dtype=bool))
@@ -80,7 +92,7 @@ class Cores:
         """Return round(sqrt(min(N, T))), counting only what that many factors do not fit."""
         whole = self._whole
         for cap in range(min(_root_of_shorter(whole.shape), whole.most_factors), 0, -1):
-            entities, periods = informative(whole.observed, cap, whole.effects)
+            entities, periods = whole.informative(cap)
             if cap <= _root_of_shorter((int(entities.sum()), int(periods.sum()))):
                 return cap
         return 0
@@ -109,7 +121,7 @@ class Cores:
         """Return the core that a criterion sees; a larger one, if that cannot be fitted."""
         whole = self._whole
         for k in range(n_factors, -1, -1):
-            problem = self._part(*informative(whole.observed, k, whole.effects))
+            problem = self._part(*whole.informative(k))
             if problem is not None and problem.most_factors >= k:
                 return problem
         return whole
@@ -126,7 +138,7 @@ class Cores:
                 "Drop the entities with the fewest rows, or give n_factors as a number.",
             )
             try:
-                self._known[key] = self._whole.part(np.flatnonzero(entities), self._names, periods)
+                self._known[key] = self._whole.part(np.flatnonzero(entities), periods)
             except IdentificationError:
                 self._known[key] = None
         return self._known[key]

@@ -1,107 +1,215 @@
-"""The least-squares problem that both minimisers solve."""
+"""Bai's least-squares problem: the data with the known part removed, ready for any K."""
 
 from __future__ import annotations
 
+import enum
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from functools import cached_property
 
 import numpy as np
 
-from pife._estimators.principal.tangent import Tangent, build_tangent, residuals
-from pife._known.small_regressions import with_ones
-from pife._typing import Bools, Floats
+from pife._data.periods import Calendar
+from pife._estimators.identification import Sizes, identified_regressors, sums_of_squares
+from pife._estimators.principal.balanced import BalancedMinimiser
+from pife._estimators.principal.criteria import choose
+from pife._estimators.principal.minimiser import Minimiser
+from pife._estimators.principal.search import Search, draw_starts, search
+from pife._estimators.principal.weighted import WeightedMinimiser
+from pife._estimators.regression import cross_products, least_squares
+from pife._formula.coding import Column
+from pife._known.absorber import Absorber
+from pife._known.part import KnownPart
+from pife._messages import collected_warnings
+from pife._panel.layout import Layout
+from pife._typing import Bools, Floats, Ints
+from pife.exceptions import IdentificationError
+
+# Cross-products resolve no residual below this share of what the factors explain.
+_LEAST_RESOLVED = 1e-8
+# An intercept this many times the size of the pooled residuals has run away.
+_FARTHEST_INTERCEPT = 300
+
+
+class Level(enum.Enum):
+    """What carries the variables' level."""
+
+    KNOWN_PART = enum.auto()
+    FACTOR = enum.auto()
+    GRAND_MEANS = enum.auto()
+    # The first regressor is then a constant.
+    INTERCEPT = enum.auto()
+
+
+class PrincipalProblem:
+    """Data (Q + 1, ...) whose regressors have been checked, and their known part.
+
+    `rows` hold orthonormal regressors and the residuals of pooled least squares. Slopes on
+    those regressors are coefficients `pooled` + `root` @ slopes.
+    """
+
+    def __init__(
+        self,
+        data: Floats,
+        layout: Layout,
+        known: KnownPart,
+        level: Level,
+        calendar: Calendar,
+        check: Check,
+    ) -> None:
+        self.layout, self.level, self.calendar = layout, level, calendar
+        self.absorber = Absorber.build(known, layout)
+        self.shape, self.nobs = (
+            (layout.n_entities, layout.n_periods),
+            int(layout.rows_per_entity.sum()),
+        )
+        means = layout.grand_means(data)
+        if level is Level.KNOWN_PART:
+            rows, absorbed = self.absorber.residuals(data)
+            centred = np.array([part.centred_ss for part in absorbed])
+        else:
+            rows = np.subtract(data, means.reshape(-1, *[1] * len(layout.shape)), order="C")
+            rows *= layout.root_weights
+            centred = sums_of_squares(rows)
+        self.kept = check.regressors(cross_products(rows), layout, data, centred, level)
+        if len(self.kept) < len(data) - 1:
+            data, rows, means = (part[[*self.kept, -1]] for part in (data, rows, means))
+        if level is Level.FACTOR:
+            np.multiply(data, layout.root_weights, out=rows)
+        elif level is Level.INTERCEPT:
+            rows[0] = layout.root_weights
+        self.data, self.rows, self.means = data, rows, means
+        self.pooled, self.root = least_squares(rows, cross_products(rows))
+        if level is Level.INTERCEPT:
+            # The other variables were centred, which moved the intercept alone.
+            self.pooled[0] += means[-1] - means[1:-1] @ self.pooled[1:]
+            self.root[0] -= means[1:-1] @ self.root[1:]
+        self.size = float(np.linalg.norm(rows[-1]))
+        bound = _FARTHEST_INTERCEPT * self.size if level is Level.INTERCEPT else np.inf
+        self._minimiser: Minimiser = (
+            BalancedMinimiser(rows, layout.root_weights, bound)
+            if layout.is_even
+            else WeightedMinimiser(rows, layout, known, bound)
+        )
+
+    @cached_property
+    def most_factors(self) -> int:
+        """The largest K that is sure to leave a degree of freedom."""
+        absorber, layout = self.absorber, self.layout
+        n_series, rank = absorber.known.n_series, absorber.known.basis.rank
+        k = np.arange(max(min(layout.n_entities - rank, layout.n_periods - n_series), 0))
+        # An entity or a period takes no more degrees of freedom than it has rows.
+        spent = absorber.rank + _sums_up_to(layout.rows_per_entity - absorber.own.ranks, k)
+        spent += _sums_up_to(layout.rows_per_period - absorber.projection.ranks, k)
+        spent -= k * (k + n_series + rank)
+        possible = np.logical_and.accumulate(self.nobs - spent > len(self.pooled))
+        return int(np.flatnonzero(possible).max(initial=0))
+
+    def informative(self, n_factors: int) -> tuple[Bools, Bools]:
+        """Find the entities (N,) and periods (T,) with more rows than parameters of their own.
+
+        Rows that one side fits exactly do not count for the other.
+        """
+        absorber, layout = self.absorber, self.layout
+        by_entity, by_period = (
+            layout.rows_per_entity * (absorber.exact_rows == 0),
+            layout.rows_per_period,
+        )
+        entities, periods = (np.ones(size, dtype=bool) for size in self.shape)
+        while True:
+            long_enough = entities & (by_entity > n_factors + absorber.own.ranks)
+            wide_enough = periods & (by_period > n_factors + absorber.projection.ranks)
+            if np.array_equal(long_enough, entities) and np.array_equal(wide_enough, periods):
+                return entities, periods
+            entities, periods = long_enough, wide_enough
+            left = layout.observed & layout.of_entities(entities) & layout.of_periods(periods)
+            by_entity, by_period = (
+                sums.astype(int)
+                for sums in (layout.sum_by_entity(left), layout.sum_by_period(left))
+            )
+
+    def starts(self, n_starts: int | None, rng: np.random.Generator) -> Floats:
+        """Return coefficients to start from, pooled least squares first."""
+        n_starts = n_starts or self._minimiser.affordable_starts
+        return self.params(draw_starts(rng, n_starts, len(self.pooled), self.size))
+
+    def params(self, slopes: Floats) -> Floats:
+        """Turn a minimiser's slopes (..., Q) into coefficients."""
+        return self.pooled + slopes @ self.root.T
+
+    def choose_factors(self, criteria: list[str], cap: int, starts: Floats) -> list[int]:
+        """For each criterion, fit at the cap, choose K, and repeat with K as the cap."""
+        known: dict[int, Floats] = {}
+
+        def settle(criterion: str, k: int) -> int:
+            if k not in known:
+                minimiser, found = self.search(k, starts, rough=True)
+                known[k] = minimiser.unexplained(found.best.slopes, k + 1)
+            chosen = choose(criterion, known[k], self.shape, self.nobs)
+            return chosen if chosen in {0, k} else settle(criterion, chosen)
+
+        return [settle(criterion, cap) for criterion in criteria]
+
+    def search(
+        self, n_factors: int, starts: Floats, *, rough: bool = False
+    ) -> tuple[Minimiser, Search]:
+        """Descend from each of the coefficients `starts` (n, Q)."""
+        slopes = np.linalg.solve(self.root, (starts - self.pooled).T).T
+        minimiser = self._minimiser
+        found = search(minimiser, n_factors, slopes, rough=rough)
+        total = self.size**2 + found.best.slopes @ found.best.slopes
+        if isinstance(minimiser, BalancedMinimiser) and found.best.ssr < _LEAST_RESOLVED * total:
+            minimiser = WeightedMinimiser(
+                self.rows, self.layout, self.absorber.known, minimiser.bound
+            )
+            slopes = np.vstack([found.best.slopes, slopes])[
+                : min(len(slopes), minimiser.affordable_starts)
+            ]
+            found = search(minimiser, n_factors, slopes, rough=rough)
+        return minimiser, found
+
+    def part(self, entities: Ints, periods: Bools | None = None) -> PrincipalProblem:
+        """Return the problem for some entities, with repeats; refuse it if it is singular."""
+        if len(entities) < 2 or (periods is not None and not periods.any()):
+            raise IdentificationError("Too few entities have residuals. Lower n_factors.")
+        layout, pick, kept = self.layout.take(entities, periods)
+        check = Check(
+            [Column("", ())] * len(self.pooled), np.zeros(len(self.data)), "the known part"
+        )
+        with collected_warnings():
+            return PrincipalProblem(
+                data=pick(self.data),
+                layout=layout,
+                known=self.absorber.known.take(entities, kept),
+                level=self.level,
+                calendar=self.calendar.subset(kept),
+                check=check,
+            )
 
 
 @dataclass(frozen=True)
-class Effects:
-    """What is removed besides the factors. `center` matters only with no effects."""
+class Check:
+    """How to find absorbed regressors, name them, and whether to `drop` them."""
 
-    entity: bool
-    time: bool
-    center: bool
+    columns: Sequence[Column]
+    rounding: Floats
+    known: str
+    drop: bool = False
 
-    @property
-    def additive(self) -> bool:
-        return self.entity or self.time
-
-    def tangent(self, root_weights: Floats, factors: Floats, loadings: Floats) -> Tangent:
-        """Return the projection on the effects, the factors (T, K) and the loadings (N, K)."""
-        return build_tangent(
-            root_weights, with_ones(factors, self.entity), with_ones(loadings, self.time)
+    def regressors(
+        self, gram: Floats, layout: Layout, data: Floats, centred: Floats, level: Level
+    ) -> list[int]:
+        """Return the regressors to keep, from the cross-products of what is left of `data`."""
+        first = int(level is Level.INTERCEPT)
+        sizes = Sizes.of(layout, data[first:], centred[first:], self.rounding[first:])
+        kept = identified_regressors(
+            gram[first:, first:], sizes, self.columns[first:], self.known, drop=self.drop
         )
-
-    def alone(self, root_weights: Floats, n_periods: int) -> Tangent:
-        """Return the projection on the effects alone."""
-        return self.tangent(
-            root_weights, np.empty((n_periods, 0)), np.empty((len(root_weights), 0))
-        )
-
-    def remove(self, data: Floats, root_weights: Floats) -> Floats:
-        """Return data (k, N, T) less its effects or means, times the root weights."""
-        if self.additive or self.center:
-            data = data - grand_means(data, root_weights)[:, None, None]
-        rows = np.multiply(data, root_weights, order="C")
-        if not self.additive:
-            return rows
-        return residuals(self.alone(root_weights, data.shape[2]), root_weights, rows)
+        return [*range(first), *(first + j for j in kept)]
 
 
-def informative(observed: Bools, n_factors: int, effects: Effects) -> tuple[Bools, Bools]:
-    """Find the entities (N,) and periods (T,) with more rows than parameters of their own.
-
-    Rows that one side fits exactly do not count for the other.
-    """
-    entities, periods = (np.ones(size, dtype=bool) for size in observed.shape)
-    while True:
-        long_enough = observed.sum(axis=1, where=periods) > n_factors + effects.entity
-        wide_enough = observed.sum(axis=0, where=entities[:, None]) > n_factors + effects.time
-        if np.array_equal(long_enough, entities) and np.array_equal(wide_enough, periods):
-            return entities, periods
-        entities, periods = long_enough, wide_enough
-
-
-def grand_means(data: Floats, root_weights: Floats) -> Floats:
-    """Return the weighted mean of each of data (k, N, T)."""
-    weights = root_weights**2
-    if weights.shape[1] == 1:
-        return np.asarray((weights[:, 0] @ data).mean(axis=1) / weights.sum())
-    return np.asarray(np.tensordot(data, weights, 2) / weights.sum())
-
-
-@dataclass(frozen=True)
-class Minimum:
-    """Where one start ended: `slopes` (Q,) are on orthonormal regressors.
-
-    `directions` (min(N, T), ...) are the minimiser's own record of the factors.
-    """
-
-    slopes: Floats
-    ssr: float
-    converged: bool
-    directions: Floats
-
-
-class Minimiser(Protocol):
-    """Minimises the SSR over the slopes, K factors and their loadings.
-
-    It is built from rows (Q + 1, N, T): orthonormal regressors, and a dependent variable
-    that is orthogonal to them, all scaled by the root weights.
-    """
-
-    @property
-    def affordable_starts(self) -> int:
-        """How many starts to take by default."""
-
-    def minimise(self, n_factors: int, start: Floats, *, rough: bool = False) -> Minimum:
-        """Descend from `start` (Q,). A `rough` answer need only get the SSR right."""
-
-    def unexplained(self, slopes: Floats, most: int) -> Floats:
-        """Return the SSR at these slopes with 0, 1, ..., `most` factors."""
-
-    def components(self, minimum: Minimum) -> tuple[Floats, Floats]:
-        """Return factors (T, K) and loadings (N, K), in any rotation."""
-
-
-def combine(rows: Floats, slopes: Floats) -> Floats:
-    """Return y - x'b from rows (Q + 1, ...)."""
-    return np.tensordot(np.append(-slopes, 1), rows, 1)
+def _sums_up_to(counts: Ints, caps: Ints) -> Ints:
+    """Return the sum of min(count, cap) over the counts, for each cap."""
+    ordered = np.sort(counts)
+    n_below = np.searchsorted(ordered, caps)
+    return np.asarray(np.append(0, ordered.cumsum())[n_below] + caps * (len(counts) - n_below))

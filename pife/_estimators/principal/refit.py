@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pife._estimators.principal.fit import Correction, PrincipalFit, PrincipalProblem
+from pife._estimators.principal.fit import Correction, PrincipalFit, fit_principal
+from pife._estimators.principal.problem import PrincipalProblem
 from pife._typing import Bools, Floats, Ints
 from pife.exceptions import IdentificationError
 
@@ -61,8 +62,8 @@ class Refit:
     def deviation(self, entities: Ints) -> Floats:
         failure = np.full(len(self.names), np.nan)
         try:
-            problem = self.problem.part(self.drawn_from[entities], self.names)
-            fit = problem.fit(self.n_factors, self.starts, self.names, self.correction)
+            problem = self.problem.part(self.drawn_from[entities])
+            fit = fit_principal(problem, self.n_factors, self.starts, self.names, self.correction)
         except IdentificationError:
             return failure
         return fit.params + fit.shift - self.estimate if fit.search.best.converged else failure

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pife._estimators.principal.problem import Minimiser, Minimum
+from pife._estimators.principal.minimiser import Minimiser, Minimum
 from pife._typing import Floats
 
 
@@ -40,7 +40,7 @@ def draw_starts(rng: np.random.Generator, n_starts: int, n_slopes: int, size: fl
 def search(minimiser: Minimiser, n_factors: int, starts: Floats, *, rough: bool = False) -> Search:
     """Descend from each of `starts`; with no factors there is one minimum, and one start."""
     ends = [
-        minimiser.minimise(n_factors, start, rough=rough)
+        _descend(minimiser, n_factors, start, rough=rough)
         for start in starts[: None if n_factors else 1]
     ]
     ends.sort(key=lambda end: end.ssr)
@@ -53,6 +53,16 @@ def search(minimiser: Minimiser, n_factors: int, starts: Floats, *, rough: bool 
             group.append(end)
     best = groups[0][0] if groups and _same(groups[0][0], ends[0]) else ends[0]
     return Search(best, tuple((group[0], len(group)) for group in groups), len(ends))
+
+
+def _descend(minimiser: Minimiser, n_factors: int, start: Floats, *, rough: bool) -> Minimum:
+    end = minimiser.minimise(n_factors, start, rough=rough)
+    if abs(end.slopes[0]) <= minimiser.bound:
+        return end
+    # The SSR is smooth in one over the intercept, so a path that runs off to infinity goes on
+    # falling as it comes back from the other side.
+    beyond = np.append(-np.sign(end.slopes[0]) * minimiser.bound / 10, end.slopes[1:])
+    return min(end, minimiser.minimise(n_factors, beyond, rough=rough), key=lambda e: e.ssr)
 
 
 def _same(one: Minimum, other: Minimum) -> bool:

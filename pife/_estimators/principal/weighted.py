@@ -1,9 +1,9 @@
 """Minimise with gaps or weights, where no eigendecomposition gives the factors.
 
 Alternating least squares gets near a minimum cheaply, and damped Newton steps finish.
-The grid is turned so that its n rows are the longer side. Each row's coefficients are
-minimised out exactly, which leaves the slopes and the m short-side rows of h: K
-directions and, if that side has effects, one more column for them.
+The panel is turned so that its n rows are the side with more parameters. Each row's
+coefficients are minimised out exactly, which leaves the slopes and the m rows of h: K
+directions, and the coefficients on whatever is known of the n rows.
 """
 
 from __future__ import annotations
@@ -12,11 +12,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pife._estimators.principal.balanced import TOLERANCE
-from pife._estimators.principal.problem import Effects, Minimum, combine
-from pife._estimators.principal.tangent import eliminated_hessian
-from pife._estimators.regression import cross_products
-from pife._known.small_regressions import pseudo_roots, solve_rows, weighted_grams, with_ones
+from pife._estimators.principal.hessian import eliminated_hessian
+from pife._estimators.principal.minimiser import TOLERANCE, Minimum
+from pife._estimators.regression import combine, cross_products
+from pife._known.own_slopes import OwnSlopes
+from pife._known.part import KnownPart
+from pife._known.small_regressions import pseudo_roots, solve_rows, weighted_grams
+from pife._panel.layout import Layout
 from pife._typing import Floats
 
 _MOST_SWEEPS = 200
@@ -27,32 +29,45 @@ _LEAST_DAMPING = 1e-11
 
 @dataclass(frozen=True)
 class _Point:
+    """`own` holds the rows' regressions on the K directions and the known series."""
+
     slopes: Floats
     h: Floats
-    g: Floats
-    roots: Floats
+    own: OwnSlopes
     coefficients: Floats
     errors: Floats
     ssr: float
 
 
 class WeightedMinimiser:
-    """A `Minimiser` for any root weights, with zero in an empty cell."""
+    """A `Minimiser` for any layout."""
 
-    def __init__(self, rows: Floats, root_weights: Floats, effects: Effects) -> None:
-        scale = np.broadcast_to(root_weights, rows.shape[1:])
-        self._transposed = rows.shape[2] > rows.shape[1]
-        self._rows = np.ascontiguousarray(rows.transpose(0, 2, 1) if self._transposed else rows)
-        self._scale = np.ascontiguousarray(scale.T if self._transposed else scale)
-        self._weights = self._scale**2
-        sides = effects.entity, effects.time
-        self._long_effects, self._short_effects = sides[::-1] if self._transposed else sides
+    def __init__(self, rows: Floats, layout: Layout, known: KnownPart, bound: float) -> None:
+        self.bound = bound
+        by_period, by_entity = known.series, known.loadings
+        sizes = (
+            layout.n_periods * max(by_entity.shape[1], 1),
+            layout.n_entities * max(known.n_series, 1),
+        )
+        self._transposed = sizes[0] > sizes[1]
+        if self._transposed:
+            layout, turn = layout.transposed()
+            rows, by_period, by_entity = turn(rows), by_entity, by_period
+        self._rows, self._layout, self._scale = rows, layout, layout.root_weights
+        self._weights = layout.matrix(self._scale**2)
+        # Like the directions, these have a mean square of one.
+        self._of_columns = by_period * np.sqrt(len(by_period))
+        self._of_rows = by_entity * np.sqrt(len(by_entity))
 
     @property
     def affordable_starts(self) -> int:
-        return int(np.clip(1e5 / self._scale.size, 3, 20))
+        return int(np.clip(1e5 / (self._layout.n_entities * self._layout.n_periods), 3, 20))
 
     def minimise(self, n_factors: int, start: Floats, *, rough: bool = False) -> Minimum:
+        if not n_factors:
+            # The rows are the residuals of least squares already.
+            h = np.zeros((self._layout.n_periods, self._of_rows.shape[1]))
+            return Minimum(0 * start, float(np.vdot(self._rows[-1], self._rows[-1])), True, h)
         point = self._alternate(self._first(n_factors, start), 2, move_slopes=False)
         point = self._alternate(
             point, _MOST_SWEEPS if rough else _SWEEPS_BEFORE_NEWTON, move_slopes=True
@@ -61,62 +76,69 @@ class WeightedMinimiser:
         return Minimum(point.slopes, point.ssr, converged, point.h)
 
     def unexplained(self, slopes: Floats, most: int) -> Floats:
-        firsts = (self._first(min(k, self._scale.shape[1]), slopes) for k in range(most + 1))
-        sums = [self._alternate(point, _MOST_SWEEPS, move_slopes=False).ssr for point in firsts]
+        errors = combine(self._rows, slopes)
+        sums = [float(np.vdot(errors, errors))]
+        for k in range(1, most + 1):
+            first = self._first(min(k, len(self._of_columns) - self._of_columns.shape[1]), slopes)
+            sums.append(self._alternate(first, _MOST_SWEEPS, move_slopes=False).ssr)
         return np.minimum.accumulate(sums)
 
     def components(self, minimum: Minimum) -> tuple[Floats, Floats]:
-        point, k = self._at(minimum.slopes, minimum.directions), self._n_factors(minimum.directions)
-        short, long = point.h[:, :k], point.coefficients[:, :k]
+        k = self._n_factors(minimum.directions)
+        short, long = self._of_columns[:, :0], self._of_rows[:, :0]
+        if k:
+            point = self._at(minimum.slopes, minimum.directions)
+            short, long = point.h[:, :k], point.coefficients[:, :k]
         return (long, short) if self._transposed else (short, long)
 
     def _n_factors(self, h: Floats) -> int:
-        return int(h.shape[1] - self._short_effects)
+        return int(h.shape[1] - self._of_rows.shape[1])
 
     def _first(self, n_factors: int, slopes: Floats) -> _Point:
-        filled = combine(self._rows, slopes)
-        directions = np.linalg.eigh(filled.T @ filled)[1][:, ::-1][:, :n_factors]
+        filled = self._layout.matrix(combine(self._rows, slopes))
+        gram = filled.T @ filled
+        gram = gram if isinstance(gram, np.ndarray) else gram.toarray()
+        directions = np.linalg.eigh(gram)[1][:, ::-1][:, :n_factors]
         # Where groups of entities share no period, an eigenvector is zero on all but one
         # group, and no step would move it from there.
         nudge = np.random.default_rng(0).standard_normal(directions.shape)
         directions = directions + 0.03 * nudge / np.sqrt(len(nudge))
-        return self._at(slopes, np.pad(directions, [(0, 0), (0, int(self._short_effects))]))
+        return self._at(slopes, np.pad(directions, [(0, 0), (0, self._of_rows.shape[1])]))
 
     def _at(self, slopes: Floats, h: Floats) -> _Point:
-        k = self._n_factors(h)
+        layout, k, known = self._layout, self._n_factors(h), self._of_columns
         # Only the directions' span matters, and an orthonormal one keeps the sums well scaled.
-        directions = np.linalg.qr(h[:, :k] - self._long_effects * h[:, :k].mean(axis=0))[0]
+        directions = np.linalg.qr(h[:, :k] - known @ (known.T @ h[:, :k]) / len(h))[0]
         h = np.hstack([directions * np.sqrt(len(h)), h[:, k:]])
-        g = with_ones(h[:, :k], self._long_effects)
-        target = combine(self._rows, slopes) - self._scale * h[:, k:].sum(axis=1)
-        roots = pseudo_roots(weighted_grams(self._weights, g))
-        coefficients = solve_rows(roots, (target * self._scale) @ g)
-        errors = target - self._scale * (coefficients @ g.T)
-        return _Point(slopes, h, g, roots, coefficients, errors, float(np.vdot(errors, errors)))
+        series = np.hstack([h[:, :k], known])
+        own = OwnSlopes(layout, series, pseudo_roots(weighted_grams(self._weights, series)))
+        errors = combine(self._rows, slopes)
+        if self._of_rows.shape[1]:
+            errors -= self._scale * layout.product(self._of_rows, h[:, k:])
+        coefficients = own.remove(errors)
+        return _Point(slopes, h, own, coefficients, errors, float(np.vdot(errors, errors)))
 
     def _loadings(self, point: _Point) -> Floats:
-        return with_ones(point.coefficients[:, : self._n_factors(point.h)], self._short_effects)
+        return np.hstack([point.coefficients[:, : self._n_factors(point.h)], self._of_rows])
+
+    def _by_column(self, errors: Floats, loadings: Floats) -> Floats:
+        return np.asarray(self._layout.matrix(errors * self._scale).T @ loadings)
 
     def _alternate(self, point: _Point, most: int, *, move_slopes: bool) -> _Point:
-        x = self._rows[:-1]
         for _ in range(most):
-            loadings, errors, slopes = self._loadings(point), point.errors, point.slopes
             if move_slopes:
-                fits = (
-                    solve_rows(point.roots, (grid * self._scale) @ point.g) @ point.g.T
-                    for grid in x
-                )
-                left = x - self._scale * np.array(list(fits))
-                step = np.linalg.lstsq(
-                    cross_products(left), np.tensordot(left, errors, 2), rcond=1e-12
-                )[0]
-                point = self._at(slopes + step, point.h)
-                loadings, errors, slopes = self._loadings(point), point.errors, point.slopes
+                left = self._rows[:-1].copy()
+                for values in left:
+                    point.own.remove(values)
+                gradient = np.tensordot(left, point.errors, point.errors.ndim)
+                step = np.linalg.lstsq(cross_products(left), gradient, rcond=1e-12)[0]
+                point = self._at(point.slopes + step, point.h)
+            loadings = self._loadings(point)
             lengths = np.linalg.norm(loadings, axis=0) + np.finfo(float).tiny
             loadings = loadings / lengths
             roots = pseudo_roots(weighted_grams(self._weights.T, loadings))
-            shift = solve_rows(roots, (errors * self._scale).T @ loadings) / lengths
-            previous, point = point, self._at(slopes, point.h + shift)
+            shift = solve_rows(roots, self._by_column(point.errors, loadings)) / lengths
+            previous, point = point, self._at(point.slopes, point.h + shift)
             if previous.ssr - point.ssr <= 1e-6 * point.ssr:
                 break
         return point
@@ -125,12 +147,14 @@ class WeightedMinimiser:
         x, damping = self._rows[:-1], 1e-4
         rounding = 1e-7 * np.vdot(self._rows[-1], self._rows[-1]) * TOLERANCE
         for _ in range(_MOST_STEPS):
-            loadings, curvature = self._loadings(point), (point.errors, self._n_factors(point.h))
+            if abs(point.slopes[0]) > self.bound:
+                break
+            loadings, errors = self._loadings(point), point.errors
             hessian, diagonal = eliminated_hessian(
-                self._scale, point.g, loadings, point.roots, x, curvature
+                point.own, loadings, x, errors, self._n_factors(point.h)
             )
             gradient: Floats = np.append(
-                (point.errors * self._scale).T @ loadings, np.tensordot(x, point.errors, 2)
+                self._by_column(errors, loadings), np.tensordot(x, errors, errors.ndim)
             )
             diagonal[diagonal <= 0] = 1
             damping = max(damping / 10, _LEAST_DAMPING)

@@ -1,0 +1,128 @@
+"""P-IFE on rows that are in memory."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pife._estimators.identification import Sizes
+from pife._estimators.projected import fit as steps
+from pife._estimators.projected.fit import SieveFit, contrast_rows
+from pife._estimators.regression import Moments, cross_products, least_squares
+from pife._known.absorber import Absorbed, Absorber, working_copies
+from pife._known.part import KnownPart
+from pife._panel.layout import RowList
+from pife._panel.panel import Panel
+from pife._sieve.basis import Basis
+from pife._sieve.terms import Sieve
+from pife._typing import Floats
+
+
+@dataclass(frozen=True)
+class ProjectedFit(SieveFit):
+    """A P-IFE fit: y = x'b + phi(z)'c_t + a_i'd_t + e, of which `common` holds the c_t and a_i."""
+
+    rows: Floats
+    sample: Panel
+    absorber: Absorber
+    common: Absorbed
+
+    @property
+    def approximate_leverage(self) -> bool:
+        return self.absorber.linked is not None
+
+    def between_entities(self, left: Floats, right: Floats) -> Floats | None:
+        if self.counted.sum() > steps.MOST_ENTITIES_FOR_EXACT_DF:
+            return None
+        first = self._contrast(left)
+        second = first if left is right else self._contrast(right)
+        return self.absorber.projection.between_entities(first, second, self.counted)
+
+    def _contrast(self, loadings: Floats) -> Floats:
+        layout = self.absorber.layout
+        by_row = loadings[:, layout.entity] if isinstance(layout, RowList) else loadings
+        return contrast_rows(by_row, self.rows[:-1], self.absorber.leverage)
+
+
+class PanelProjector:
+    """A `Projector` for a `Panel`."""
+
+    def __init__(self, panel: Panel, sieve: Sieve, basis: Basis) -> None:
+        self._panel, self._sieve = panel, sieve
+        known = KnownPart.of(panel.recipe, basis)
+        copies = working_copies(known, panel.layout)
+        with panel.footprint.reserve(
+            "A fit", copies=copies, floats=basis.n_stored + self._slopes(known)
+        ):
+            self._absorber = Absorber.build(known, panel.layout)
+        with panel.footprint.reserve("A fit", copies=copies, floats=self._held(known)):
+            pass
+
+    @property
+    def rank(self) -> int:
+        return self._absorber.rank
+
+    def cross_products(self) -> tuple[Floats, Sizes]:
+        panel = self._panel
+        self._rows, self._absorbed = self._absorber.residuals(panel.data)
+        centred = np.array([part.centred_ss for part in self._absorbed])
+        return cross_products(self._rows), Sizes.of(
+            panel.layout, panel.data, centred, panel.rounding
+        )
+
+    def regress(self, kept: Sequence[int], gram: Floats, df_resid: int) -> ProjectedFit:
+        panel, absorber, layout = (
+            self._panel.keep_regressors(kept),
+            self._absorber,
+            self._panel.layout,
+        )
+        rows = self._rows if len(gram) == len(self._rows) else self._rows[[*kept, -1]]
+        absorbed = [self._absorbed[j] for j in [*kept, -1]]
+        params, root = least_squares(rows, gram)
+        projection = absorber.projection
+        return ProjectedFit(
+            params=params,
+            root=root,
+            moments=Moments.from_rows(layout, rows, absorber.leverage),
+            rows=rows,
+            layout=layout,
+            calendar=panel.recipe.calendar,
+            nobs=panel.nobs,
+            df_resid=df_resid,
+            n_nested=absorber.n_nested,
+            exact_rows=absorber.exact_rows,
+            sample=panel,
+            sieve=self._sieve,
+            basis_rank=projection.basis.rank,
+            n_series=absorber.known.n_series,
+            per_period=projection.layout.rows_per_period,
+            isolated=absorber.isolated,
+            short=~absorber.own.leaves_residuals,
+            absorber=absorber,
+            common=Absorbed.combine(absorbed, np.append(-params, 1)),
+        )
+
+    def _slopes(self, known: KnownPart) -> float:
+        """Count the floats in the entities' own regressions."""
+        k = known.n_series
+        return self._panel.shape[0] * k * (4 * k + 3 * len(self._panel.data))
+
+    def _held(self, known: KnownPart) -> float:
+        """Count the floats that the projection holds, and those of exact degrees of freedom."""
+        layout, basis = self._panel.layout, known.basis
+        width, cells = len(basis.root), math.prod(layout.shape)
+        held = (
+            basis.n_stored
+            + self._slopes(known)
+            + 4 * len(self._panel.data) * width * layout.n_periods
+        )
+        if not layout.is_even:
+            held += 3 * layout.n_periods * width**2
+        n_counted = int((self._absorber.exact_rows == 0).sum())
+        if n_counted > steps.MOST_ENTITIES_FOR_EXACT_DF:
+            return float(held)
+        blocks = 0 if layout.is_even else min(40 * cells, 8e6)
+        return float(held + 6 * n_counted**2 + (5 + 2 * len(self._panel.data)) * cells + blocks)

@@ -1,0 +1,112 @@
+"""Each entity's weighted regression on some series, over its own periods.
+
+Shapes: N entities, T periods, k series. Values are scaled by the root weights.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pife._known.small_regressions import pseudo_roots, solve_rows, weighted_grams
+from pife._panel.layout import Block, Layout
+from pife._typing import Bools, Floats, Ints
+
+# Over a short spell, smooth series are nearly collinear. Cross-products resolve them down to
+# the first ratio of eigenvalues, and the rows themselves to the second, of singular values.
+_RESOLVED = 1e-8
+_INDEPENDENT = 1e-8
+
+
+@dataclass(frozen=True)
+class OwnSlopes:
+    """For each entity, R_i (N, k, k) such that sqrt(w_i) d R_i is orthonormal.
+
+    `build` needs `series` d (T, k) that are orthonormal. Columns beyond an entity's rank are zero.
+    """
+
+    layout: Layout
+    series: Floats
+    roots: Floats
+
+    @classmethod
+    def build(cls, layout: Layout, series: Floats) -> OwnSlopes:
+        """Factor each entity's cross-product of the series."""
+        k = series.shape[1]
+        if layout.is_even or not k:
+            sizes = np.sqrt(layout.entity_weights) if k else np.ones(layout.n_entities)
+            return cls(
+                layout, series, np.eye(k) / np.where(sizes > 0, sizes, np.inf)[:, None, None]
+            )
+        values, vectors = np.linalg.eigh(
+            weighted_grams(layout.matrix(layout.root_weights**2), series)
+        )
+        clear = values[:, 0] > _RESOLVED * values[:, -1]
+        roots = np.zeros(vectors.shape)
+        roots[clear] = vectors[clear] / np.sqrt(values[clear])[:, None, :]
+        root_weights = layout.flat(layout.root_weights)
+        for entities, positions, periods in layout.spells(np.flatnonzero(~clear)):
+            rows = series[periods] * root_weights[positions, None]
+            _, lengths, directions = np.linalg.svd(rows, full_matrices=False)
+            lengths[lengths <= _INDEPENDENT * lengths[:, :1]] = np.inf
+            roots[entities, :, : lengths.shape[1]] = (
+                directions.transpose(0, 2, 1) / lengths[:, None]
+            )
+        return cls(layout, series, roots)
+
+    @cached_property
+    def ranks(self) -> Ints:
+        """Each entity's number of parameters, (N,)."""
+        return np.asarray(self.roots.any(axis=1).sum(axis=1))
+
+    @cached_property
+    def leaves_residuals(self) -> Bools:
+        """The entities that have more rows than parameters, (N,)."""
+        return np.asarray(self.layout.rows_per_entity > self.ranks)
+
+    @property
+    def leverage(self) -> Floats:
+        """Each row's weight in its own fit."""
+        return np.asarray(sum(self.unit(j) ** 2 for j in range(self.series.shape[1])))
+
+    def unit(self, j: int) -> Floats:
+        """Return each entity's j-th orthonormal series in its rows."""
+        return np.asarray(
+            self.layout.product(self.roots[:, :, j], self.series) * self.layout.root_weights
+        )
+
+    def units(self, block: Block) -> Floats:
+        """Return all of them for a block, (entities, k, periods)."""
+        units = self.roots[block.entities].transpose(0, 2, 1) @ self.series[block.periods].T
+        return np.asarray(units * block.dense(self.layout.root_weights)[:, None, :])
+
+    def remove(self, values: Floats) -> Floats:
+        """Turn values into their residuals, in place; return the slopes (N, k)."""
+        layout = self.layout
+        if not self.series.shape[1]:
+            return np.zeros((layout.n_entities, 0))
+        slopes = solve_rows(self.roots, layout.matrix(values * layout.root_weights) @ self.series)
+        fit = layout.product(slopes, self.series)
+        fit *= layout.root_weights
+        values -= fit
+        return slopes
+
+
+def loadings_beside(layout: Layout, values: Floats, factors: Floats, series: Floats) -> Floats:
+    """Regress each entity's unscaled values on factors (T, K) and `series`; return (N, K).
+
+    An entity with too few periods gets the shortest loadings.
+    """
+    own, weights = OwnSlopes.build(layout, series), layout.matrix(layout.root_weights**2)
+    grams = weighted_grams(weights, factors)
+    sizes = np.einsum("nkk->n", grams).copy()
+    for j in range(series.shape[1]):
+        shared = layout.matrix(own.unit(j) * layout.root_weights) @ factors
+        grams -= shared[:, :, None] * shared[:, None, :]
+    left = values * layout.root_weights
+    own.remove(left)
+    return solve_rows(
+        pseudo_roots(grams, sizes), layout.matrix(left * layout.root_weights) @ factors
+    )

@@ -1,0 +1,132 @@
+"""Where a model's rows are: in memory, or in the partitions of a Dask frame.
+
+`open_formula` alone decides which. The models then take the same steps on either.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pife._covariance.inference import Inference
+from pife._data.frames import is_dask
+from pife._distributed.fit import PartitionProjector
+from pife._distributed.partitions import Partitions
+from pife._distributed.survey import cluster_codes, survey
+from pife._estimators.projected.fit import Projector, SieveFit
+from pife._estimators.projected.in_memory import PanelProjector
+from pife._options import flag
+from pife._panel.build import build_panel
+from pife._panel.panel import Panel, Sample, not_on_dask
+from pife._panel.source import Source
+from pife._sieve.basis import Basis
+from pife._sieve.terms import Sieve
+from pife._typing import FrameLike, Ints
+
+
+class Backend(ABC):
+    """A formula with its data, before any row is dropped."""
+
+    @abstractmethod
+    def sample(self) -> Sample:
+        """Choose the rows and check them."""
+
+    @abstractmethod
+    def project(self, sample: Any, sieve: Sieve, basis: Basis) -> Projector[SieveFit]:
+        """Prepare to take the known part out of this backend's `sample`."""
+
+    @abstractmethod
+    def with_clusters(self, clusters: FrameLike) -> Backend:
+        """Attach groups of entities."""
+
+    @abstractmethod
+    def cluster_codes(self, sample: Any) -> Ints | None:
+        """Return the entities' groups; None if some of the sample's rows have none."""
+
+    @abstractmethod
+    def finish(self, inference: Inference) -> None:
+        """Do now whatever the results could not do later."""
+
+
+@dataclass(frozen=True)
+class InMemory(Backend):
+    """A pandas frame, or one that was converted to it."""
+
+    source: Source
+
+    def sample(self) -> Panel:
+        return build_panel(self.source)
+
+    def project(self, sample: Any, sieve: Sieve, basis: Basis) -> Projector[SieveFit]:
+        return PanelProjector(sample, sieve, basis)
+
+    def with_clusters(self, clusters: FrameLike) -> InMemory:
+        return InMemory(self.source.with_clusters(clusters))
+
+    def cluster_codes(self, sample: Panel) -> Ints | None:
+        clusters = self.source.clusters
+        assert clusters is not None
+        return (
+            None if clusters.isna().to_numpy()[sample.rows].any() else sample.entity_codes(clusters)
+        )
+
+    def finish(self, inference: Inference) -> None:
+        """Leave it all until it is asked for, as the rows stay at hand."""
+
+
+@dataclass(frozen=True)
+class OnDask(Backend):
+    """A Dask frame, which only PanelIFE takes."""
+
+    partitions: Partitions
+    clusters: FrameLike = None
+
+    def sample(self) -> Sample:
+        return survey(self.partitions)
+
+    def project(self, sample: Any, sieve: Sieve, basis: Basis) -> Projector[SieveFit]:
+        return PartitionProjector(sample, sieve, basis)
+
+    def with_clusters(self, clusters: FrameLike) -> OnDask:
+        return replace(self, clusters=clusters)
+
+    def cluster_codes(self, sample: Sample) -> Ints:
+        return cluster_codes(self.partitions, sample.recipe.entities, self.clusters)
+
+    def finish(self, inference: Inference) -> None:
+        # Degrees of freedom can need the rows, and the cluster may be gone by the summary.
+        inference.df(np.eye(len(inference.cov)))
+
+
+def open_formula(
+    formula: str,
+    data: FrameLike,
+    *,
+    entity: Hashable,
+    time: Hashable,
+    characteristics: FrameLike,
+    weights: FrameLike,
+    entity_effects: bool,
+    consecutive: bool,
+) -> Backend:
+    """Read PanelIFE's formula, and its data of any kind."""
+    if is_dask(data):
+        # Nothing that runs on Dask depends on the spacing of the periods.
+        flag("consecutive", consecutive)
+        if flag("entity_effects", entity_effects):
+            raise not_on_dask("entity_effects=True")
+        return OnDask(Partitions.build(data, formula, (entity, time), weights, characteristics))
+    source = Source.from_formula(
+        formula,
+        data,
+        entity,
+        time,
+        loadings="required",
+        characteristics=characteristics,
+        consecutive=consecutive,
+    )
+    return InMemory(source.with_effects(entity_effects).with_weights(weights))
