@@ -5,7 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import pife
-from pife._panel import layout as layouts
+from pife._layout import choose as layouts
 from pife.datasets._growth_sources import FILES
 from tests.panels import make_panel
 

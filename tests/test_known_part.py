@@ -14,7 +14,7 @@ from scipy.linalg import orth
 
 from pife import CCE, PCIFE, PanelIFE, compare
 from pife._known import linked
-from pife._panel import layout as layouts
+from pife._layout import choose as layouts
 from pife.exceptions import (
     DataError,
     FormulaError,
@@ -377,7 +377,7 @@ def test_cost_follows_the_rows(name):
 @pytest.mark.parametrize("terms", [["EntityEffects"], ["EntityTrends"]])
 def test_a_rotating_panel(terms):
     data = with_series(make_panel(320, 5))
-    first = np.random.default_rng(0).integers(95, size=320).repeat(5)
+    first = np.random.default_rng(0).integers(35, size=320).repeat(5)
     flat = data.reset_index().assign(year=lambda d: d.year + first)
     data = with_series(flat.set_index(["firm", "year"]))
     oracle = DummyRegression(data, series=series_of(data, terms))

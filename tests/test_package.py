@@ -14,7 +14,7 @@ import pife
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    *("_data", "_formula", "_panel", "_sieve", "_known", "_estimators", "_distributed"),
+    *("_data", "_formula", "_layout", "_panel", "_sieve", "_known", "_estimators", "_distributed"),
     *("_covariance", "_estimates", "_tables", "_plots", "_diagnostics", "_results", "_models"),
     *("datasets", "simulation"),
 ]

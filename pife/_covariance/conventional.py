@@ -9,8 +9,9 @@ import numpy as np
 from pife._covariance.inference import Inference, Student
 from pife._data.periods import Calendar
 from pife._estimators.regression import Regression, cross_products
+from pife._layout.base import Layout
+from pife._layout.grid import Grid
 from pife._options import one_of, whole_number
-from pife._panel.layout import Grid, Layout
 from pife._typing import Floats
 from pife.exceptions import OptionError
 

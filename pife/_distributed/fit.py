@@ -24,8 +24,8 @@ from pife._estimators.identification import Sizes
 from pife._estimators.projected.fit import MOST_ENTITIES_FOR_EXACT_DF, SieveFit
 from pife._estimators.regression import Moments, solve_step
 from pife._known.projection import OnGrid, PeriodRoots, Projection, require_room_for_periods
+from pife._layout.grid import Grid
 from pife._messages import count, show
-from pife._panel.layout import Grid
 from pife._sieve.basis import Basis
 from pife._sieve.terms import Sieve
 from pife._typing import Bools, Floats, Ints

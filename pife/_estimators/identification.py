@@ -10,8 +10,8 @@ import numpy as np
 
 from pife._formula.coding import Column
 from pife._formula.parse import Formula
+from pife._layout.base import Layout
 from pife._messages import count, listing, warn
-from pife._panel.layout import Layout
 from pife._typing import Floats
 from pife.exceptions import AbsorbedWarning, IdentificationError, SpecificationWarning
 

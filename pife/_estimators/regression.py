@@ -15,7 +15,7 @@ import numpy as np
 from pife._chunks import chunks
 from pife._data.periods import Calendar
 from pife._known.projection import EXACT_FIT
-from pife._panel.layout import Layout
+from pife._layout.base import Layout
 from pife._typing import Bools, Floats, Ints
 
 

@@ -16,7 +16,7 @@ from pife._known.linked import Linked, link
 from pife._known.own_slopes import OwnSlopes
 from pife._known.part import KnownPart
 from pife._known.projection import EXACT_FIT, HIGH_LEVERAGE, Projection
-from pife._panel.layout import Layout, product_at
+from pife._layout.base import Layout, product_at
 from pife._sieve.basis import Basis
 from pife._typing import Bools, Floats, Ints
 
@@ -179,14 +179,14 @@ class Absorber:
         if demeaned and self.known.n_series == 1:
             slopes: Floats = np.zeros((layout.n_entities, 1))
         else:
-            slopes = own.remove(values)
+            slopes = own.remove(values, precisely=self.linked is not None)
         coordinates = projection.coordinates(values)
         if self.linked is not None:
             coordinates = self.linked.solve(coordinates, float(np.linalg.norm(values)))
         coefficients = projection.periods.coefficients(coordinates)
         projection.subtract(values, coefficients, layout.root_weights)
         if not layout.is_even:
-            slopes += own.remove(values)
+            slopes += own.remove(values, precisely=self.linked is not None)
         return Absorbed(coefficients, slopes)
 
 

@@ -22,7 +22,8 @@ from pife._typing import Floats
 from pife.exceptions import IdentificationError
 
 _MOST_TO_FACTOR = 600
-_NULL_EIGENVALUE = 1e-10
+# Smaller eigenvalues count as zero. The entities' side is built with fewer exact digits.
+_NULL_EIGENVALUE, _NULL_BY_ENTITY = 1e-12, 1e-10
 # If conjugate gradients need more than this, the periods are too loosely linked for them.
 _QUICK_STEPS, _FEW_NULL_DIMENSIONS = 200, 5
 _MOST_STEPS = 5000
@@ -44,16 +45,30 @@ class Linked(ABC):
 
     def _apply(self, coordinates: Floats) -> Floats:
         fit = self._projection.from_coordinates(coordinates.reshape(self._shape))
-        self._own.remove(fit)
+        self._own.remove(fit, precisely=True)
         return self._projection.coordinates(fit).reshape(coordinates.shape)
 
-    def _overlaps(self) -> Iterator[tuple[slice, Floats]]:
-        """Yield terms that sum to B'B, each with its range of rows and columns."""
+    def _terms(self) -> Iterator[tuple[slice, Floats]]:
+        """Yield terms that sum to I - B'B, each with its range of rows and columns.
+
+        The null space shows only if U and V are orthonormal to the last digit. So U is made so
+        once more, and V'V stands for I.
+        """
         own, projection, rank = self._own, self._projection, self._shape[1]
-        for block in own.layout.blocks((own.series.shape[1] + 1) * rank):
-            rows = own.units(block)[..., None] * projection.units(block)[:, None]
-            rows = rows.reshape(-1, rows.shape[2] * rank)
-            yield slice(block.periods.start * rank, block.periods.stop * rank), rows.T @ rows
+        for block in own.layout.blocks((own.series.shape[1] + 2) * rank):
+            u, v = own.units(block), projection.units(block)
+            u = 1.5 * u - 0.5 * (u @ u.transpose(0, 2, 1)) @ u
+            rows = (u[..., None] * v[:, None]).reshape(-1, v[0].size)
+            term, places = -(rows.T @ rows), np.arange(v[0].size).reshape(-1, rank)
+            term[places[:, :, None], places[:, None, :]] += v.transpose(1, 2, 0) @ v.transpose(
+                1, 0, 2
+            )
+            yield slice(block.periods.start * rank, block.periods.stop * rank), term
+
+    @property
+    def _unused(self) -> Floats:
+        """One for each coordinate beyond its period's rank, where V has a column of zeros."""
+        return (np.arange(self._shape[1]) >= self._projection.ranks[:, None]).ravel().astype(float)
 
 
 def link(own: OwnSlopes, projection: Projection) -> Linked:
@@ -73,9 +88,9 @@ def link(own: OwnSlopes, projection: Projection) -> Linked:
 
 
 class _Factored(Linked):
-    def _factor(self, overlap: Floats) -> None:
-        values, vectors = np.linalg.eigh(np.eye(len(overlap)) - overlap)
-        kept = values > _NULL_EIGENVALUE
+    def _factor(self, matrix: Floats, null: float) -> None:
+        values, vectors = np.linalg.eigh(matrix)
+        kept = values > null
         self._root = vectors[:, kept] / np.sqrt(values[kept])
         self.nullity = int((~kept).sum())
 
@@ -90,10 +105,10 @@ class _ByPeriod(_Factored):
         super().__init__(own, projection)
         size = self._shape[0] * self._shape[1]
         _require_room(5 * size**2)
-        overlap = np.zeros((size, size))
-        for place, term in self._overlaps():
-            overlap[place, place] += term
-        self._factor(overlap)
+        matrix = np.diag(self._unused)
+        for place, term in self._terms():
+            matrix[place, place] += term
+        self._factor(matrix, _NULL_EIGENVALUE)
 
     def solve(self, right: Floats, size: float) -> Floats:  # noqa: ARG002
         return self._invert(right)
@@ -111,7 +126,7 @@ class _ByEntity(_Factored):
             left = own.unit(a)
             overlap[:, a, :, b] = projection.between_entities(left, left if a == b else own.unit(b))
             overlap[:, b, :, a] = overlap[:, a, :, b].T
-        self._factor(overlap.reshape(n_entities * k, -1))
+        self._factor(np.eye(n_entities * k) - overlap.reshape(n_entities * k, -1), _NULL_BY_ENTITY)
 
     def solve(self, right: Floats, size: float) -> Floats:  # noqa: ARG002
         own, projection, layout = self._own, self._projection, self._own.layout
@@ -131,13 +146,14 @@ class _Banded(Linked):
         size, width = self._shape[0] * self._shape[1], own.layout.longest_spell * self._shape[1]
         _require_room(4 * size * width + 8 * width**2)
         band = np.zeros((width, size))
-        for place, term in self._overlaps():
+        band[0] = self._unused
+        for place, term in self._terms():
             n_diagonals = min(width, len(term))
-            band[:n_diagonals, place] -= _diagonals(term, n_diagonals)
+            band[:n_diagonals, place] += _diagonals(term, n_diagonals)
         log_determinants = []
         for ridge in (2 * _NULL_EIGENVALUE, _NULL_EIGENVALUE):
             regular = band.copy()
-            regular[0] += 1 + ridge
+            regular[0] += ridge
             self._factor = cholesky_banded(
                 regular, overwrite_ab=True, lower=True, check_finite=False
             )
@@ -149,11 +165,14 @@ class _Banded(Linked):
         from scipy.linalg import cho_solve_banded
 
         solution, left = np.zeros(right.size), right.ravel()
-        # Each round removes most of what is left of the ridge's effect.
+        # Each round removes most of what is left of the ridge's effect, until rounding rules.
         for _ in range(10):
-            solution += cho_solve_banded((self._factor, True), left, check_finite=False)
-            left = right.ravel() - self._apply(solution)
-            if np.linalg.norm(left) <= 1e-13 * size:
+            closer = solution + cho_solve_banded((self._factor, True), left, check_finite=False)
+            still_left = right.ravel() - self._apply(closer)
+            if np.linalg.norm(still_left) >= np.linalg.norm(left):
+                break
+            solution, left = closer, still_left
+            if np.linalg.norm(left) <= 1e-14 * size:
                 break
         return solution.reshape(right.shape)
 

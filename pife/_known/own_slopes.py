@@ -11,12 +11,12 @@ from functools import cached_property
 import numpy as np
 
 from pife._known.small_regressions import pseudo_roots, solve_rows, weighted_grams
-from pife._panel.layout import Block, Layout
+from pife._layout.base import Block, Layout
 from pife._typing import Bools, Floats, Ints
 
 # Over a short spell, smooth series are nearly collinear. Cross-products resolve them down to
 # the first ratio of eigenvalues, and the rows themselves to the second, of singular values.
-_RESOLVED = 1e-8
+_RESOLVED = 1e-4
 _INDEPENDENT = 1e-8
 
 
@@ -66,6 +66,12 @@ class OwnSlopes:
         """The entities that have more rows than parameters, (N,)."""
         return np.asarray(self.layout.rows_per_entity > self.ranks)
 
+    @cached_property
+    def _lose_digits(self) -> bool:
+        lengths = np.linalg.norm(self.roots, axis=1)
+        shortest = lengths.min(axis=1, where=lengths > 0, initial=np.inf)
+        return bool((lengths.max(axis=1, initial=0) > 10 * shortest).any())
+
     @property
     def leverage(self) -> Floats:
         """Each row's weight in its own fit."""
@@ -82,9 +88,15 @@ class OwnSlopes:
         units = self.roots[block.entities].transpose(0, 2, 1) @ self.series[block.periods].T
         return np.asarray(units * block.dense(self.layout.root_weights)[:, None, :])
 
-    def remove(self, values: Floats) -> Floats:
-        """Turn values into their residuals, in place; return the slopes (N, k)."""
+    def remove(self, values: Floats, *, precisely: bool = False) -> Floats:
+        """Turn values into their residuals, in place; return the slopes (N, k).
+
+        Series that are nearly collinear in an entity's rows cost digits, which are recovered
+        if that is asked for `precisely`.
+        """
         layout = self.layout
+        if precisely and self._lose_digits:
+            return self.remove(values) + self.remove(values)
         if not self.series.shape[1]:
             return np.zeros((layout.n_entities, 0))
         slopes = solve_rows(self.roots, layout.matrix(values * layout.root_weights) @ self.series)

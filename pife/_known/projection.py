@@ -15,8 +15,10 @@ from typing import Any
 import numpy as np
 
 from pife._chunks import chunks
+from pife._layout.base import Block, Layout
+from pife._layout.grid import Grid
+from pife._layout.row_list import RowList
 from pife._memory import require_memory
-from pife._panel.layout import Block, Grid, Layout, RowList
 from pife._sieve.basis import Basis, root_of_gram, root_of_rows
 from pife._typing import Bools, Floats, Ints
 

@@ -9,9 +9,11 @@ from pife._formula.evaluate import evaluate
 from pife._formula.parse import factors_of
 from pife._formula.rows import Rows
 from pife._formula.values import Cause, Missing, any_missing, pooled
+from pife._layout.base import Layout
+from pife._layout.choose import fills_a_grid, lay_out
+from pife._layout.grid import Grid
 from pife._messages import collected_warnings
 from pife._panel.footprint import Footprint
-from pife._panel.layout import Grid, Layout, fills_a_grid, lay_out
 from pife._panel.panel import Panel
 from pife._panel.recipe import (
     Characteristics,
@@ -56,8 +58,8 @@ def build_panel(source: Source) -> Panel:
     n_columns, mend = advice_on_memory(formula, variables)
     as_given = rows.all() and isinstance(positions, slice) and weights is None
     footprint = Footprint(layout, n_columns, 0 if as_given else len(index), mend)
-    with footprint.reserve("A design"):
-        data = np.zeros((len(recipe.columns) + 1, *layout.shape))
+    footprint.require("A design")
+    data = np.zeros((len(recipe.columns) + 1, *layout.shape))
     lines = data.reshape(len(data), -1)
     for line, column in zip(lines, recipe.columns, strict=False):
         line[positions] = column.values(variables)

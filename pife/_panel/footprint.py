@@ -7,8 +7,8 @@ import math
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
+from pife._layout.base import Layout
 from pife._memory import reserved
-from pife._panel.layout import Layout
 
 # The slices that kernels work on, which stop growing with the data.
 _MOST_SCRATCH = 1e6
@@ -44,3 +44,8 @@ class Footprint:
             f"{self.n_columns:,} columns",
             self.mend,
         )
+
+    def require(self, what: str, *, copies: float = 0, floats: float = 0) -> None:
+        """Refuse work that would not fit, where nothing within it needs a check of its own."""
+        with self.reserve(what, copies=copies, floats=floats):
+            return

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from pife._data.index import PanelIndex
+from pife._layout.base import Layout
 from pife._panel.footprint import Footprint
-from pife._panel.layout import Layout
 from pife._panel.recipe import Recipe
 from pife._typing import Bools, Floats, Ints
 from pife.exceptions import OptionError

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pife._chunks import chunks
-from pife._panel.layout import product_at
+from pife._layout.base import product_at
 from pife._sieve.blocks import Block
 from pife._typing import Bools, Floats, Ints
 

@@ -5,7 +5,7 @@ import numpy as np
 from pife._estimators.principal.fit import PrincipalFit, tangent_at
 from pife._estimators.principal.problem import PrincipalProblem
 from pife._estimators.regression import combine
-from pife._panel.layout import product_at
+from pife._layout.base import product_at
 from pife._panel.new_data import NewRows
 from pife._typing import Floats
 

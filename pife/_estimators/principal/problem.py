@@ -20,8 +20,9 @@ from pife._estimators.regression import cross_products, least_squares
 from pife._formula.coding import Column
 from pife._known.absorber import Absorber
 from pife._known.part import KnownPart
+from pife._layout.base import Layout
+from pife._layout.choose import take_entities
 from pife._messages import collected_warnings
-from pife._panel.layout import Layout
 from pife._typing import Bools, Floats, Ints
 from pife.exceptions import IdentificationError
 
@@ -172,7 +173,7 @@ class PrincipalProblem:
         """Return the problem for some entities, with repeats; refuse it if it is singular."""
         if len(entities) < 2 or (periods is not None and not periods.any()):
             raise IdentificationError("Too few entities have residuals. Lower n_factors.")
-        layout, pick, kept = self.layout.take(entities, periods)
+        layout, pick, kept = take_entities(self.layout, entities, periods)
         check = Check(
             [Column("", ())] * len(self.pooled), np.zeros(len(self.data)), "the known part"
         )

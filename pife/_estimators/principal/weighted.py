@@ -18,7 +18,7 @@ from pife._estimators.regression import combine, cross_products
 from pife._known.own_slopes import OwnSlopes
 from pife._known.part import KnownPart
 from pife._known.small_regressions import pseudo_roots, solve_rows, weighted_grams
-from pife._panel.layout import Layout
+from pife._layout.base import Layout
 from pife._typing import Floats
 
 _MOST_SWEEPS = 200

@@ -14,7 +14,7 @@ from pife._estimators.projected.fit import SieveFit, contrast_rows
 from pife._estimators.regression import Moments, cross_products, least_squares
 from pife._known.absorber import Absorbed, Absorber, working_copies
 from pife._known.part import KnownPart
-from pife._panel.layout import RowList
+from pife._layout.row_list import RowList
 from pife._panel.panel import Panel
 from pife._sieve.basis import Basis
 from pife._sieve.terms import Sieve
@@ -58,8 +58,7 @@ class PanelProjector:
             "A fit", copies=copies, floats=basis.n_stored + self._slopes(known)
         ):
             self._absorber = Absorber.build(known, panel.layout)
-        with panel.footprint.reserve("A fit", copies=copies, floats=self._held(known)):
-            pass
+        panel.footprint.require("A fit", copies=copies, floats=self._held(known))
 
     @property
     def rank(self) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 
 from pife._estimators.projected.in_memory import ProjectedFit
 from pife._known.absorber import Absorbed, agree
-from pife._panel.layout import product_at
+from pife._layout.base import product_at
 from pife._panel.new_data import NewRows, new_characteristics
 from pife._sieve.basis import sparse_basis
 from pife._sieve.blocks import Block

@@ -1,0 +1,171 @@
+"""What both layouts offer. Code that keeps to it costs in proportion to the rows.
+
+Values have the layout's `shape`: (N, T) on a `Grid`, with zero in an empty cell, and (rows,)
+in a `RowList`.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from pife._chunks import chunks
+from pife._typing import Bools, Floats, Ints
+
+# Blocks of fewer entities make poor use of a matrix product.
+LEAST_IN_BLOCK = 64
+
+# Turns values (..., *shape) of one layout into those of another.
+Move = Callable[[Floats], Floats]
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some entities, and a range of periods that holds all of their rows."""
+
+    entities: slice | Ints
+    periods: slice
+    dense: Move
+
+
+@dataclass(frozen=True, eq=False)
+class Layout(ABC):
+    """N entities and T periods. `root_weights` broadcast to `shape`."""
+
+    n_entities: int
+    n_periods: int
+    root_weights: Floats
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one variable's values."""
+
+    @property
+    def is_even(self) -> bool:
+        """Whether every period has the same entities with the same weights."""
+        return False
+
+    @property
+    def weights(self) -> Floats:
+        return np.broadcast_to(self.root_weights**2, self.shape)
+
+    @property
+    def observed(self) -> Bools:
+        return np.broadcast_to(self.root_weights > 0, self.shape)
+
+    @cached_property
+    def rows_per_entity(self) -> Ints:
+        return np.rint(self.sum_by_entity(self.root_weights > 0)).astype(int)
+
+    @cached_property
+    def rows_per_period(self) -> Ints:
+        return np.rint(self.sum_by_period(self.root_weights > 0)).astype(int)
+
+    @property
+    def entity_weights(self) -> Floats:
+        """Each entity's mean weight over its own periods, shape (N,)."""
+        return _ratio(self.sum_by_entity(self.root_weights**2), self.rows_per_entity)
+
+    @cached_property
+    def longest_spell(self) -> int:
+        """The most periods from an entity's first row to its last."""
+        return self.n_periods
+
+    def entity_means(self, values: Floats) -> Floats:
+        """Return weighted means (N,); zero for an entity with no weight."""
+        weights = self.root_weights**2
+        return _ratio(self.sum_by_entity(values, weights), self.sum_by_entity(weights))
+
+    def period_means(self, values: Floats) -> Floats:
+        """Return weighted means (T,); zero for a period with no weight."""
+        weights = self.root_weights**2
+        return _ratio(self.sum_by_period(values, weights), self.sum_by_period(weights))
+
+    def grand_means(self, values: Floats) -> Floats:
+        """Return the weighted mean of each of values (k, *shape)."""
+        weights = self.root_weights**2
+        sums = [self.sum_by_period(variable, weights).sum() for variable in values]
+        return np.asarray(np.array(sums) / self.sum_by_period(weights).sum())
+
+    def only(self, entities: Bools) -> Self:
+        """Keep the shape, but give all other entities no weight."""
+        return replace(self, root_weights=self.root_weights * self.of_entities(entities))
+
+    def flat(self, values: Floats) -> Floats:
+        """Return one variable's values in a line, as `cells` numbers them."""
+        return np.broadcast_to(values, self.shape).reshape(-1)
+
+    def spells(self, entities: Ints) -> Iterator[tuple[Ints, Ints, Ints]]:
+        """Yield entities (m,) with equally many rows, and those rows' positions and periods."""
+        lengths = self.rows_per_entity[entities]
+        for length in np.unique(lengths[lengths > 0]):
+            alike = entities[lengths == length]
+            for part in chunks(len(alike), 16 * length):
+                positions, _, time = self.cells(alike[part])
+                yield alike[part], positions.reshape(-1, length), time.reshape(-1, length)
+
+    @abstractmethod
+    def cells(self, entities: Ints) -> tuple[Ints, Ints, Ints]:
+        """Return these entities' rows as positions, places in `entities`, and periods."""
+
+    @abstractmethod
+    def of_entities(self, values: Any) -> Any:
+        """Give each row its entity's value, in a form that broadcasts to `shape`."""
+
+    @abstractmethod
+    def of_periods(self, values: Any) -> Any:
+        """Give each row its period's value, in a form that broadcasts to `shape`."""
+
+    @abstractmethod
+    def sum_by_entity(self, values: Any, weights: Any = None) -> Floats:
+        """Sum values times weights, both of which broadcast to `shape`; (N,)."""
+
+    @abstractmethod
+    def sum_by_period(self, values: Any, weights: Any = None) -> Floats:
+        """Sum values times weights, both of which broadcast to `shape`; (T,)."""
+
+    @abstractmethod
+    def matrix(self, values: Floats) -> Any:
+        """Return values as an N x T matrix, dense or sparse, to multiply with."""
+
+    @abstractmethod
+    def product(self, by_entity: Floats, by_period: Floats) -> Floats:
+        """Return a_i'g_t in each row, for a (N, k) and g (T, k)."""
+
+    @abstractmethod
+    def dense(self, values: Floats) -> Floats:
+        """Return values on the whole grid, (N, T)."""
+
+    @abstractmethod
+    def entity_products(self, rows: Floats, weights: Floats | None = None) -> Floats:
+        """Return each entity's weighted sum of v v' for rows (k, *shape); (N, k, k)."""
+
+    @abstractmethod
+    def lagged_products(self, rows: Floats, lag: int) -> Floats:
+        """Return the sum of v_t v_(t - lag)' within entity for rows (k, *shape); (k, k)."""
+
+    @abstractmethod
+    def blocks(self, floats_per_cell: int) -> Iterator[Block]:
+        """Cover the entities with blocks that are small enough to make dense."""
+
+    @abstractmethod
+    def transposed(self) -> tuple[Layout, Move]:
+        """Exchange the entities and the periods."""
+
+
+def product_at(by_entity: Floats, by_period: Floats, entity: Ints, time: Ints) -> Floats:
+    """Return a_i'g_t in the cells (entity, time), for a (N, k) and g (T, k)."""
+    values = np.empty(len(entity))
+    for rows in chunks(len(entity), 2 * by_entity.shape[1]):
+        values[rows] = np.einsum("nk,nk->n", by_entity[entity[rows]], by_period[time[rows]])
+    return values
+
+
+def _ratio(numerator: Floats, denominator: Floats | Ints) -> Floats:
+    return np.asarray(numerator / np.where(denominator > 0, denominator, 1))

@@ -1,0 +1,129 @@
+"""The layout of a panel whose grid would be mostly empty."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pife._chunks import chunks
+from pife._layout.base import LEAST_IN_BLOCK, Block, Layout, Move, product_at
+from pife._typing import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class RowList(Layout):
+    """The filled cells alone, in order of `entity` and then of `time`."""
+
+    entity: Ints
+    time: Ints
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.entity),)
+
+    @cached_property
+    def longest_spell(self) -> int:
+        first, last = self._ends
+        return int((last - first).max()) + 1
+
+    def by_period(self) -> Iterator[tuple[int, Ints]]:
+        """Yield each period with the positions of its rows."""
+        order = np.argsort(self.time, kind="stable")
+        starts = np.searchsorted(self.time[order], np.arange(1, self.n_periods))
+        return enumerate(np.split(order, starts))
+
+    def cells(self, entities: Ints) -> tuple[Ints, Ints, Ints]:
+        starts, lengths = self._starts[entities], np.diff(self._starts)[entities]
+        place = np.repeat(np.arange(len(entities)), lengths)
+        positions = np.arange(len(place)) + (starts - (lengths.cumsum() - lengths))[place]
+        seen = self.root_weights[positions] > 0
+        return positions[seen], place[seen], self.time[positions[seen]]
+
+    def of_entities(self, values: Any) -> Any:
+        return values[self.entity]
+
+    def of_periods(self, values: Any) -> Any:
+        return values[self.time]
+
+    def sum_by_entity(self, values: Any, weights: Any = None) -> Floats:
+        values = values if weights is None else values * weights
+        return np.asarray(np.bincount(self.entity, values, self.n_entities), dtype=float)
+
+    def sum_by_period(self, values: Any, weights: Any = None) -> Floats:
+        values = values if weights is None else values * weights
+        return np.asarray(np.bincount(self.time, values, self.n_periods), dtype=float)
+
+    def matrix(self, values: Floats) -> Any:
+        shape = self.n_entities, self.n_periods
+        return sparse.csr_array((values, self.time, self._starts), shape=shape)
+
+    def product(self, by_entity: Floats, by_period: Floats) -> Floats:
+        return product_at(by_entity, by_period, self.entity, self.time)
+
+    def dense(self, values: Floats) -> Floats:
+        return np.asarray(self.matrix(values).toarray())
+
+    def entity_products(self, rows: Floats, weights: Floats | None = None) -> Floats:
+        sums = np.zeros((self.n_entities, len(rows), len(rows)))
+        for entities, positions, _ in self.spells(np.arange(self.n_entities)):
+            block = rows[:, positions]
+            weighted = block if weights is None else block * weights[positions]
+            sums[entities] = weighted.transpose(1, 0, 2) @ block.transpose(1, 2, 0)
+        return sums
+
+    def lagged_products(self, rows: Floats, lag: int) -> Floats:
+        if lag >= self.longest_spell:
+            return np.zeros((len(rows), len(rows)))
+        cell = self.entity.astype(np.int64) * self.n_periods + self.time
+        earlier = np.searchsorted(cell, cell - lag)
+        later = np.flatnonzero((self.time >= lag) & (cell[earlier] == cell - lag))
+        return np.asarray(rows[:, later] @ rows[:, earlier[later]].T)
+
+    def blocks(self, floats_per_cell: int) -> Iterator[Block]:
+        first, last = self._ends
+        order = np.argsort(first, kind="stable")
+        # Entities that start near one another share most of their periods.
+        cohort = first[order] // max(1, self.longest_spell // 4)
+        for members in np.split(order, np.flatnonzero(np.diff(cohort)) + 1):
+            for part in chunks(
+                len(members), floats_per_cell * self.longest_spell // 8, LEAST_IN_BLOCK
+            ):
+                entities = members[part]
+                yield self._block(
+                    entities, int(first[entities].min()), int(last[entities].max()) + 1
+                )
+
+    def transposed(self) -> tuple[Layout, Move]:
+        order = np.argsort(self.time, kind="stable")
+        turned = RowList(
+            self.n_periods,
+            self.n_entities,
+            self.root_weights[order],
+            self.time[order],
+            self.entity[order],
+        )
+        return turned, lambda values: np.take(values, order, axis=-1)
+
+    @cached_property
+    def _starts(self) -> Ints:
+        return np.searchsorted(self.entity, np.arange(self.n_entities + 1))
+
+    @cached_property
+    def _ends(self) -> tuple[Ints, Ints]:
+        """Each entity's first and last period."""
+        return self.time[self._starts[:-1]], self.time[self._starts[1:] - 1]
+
+    def _block(self, entities: Ints, start: int, stop: int) -> Block:
+        positions, place, time = self.cells(entities)
+
+        def dense(values: Floats) -> Floats:
+            block = np.zeros((*values.shape[:-1], len(entities), stop - start))
+            block[..., place, time - start] = values[..., positions]
+            return block
+
+        return Block(entities, slice(start, stop), dense)
