@@ -55,7 +55,7 @@ def test_a_base_without_rows_is_refused(flat, name, contrast):
 
 def test_a_number_is_a_position_only_where_it_cannot_be_a_level(flat):
     words = flat.assign(rel=flat.rel.map({-2: "a", -1: "b", 0: "c", 1: "d"}))
-    for data in (words, flat.assign(rel=flat.rel + 2000)):
+    for data in (words, *(flat.assign(rel=step * flat.rel + 4000) for step in (1, 900))):
         found = estimate("PanelIFE", "C(rel, Treatment(1))", data).params
         assert_allclose(found, by_hand("PanelIFE", flat, [-2, 0, 1]))
     for data, base in [

@@ -146,6 +146,16 @@ def test_short_entities_choose_no_factors(n_rows):
     pd.testing.assert_frame_equal(tables[0][exact], tables[1][exact], rtol=1e-6)
 
 
+@pytest.mark.parametrize("kind", [True, "dynamic"])
+def test_short_entities_leave_a_panel_balanced_for_the_bias_correction(kind):
+    flat = flat_panel(30, 12)
+    found, expected = (
+        PCIFE.from_formula(BOTH, data, n_factors=1, **FLAT).fit(bias_correction=kind)
+        for data in (with_short_entities(flat, 9, 2), flat)
+    )
+    assert_alike(found, expected)
+
+
 def test_periods_with_one_entity_choose_no_factors():
     flat = flat_panel(30, 12, noise=0.3)
     early = flat_panel(2, 200, seed=1).query("firm == 1").assign(year=np.arange(1801, 2001), z1=0)

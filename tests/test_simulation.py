@@ -141,7 +141,9 @@ def test_a_slice_of_the_papers_tables(monkeypatch):
     assert ((coverage.pife - coverage.paper).abs() < 3 * spread).all()
 
 
-@pytest.mark.parametrize("script", ["diagnostics", "bias_corrections", "default_intervals"])
+@pytest.mark.parametrize(
+    "script", ["diagnostics", "bias_corrections", "default_intervals", "known_part"]
+)
 def test_the_studies_run(script, tmp_path):
     options = ["--reps", "2", "--n-jobs", "1", "--out", tmp_path, "--cells", tmp_path / "cells"]
     subprocess.run(

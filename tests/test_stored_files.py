@@ -8,7 +8,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pife import PanelIFE
-from pife.exceptions import AbsorbedWarning, DataError, IdentificationError, MissingValueWarning
+from pife.exceptions import (
+    AbsorbedWarning,
+    DataError,
+    IdentificationError,
+    MissingValueWarning,
+    SpecificationWarning,
+)
 from tests.panels import FLAT, MODELS, assert_same, build, estimate, flat_panel, through_stata
 
 EVERYWHERE = pytest.mark.parametrize("name", [*MODELS, "Dask"])
@@ -147,6 +153,13 @@ def test_rounding_is_not_variation(flat, name, stored, term):
     options = {} if name == "CCE" else {"entity_effects": True}
     with pytest.raises(IdentificationError, match="is absorbed"):
         build(name, f"x1 + {term}", flat, **options)
+
+
+@pytest.mark.parametrize("name", ["PanelIFE", "PCIFE"])
+def test_rounding_that_later_arithmetic_hides_is_warned_of(flat, name):
+    single = (0.37 * (flat.year - 1960) + 3 * flat.v).astype("float32")
+    with pytest.warns(SpecificationWarning, match="Almost nothing of 's' is left"):
+        build(name, "x1 + s", flat.assign(s=single.astype(float) / 7), entity_effects=True)
 
 
 @EVERYWHERE

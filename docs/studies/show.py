@@ -33,6 +33,21 @@ def bias() -> HTML:
     )
 
 
+def _accuracy(name: str, cells: list[str]) -> HTML:
+    rows = read(name).rename(columns={"rmse": "RMSE", "coverage_95": "95% coverage"})
+    return table(rows.set_index([*cells, "estimator"])[["bias", "RMSE", "95% coverage"]])
+
+
+def nested() -> HTML:
+    """Each estimator of x1's slope, where x1 shares the unexplained loadings."""
+    return _accuracy("nested", ["N", "T"])
+
+
+def trends() -> HTML:
+    """Each estimator of x1's slope, where entities have trends."""
+    return _accuracy("trends", ["gaps"])
+
+
 def intervals() -> HTML:
     """Coverage of each kind of interval, for both coefficients."""
     cells, kinds = ["regime", "N", "T"], ["fit", "variable"]

@@ -109,10 +109,18 @@ def _is_position(base: _Base, levels: Sequence[Any]) -> bool:
     if -len(base.given) <= number < len(base.given) and base.given[number] != levels[number]:
         return False
     numeric = [float(v) for v in map(spelling, base.given) if re.fullmatch(r"-?\d+(\.\d+)?", v)]
-    if numeric and np.abs(np.subtract(numeric, number)).min() < max(_FAR, 3 * np.ptp(numeric)):
+    if numeric and _could_be_among(number, numeric):
         return False
     for level in base.given:
         held = re.findall(r"-?\d+", spelling(level)) if isinstance(level, str) else []
         if {number, abs(number)} & set(map(int, held)):
             return False
     return True
+
+
+def _could_be_among(number: int, levels: Sequence[float]) -> bool:
+    reach = max(_FAR, 3 * float(np.ptp(levels)))
+    if number > 0:
+        # Zero and -1 are natural levels on any scale; 1 is not one among four-digit codes.
+        reach = min(reach, 10 * _FAR)
+    return min(abs(level - number) for level in levels) < reach
