@@ -49,7 +49,8 @@ class DummyRegression:
             np.ones(len(data)) if weights is None else np.sqrt(data[weights] / data[weights].mean())
         )
         self.scale = np.asarray(scale)
-        self.span = orth(nuisance * self.scale[:, None], rcond=1e-10)
+        scaled = nuisance * self.scale[:, None]
+        self.span = orth(scaled, rcond=1e-10) if scaled.size else scaled
         columns = data[[*regressors, "y"]].to_numpy() * self.scale[:, None]
         columns = columns - self.span @ (self.span.T @ columns)
         self.x, self.y = columns[:, :-1], columns[:, -1]

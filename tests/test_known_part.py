@@ -16,6 +16,7 @@ from pife import CCE, PCIFE, PanelIFE, compare
 from pife._known import linked
 from pife._layout import choose as layouts
 from pife.exceptions import (
+    AbsorbedWarning,
     DataError,
     FormulaError,
     IdentificationError,
@@ -319,6 +320,63 @@ def test_where_a_series_comes_from():
 def test_refusals(name, terms, error, message):
     with pytest.raises(error, match=message):
         build(name, terms, with_series(make_panel(20, 12)))
+
+
+@pytest.mark.parametrize("name", ["PanelIFE", "PCIFE", "CCE"])
+@pytest.mark.parametrize(
+    ("terms", "needed"),
+    [
+        ("factors(~ celsius + fahrenheit)", "factors(~ celsius)"),
+        ("factors(~ celsius + other + total)", "factors(~ celsius + other)"),
+        ("EntityTrends + factors(~ decimal)", "EntityTrends"),
+        ("EntityTrends + factors(~ year)", "EntityTrends"),
+        ("factors(~ oil + I(oil + 1e9))", "factors(~ oil)"),
+    ],
+)
+def test_a_series_that_adds_only_rounding_is_left_out(name, terms, needed):
+    flat = flat_panel(30, 14)
+    flat["oil"] = np.sin(flat.year)
+    celsius, other = flat.oil.astype("float32"), np.cos(3 * flat.year).astype("float32")
+    flat = flat.assign(celsius=celsius, fahrenheit=1.8 * celsius + 32, other=other)
+    flat = flat.assign(total=celsius + other, decimal=(flat.year / 12 + 1800).astype("float32"))
+    with pytest.warns(AbsorbedWarning, match="adds nothing but rounding"):
+        found = estimate(name, f"x1 + {terms}", flat)
+    assert_same(found, estimate(name, f"x1 + {needed}", flat))
+
+
+@pytest.mark.parametrize("kind", ["float32", "int64"])
+def test_powers_of_the_calendar_year_are_kept(kind):
+    flat = flat_panel(30, 14).assign(t=lambda d: d.year - 2007, u=lambda d: d.year.astype(kind))
+    found, expected = (
+        estimate("PCIFE", f"x1 + factors(~ {t} + I({t}**2) + I({t}**3) + I({t}**4))", flat)
+        for t in "ut"
+    )
+    assert_same(found, expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["PanelIFE", "PCIFE", "CCE"])
+def test_more_series_than_periods(name):
+    with pytest.raises(IdentificationError, match="With 3 periods, each entity's effect and its"):
+        build(name, "x1 + EntityTrends + factors(~ np.sin(year))", flat_panel(30, 3))
+
+
+@quiet
+@pytest.mark.parametrize(
+    ("terms", "n_rows"),
+    [("EntityTrends", 1), ("EntityTrends", 2), ("factors(~ I(year > 2006))", 4)],
+)
+def test_an_entity_without_measured_slopes_leaves_new_entities_their_predictions(terms, n_rows):
+    flat = flat_panel(32, 12)
+    new, rest = flat[flat.firm >= 30], flat[flat.firm < 30]
+    formula = f"y ~ x1 + {terms} + loadings(~ linear(z1))"
+    short = rest[(rest.firm != 3) | (rest.year < rest.year.min() + n_rows)]
+    found, expected = (
+        PanelIFE.from_formula(formula, data, **FLAT).fit().predict(new)
+        for data in (short, rest[rest.firm != 3])
+    )
+    assert found.notna().all()
+    if terms == "EntityTrends":
+        assert_allclose(found, expected)
 
 
 def test_other_refusals():

@@ -1,21 +1,23 @@
 """PCIFE's factors beside a known part or an intercept."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.linalg import orth
+from scipy.linalg import null_space, orth
 from scipy.optimize import least_squares
 
-from pife import PCIFE, PanelIFE, hausman
+from pife import PCIFE, PanelIFE, compare, hausman
 from pife.exceptions import (
     ConvergenceWarning,
+    DataError,
     IdentificationError,
     OptionError,
     SpecificationWarning,
 )
 from pife.simulation import Design
 from tests.oracle import dummies
-from tests.panels import assert_same, make_panel
+from tests.panels import MUNNELL, assert_same, make_panel, munnell
 from tests.test_known_part import with_series
 
 KNOWN = {
@@ -185,6 +187,50 @@ def test_an_intercept_that_runs_away_is_reported(gaps, seed, noise):
     assert_allclose(results.params["x1"], limit.params["x1"], atol=0.01)
     if results.converged:
         assert results.resid_ss < limit.resid_ss
+
+
+def test_a_regressor_with_the_intercepts_name():
+    data = panel(30, 12).assign(Intercept=lambda d: d.x2)
+    with pytest.raises(DataError, match="Rename that regressor"):
+        PCIFE.from_formula("y ~ x1 + Intercept", data, intercept=True)
+
+
+def test_an_intercept_close_to_running_away_is_flagged_in_a_table():
+    model = PCIFE.from_formula(MUNNELL, munnell(), n_factors=2, intercept=True)
+    with pytest.warns(ConvergenceWarning, match="intercept"):
+        results = model.fit()
+    with pytest.warns(ConvergenceWarning, match="did not converge"):
+        compare([results])
+
+
+@pytest.mark.filterwarnings("ignore::pife.exceptions.PifeWarning")
+def test_categories_of_one_entity_do_not_lower_the_cap():
+    data = one_factor(48, 30)
+    number = data.groupby("firm").ngroup()
+    data["region"] = np.where(number < 20, number, 100 + number % 8)
+    found, expected = (
+        PCIFE.from_formula("y ~ x1 + x2 + loadings(~ C(region))", rows).factor_criteria()
+        for rows in (data, data[number >= 20])
+    )
+    assert expected.n_factors["IC2"] > 0
+    assert_allclose(found.astype(float), expected.astype(float), rtol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_criteria_see_the_panel_that_the_known_part_leaves(seed):
+    data = one_factor(48, 10, seed)
+    data["region"] = data.groupby("firm").ngroup() % 12
+    across = null_space(dummies(np.arange(48) % 12).T)
+    over_time = null_space(np.vander(np.arange(10.0), 2).T)
+    rotated = pd.DataFrame(
+        {v: (across.T @ data[v].unstack().to_numpy() @ over_time).ravel() for v in ("y", "x1")},
+        pd.MultiIndex.from_product([range(36), range(8)]),
+    )
+    found, expected = (
+        PCIFE.from_formula(f"y ~ x1{terms}", rows, max_factors=3).factor_criteria()
+        for terms, rows in [(" + EntityTrends + loadings(~ C(region))", data), ("", rotated)]
+    )
+    assert_allclose(found.astype(float), expected.astype(float), rtol=1e-6)
 
 
 def test_what_carries_the_level_is_said():

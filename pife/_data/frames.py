@@ -25,6 +25,11 @@ def own_copy(data: FrameLike, role: str) -> pd.DataFrame:
     return to_pandas(data, role).copy(deep=not _COPY_ON_WRITE)
 
 
+def floats_copied(frame: pd.DataFrame) -> float:
+    """Return the memory that `own_copy` took for a frame, in floats."""
+    return 0.0 if _COPY_ON_WRITE else float(frame.memory_usage(index=False).sum()) / 8
+
+
 def to_pandas(data: FrameLike, role: str) -> pd.DataFrame:
     """Convert any supported container to a DataFrame."""
     if isinstance(data, pd.DataFrame):
@@ -40,7 +45,7 @@ def to_pandas(data: FrameLike, role: str) -> pd.DataFrame:
     if library in _WITHOUT_ROW_LABELS and hasattr(data, "to_pandas"):
         frame = to_pandas(data.to_pandas(), role)
         from_pandas = getattr(getattr(data, "schema", None), "pandas_metadata", None)
-        return frame if from_pandas else _with_sorted_categories(frame)
+        return frame if from_pandas else _with_sorted_categories(frame, _enums(data))
     if is_dask(data):
         raise DataError(
             f"{role} is a Dask collection, which only PanelIFE.from_formula takes, as its data. "
@@ -56,10 +61,18 @@ def _library(data: FrameLike) -> str:
     return type(data).__module__.partition(".")[0]
 
 
-def _with_sorted_categories(frame: pd.DataFrame) -> pd.DataFrame:
+def _enums(data: FrameLike) -> list[str]:
+    """Name polars' columns with a declared order, which its early versions do not pass on."""
+    if _library(data) != "polars":
+        return []
+    types = data.schema if hasattr(data, "schema") else {data.name: data.dtype}
+    return [name for name, kind in types.items() if type(kind).__name__ == "Enum"]
+
+
+def _with_sorted_categories(frame: pd.DataFrame, declared: list[str]) -> pd.DataFrame:
     """Sort the categories that polars and Arrow list in the order in which rows have them."""
-    for position, dtype in enumerate(frame.dtypes):
-        if isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered:
+    for position, (name, dtype) in enumerate(frame.dtypes.items()):
+        if isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered and name not in declared:
             column = frame.iloc[:, position]
             frame.isetitem(
                 position, column.cat.reorder_categories(dtype.categories.sort_values()).array

@@ -5,6 +5,7 @@ Shapes: k = Q + 1 columns, P stored basis columns, T periods, n rows.
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -26,6 +27,9 @@ from pife._panel.rounding import rounding_squares
 from pife._sieve.basis import Basis
 from pife._sieve.terms import Sieve
 from pife._typing import Bools, Floats, Ints
+
+# pandas builds an index's hash table on first use, and threads that share it can see half of one.
+_LOOKING_UP = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -112,8 +116,9 @@ class _Rows:
         source, recipe = plan.reader.read(frame), plan.recipe
         index, given = source.table.index, Rows(source.table, source.namespace)
         variables, missing = evaluate_rows(source, given)
-        known = recipe.entities.get_indexer(index.entities)
-        time = recipe.periods.get_indexer(index.periods)[index.time]
+        with _LOOKING_UP:
+            known = recipe.entities.get_indexer(index.entities)
+            time = recipe.periods.get_indexer(index.periods)[index.time]
         usable = ~any_missing(missing, len(index)) & (known >= 0)[index.entity] & (time >= 0)
         rows = np.flatnonzero(usable)
         rows = rows[np.argsort(time[rows].astype(np.min_scalar_type(time.max())), kind="stable")]

@@ -15,7 +15,8 @@ def warn_thin_periods(periods: pd.Index, n_entities: Ints, rank: int) -> None:
     if thin.any():
         warn(
             f"Too few entities for a basis of rank {rank} in period {listing(periods[thin])}, "
-            "so the basis absorbs all or most of those rows. Lower n_basis to use them.",
+            "so the basis may absorb all of those rows. Lower n_basis, or merge categories, to "
+            "use them.",
             LeverageWarning,
         )
 

@@ -154,7 +154,7 @@ def _widened(data: Any, absent: Bools) -> Any:
         return data
     kind = data.dtype.kind
     if kind == "O" and data.ndim == 1:
-        inferred = pd.api.types.infer_dtype(np.asarray(data[~absent][:1], dtype=object))
+        inferred = pd.api.types.infer_dtype(np.asarray(data, dtype=object)[~absent][:1])
         if inferred in _KINDS_OF_OBJECTS:
             inferred = pd.api.types.infer_dtype(np.asarray(data[~absent], dtype=object))
         kind = _KINDS_OF_OBJECTS.get(inferred, kind)

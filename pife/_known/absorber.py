@@ -168,10 +168,27 @@ class Absorber:
         coefficients = fit.coefficients + basis.fit(np.ones((layout.n_entities, 1))) * period_means
         slopes = fit.slopes + np.outer(entity_means, known.series.sum(axis=0))
         # A new entity's slopes are taken as zero, so c_t keeps all that the basis explains.
-        explained = basis.fit(slopes)
+        explained = self.explained(slopes)
         return Absorbed(
             coefficients + explained @ known.series.T, slopes - basis.times(explained), centred_ss
         )
+
+    def explained(self, slopes: Floats) -> Floats:
+        """Regress the entities' slopes (N, k) on the basis; return the coefficients (P, k)."""
+        basis = self.known.basis
+        if self._among_measured is None:
+            return basis.fit(slopes)
+        measured, root = self._among_measured
+        return np.asarray(root @ (root.T @ basis.cross(slopes * measured[:, None])))
+
+    @cached_property
+    def _among_measured(self) -> tuple[Bools, Floats] | None:
+        """The entities whose rows determine all their slopes, if only some do; and their root."""
+        known, own = self.known, self.own
+        measured = own.leaves_residuals & (own.ranks == known.n_series)
+        if known.n_series < 2 or not known.basis.rank or measured.all() or not measured.any():
+            return None
+        return measured, Projection.across(known.basis, measured.astype(float)).periods.roots[0]
 
     def remove_scaled(self, values: Floats, *, demeaned: bool = False) -> Absorbed:
         """Turn values that are scaled by the root weights into their residuals, in place."""

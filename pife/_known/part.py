@@ -34,10 +34,7 @@ class KnownPart:
         entity_level = formula.has_entity_level
         series: Floats = np.empty((len(recipe.periods), 0))
         if entity_level:
-            # Centring costs nothing beside a constant, and keeps the digits of a calendar year.
-            series = orthonormal(
-                np.column_stack([np.ones(len(series)), observed - observed.mean(axis=0)])
-            )
+            series = orthonormal(np.column_stack([np.ones(len(series)), observed]))
         basis = sieve or dense_basis(np.ones((len(recipe.entities), int(formula.time_effects))))
         return cls(series, basis, entity_level, basis.rank > 0)
 

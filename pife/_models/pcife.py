@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import functools
-import math
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import Any, Self
 
 import pandas as pd
@@ -24,19 +24,19 @@ from pife._known.part import KnownPart
 from pife._models.backends import InMemory
 from pife._models.base import Model
 from pife._models.basis_options import BasisOptions
+from pife._models.factor_choice import FactorChoice, read_starts
 from pife._models.pcife_checks import (
     check_levels,
     read_correction,
     read_level,
     warn_about,
-    warn_about_choice,
 )
-from pife._options import MOST_STARTS, checked_keywords, flag, generator, one_of, whole_number
+from pife._options import checked_keywords, flag, one_of
 from pife._panel.panel import Panel
 from pife._panel.source import Source
 from pife._results.pcife import PCIFEResults
 from pife._sieve.terms import Sieve
-from pife._typing import Floats, FrameLike, Seed
+from pife._typing import FrameLike, Seed
 from pife.exceptions import OptionError
 
 _COVARIANCES: dict[str, type[Covariance]] = {
@@ -45,7 +45,7 @@ _COVARIANCES: dict[str, type[Covariance]] = {
     "unadjusted": Unadjusted,
     "robust": Robust,
 }
-Starts = Callable[[PrincipalProblem], Floats]
+_NO_INTERCEPT = "the level (PCIFE has no intercept unless you pass intercept=True)"
 
 
 class PCIFE(Model):
@@ -254,7 +254,8 @@ class PCIFE(Model):
             One row per criterion: ``n_factors``, ``at_cap`` (whether that is
             `max_factors`), ``resid_ss``, ``converged``, and each coefficient.
         """
-        starts, cap, cores = _starts(n_starts, seed), self._cap(), self._cores()
+        starts, cores = read_starts(n_starts, seed), Cores(self._problem)
+        cap = self._factors.cap(cores)
 
         def row(k: int) -> list[object]:
             core = cores.to_fit(k).problem
@@ -272,15 +273,7 @@ class PCIFE(Model):
     ) -> None:
         self._center = flag("center", center)
         self._drop_absorbed = flag("drop_absorbed", drop_absorbed)
-        self._n_factors, self._max_factors = n_factors, max_factors
-        if max_factors is not None:
-            whole_number("max_factors", max_factors, 1, " or None")
-        if isinstance(n_factors, str):
-            one_of("n_factors", n_factors, CRITERIA)
-        elif whole_number("n_factors", n_factors, 0, " or a criterion") > (max_factors or math.inf):
-            raise OptionError(
-                f"n_factors={n_factors} is above max_factors={max_factors}. Drop one."
-            )
+        self._factors = FactorChoice(n_factors, max_factors)
 
     def _open(self, source: Source, intercept: bool) -> None:
         formula = source.formula
@@ -301,10 +294,8 @@ class PCIFE(Model):
             size, self._cv_errors = self._basis.size(panel, drop_absorbed=drop)
             self._sieve, basis = Sieve.on_sample(recipe, self._basis.family, size)
         self._known = KnownPart.of(recipe, basis)
-        absorber = (
-            describe_known(recipe.formula)
-            or "the level (PCIFE has no intercept but that of intercept=True)"
-        )
+        level = "the intercept" if self._level is Level.INTERCEPT else _NO_INTERCEPT
+        absorber = describe_known(recipe.formula) or level
         with self._room():
             self._problem = PrincipalProblem(
                 data=panel.data,
@@ -317,16 +308,9 @@ class PCIFE(Model):
         panel = self._sample = panel.keep_regressors(self._problem.kept)
         if self._level is Level.FACTOR:
             check_levels(panel)
-        # The criterion's choice from each set of starts, which a second fit need not repeat.
-        self._chosen: dict[bytes, int] = {}
-        most = self._problem.most_factors
-        for name, asked in [("n_factors", self._n_factors), ("max_factors", self._max_factors)]:
-            if not isinstance(asked, str | None) and asked > most:
-                raise OptionError(
-                    f"{name}={asked} leaves no degrees of freedom with {panel.shape[0]:,} "
-                    f"entities, {panel.shape[1]:,} periods and {panel.nobs:,} rows. Use at "
-                    f"most {most}."
-                )
+        # Clusters can change the sample, and with it what a criterion chose.
+        self._factors = replace(self._factors)
+        self._factors.require_room_in(self._problem)
 
     def _estimate(
         self,
@@ -337,8 +321,8 @@ class PCIFE(Model):
         n_starts: int | None,
         seed: Seed,
     ) -> PCIFEResults:
-        problem, cores, starts = self._problem, self._cores(), _starts(n_starts, seed)
-        n_factors, choice = self._choose(cores, starts)
+        problem, cores, starts = self._problem, Cores(self._problem), read_starts(n_starts, seed)
+        n_factors, choice = self._factors.choose(cores, starts)
         core = cores.to_fit(n_factors)
         correction = read_correction(self._sample, core.problem, bias_correction, bandwidth)
         on_core = fit_principal(
@@ -375,28 +359,3 @@ class PCIFE(Model):
             return footprint.reserve("PCIFE", copies=k + 3, floats=floats)
         floats += 6 * n_periods * (known.basis.rank + 2) ** 2
         return footprint.reserve("PCIFE", copies=3 * k + 6, floats=floats)
-
-    def _cores(self) -> Cores:
-        return Cores(self._problem)
-
-    def _cap(self) -> int:
-        return self._max_factors or self._cores().default_cap()
-
-    def _choose(self, cores: Cores, starts: Starts) -> tuple[int, tuple[str, int] | None]:
-        """Return the number of factors, and the criterion and cap if one chose it."""
-        if not isinstance(self._n_factors, str):
-            return int(self._n_factors), None
-        cap = self._cap()
-        key = starts(cores.to_choose(cap)).tobytes()
-        if key not in self._chosen:
-            (self._chosen[key],) = cores.choose([self._n_factors], cap, starts)
-        chosen = self._chosen[key]
-        warn_about_choice(cores.to_choose(chosen), self._n_factors, chosen, cap)
-        return chosen, (self._n_factors, cap)
-
-
-def _starts(n_starts: int | None, seed: Seed) -> Starts:
-    """Return what draws each problem's starts, once."""
-    if n_starts is not None:
-        whole_number("n_starts", n_starts, 1, " or None", most=MOST_STARTS)
-    return functools.cache(lambda problem: problem.starts(n_starts, generator(seed)))

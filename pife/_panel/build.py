@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pife._data.frames import floats_copied
 from pife._data.index import PanelIndex
 from pife._formula.evaluate import evaluate
 from pife._formula.parse import factors_of
@@ -57,7 +58,13 @@ def build_panel(source: Source) -> Panel:
     layout, positions = _lay_out(index, weights)
     n_columns, mend = advice_on_memory(formula, variables)
     as_given = rows.all() and isinstance(positions, slice) and weights is None
-    footprint = Footprint(layout, n_columns, 0 if as_given else len(index), mend)
+    footprint = Footprint(
+        layout=layout,
+        n_columns=n_columns,
+        copied_rows=0 if as_given else len(index),
+        copied_floats=floats_copied(source.table.frame),
+        mend=mend,
+    )
     footprint.require("A design")
     data = np.zeros((len(recipe.columns) + 1, *layout.shape))
     lines = data.reshape(len(data), -1)

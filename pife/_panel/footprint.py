@@ -16,11 +16,16 @@ _MOST_SCRATCH = 1e6
 
 @dataclass(frozen=True)
 class Footprint:
-    """A sample's sizes. `copied_rows` counts rows that do not lie in the layout as given."""
+    """A sample's sizes.
+
+    `copied_rows` counts rows that do not lie in the layout as given, and `copied_floats` the
+    model's own copy of the frame.
+    """
 
     layout: Layout
     n_columns: int
     copied_rows: int
+    copied_floats: float
     mend: str
 
     @property
@@ -30,7 +35,7 @@ class Footprint:
         copies = 2 * k + (3 if self.layout.is_even else 8)
         moments = 6 * self.layout.n_entities * k**2
         scratch = min(4 * k * cells, _MOST_SCRATCH)
-        return copies * cells + (k + 4) * self.copied_rows + moments + scratch
+        return copies * cells + (k + 4) * self.copied_rows + self.copied_floats + moments + scratch
 
     def reserve(
         self, what: str, *, copies: float = 0, grids: float = 0, floats: float = 0

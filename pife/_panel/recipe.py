@@ -113,6 +113,11 @@ def make_recipe(
     what = f"The moments of {len(entities):,} entities and {n_columns:,} columns"
     require_memory(6 * len(entities) * n_columns**2, what, mend)
     columns = code_terms(formula.regressors, variables)
+    if formula.intercept and INTERCEPT.name in [column.name for column in columns]:
+        raise DataError(
+            f"intercept=True adds a coefficient named {INTERCEPT.name!r}, the name of a "
+            "regressor. Rename that regressor, or remove it."
+        )
     outside = given.namespace.variables.items()
     return Recipe(
         formula=formula,

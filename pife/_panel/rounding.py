@@ -32,17 +32,31 @@ def rounding_squares(
     """
     sample = np.zeros(len(source.table.index), dtype=bool)
     sample[rows] = True
-    nudged = Rows(source.table, source.namespace, sample=sample, nudge=SINGLE_ROUNDING / _SHRINK)
-    moved = dict(variables)
-    for factor, variable in variables.items():
-        if isinstance(variable, Numeric):
-            new = evaluate([factor], nudged)[0][factor].take(rows)
-            moved[factor] = new if new.values.shape == variable.values.shape else variable
+    given = Rows(source.table, source.namespace, sample=sample)
+    moved = {f: slightly_moved(f, variable, given, rows) for f, variable in variables.items()}
     dependent = Column("", ((source.formula.dependent, 0),))
     squares = []
     for column in [*columns, dependent]:
-        values = column.values(variables)
-        changes = column.values(moved) - values
-        smooth = np.abs(changes) < _JUMP * np.sqrt(np.mean(values**2))
-        squares.append(np.sum(weights * np.where(smooth, _SHRINK * changes, 0) ** 2))
+        errors = rounding_errors(column.values(variables), column.values(moved))
+        squares.append(np.sum(weights * errors**2))
     return np.array(squares)
+
+
+def slightly_moved(
+    factor: Factor, variable: Variable, given: Rows, rows: Bools | Ints | None = None
+) -> Variable:
+    """Evaluate a `variable` once more, at all or some `rows`, on numbers that are moved."""
+    if not isinstance(variable, Numeric):
+        return variable
+    nudge = SINGLE_ROUNDING / _SHRINK
+    nudged = Rows(given.table, given.namespace, sample=given.sample, nudge=nudge)
+    moved = evaluate([factor], nudged)[0][factor]
+    moved = moved if rows is None else moved.take(rows)
+    return moved if moved.values.shape == variable.values.shape else variable
+
+
+def rounding_errors(values: Floats, moved: Floats) -> Floats:
+    """Scale the changes that `slightly_moved` caused up to the size of rounding."""
+    changes = moved - values
+    smooth = np.abs(changes) < _JUMP * np.sqrt(np.mean(values**2))
+    return np.where(smooth, _SHRINK * changes, 0)

@@ -12,12 +12,14 @@ from pife._formula.evaluate import evaluate
 from pife._formula.parse import Formula, factors_of
 from pife._formula.rows import Rows
 from pife._formula.values import Cause, Missing
-from pife._formula.variables import Variable
-from pife._messages import show
+from pife._formula.variables import Numeric, Variable
+from pife._messages import collected_warnings, count, listing, show, warn
 from pife._options import MOST_FUNCTIONS
 from pife._panel.recipe import Variables, checked_variables
+from pife._panel.redundancy import independent_part
+from pife._panel.rounding import rounding_errors, slightly_moved
 from pife._typing import Bools, Floats, Ints
-from pife.exceptions import DataError
+from pife.exceptions import AbsorbedWarning, DataError, IdentificationError
 
 
 @dataclass(frozen=True)
@@ -27,19 +29,24 @@ class Series:
     formula: Formula
     variables: Variables
     missing: Missing
+    # The same, from single-precision numbers that were slightly moved.
+    moved: Variables
 
     @classmethod
     def evaluate(cls, formula: Formula, given: Rows) -> Series:
         """Take each period's one value from whichever of its rows give it."""
-        variables, missing = Variables(), Missing()
+        variables, missing, moved = Variables(), Missing(), Variables()
         for factor, variable in evaluate(factors_of(formula.factors), given)[0].items():
             rows = _row_of_each_period(variable, given)
             variables[factor] = variable.take(rows)
             missing[Cause(factor.name)] = rows < 0
-        return cls(formula, variables, missing)
+            if given.notes.single_precision:
+                with collected_warnings():
+                    moved[factor] = slightly_moved(factor, variable, given).take(rows)
+        return cls(formula, variables, missing, moved)
 
     def of(self, kept: Bools, calendar: Calendar) -> Floats:
-        """Return the columns (T, any) for the sample's periods, which `calendar` holds."""
+        """Return centred orthonormal columns (T, any) for the `kept` periods, the `calendar`'s."""
         variables = checked_variables(
             {factor: variable.take(kept) for factor, variable in self.variables.items()},
             lambda period: f"period {show(calendar.labels[period])}",
@@ -50,10 +57,15 @@ class Series:
                 f"factors(...) makes {n_series:,} series, and the limit is {MOST_FUNCTIONS:,}. "
                 "Use fewer."
             )
-        series: list[Floats] = [np.empty((len(calendar.labels), 0))]
+        moved = variables | {
+            factor: variable.take(kept)
+            for factor, variable in self.moved.items()
+            if isinstance(variable, Numeric)
+        }
+        names, series, rounding = list[str](), list[Floats](), list[float]()
         if self.formula.entity_trends:
             ticks = calendar.require_order("EntityTrends")
-            series.append((ticks - ticks.min()).astype(float))
+            names, series, rounding = ["trend"], [(ticks - ticks.min()).astype(float)], [0.0]
         for column in code_terms(self.formula.factors, variables):
             values = column.values(variables)
             if np.allclose(values, values[0], rtol=1e-14, atol=0):
@@ -61,8 +73,30 @@ class Series:
                     f"The series {column.name!r} is the same in all periods of the sample. "
                     "Remove it; for a level alone, write EntityEffects."
                 )
+            names.append(column.name)
             series.append(values)
-        return np.column_stack(series)
+            rounding.append(float(np.linalg.norm(rounding_errors(values, column.values(moved)))))
+        if not series:
+            return np.empty((len(calendar.labels), 0))
+        return _without_redundant(names, np.column_stack(series), np.array(rounding))
+
+
+def _without_redundant(names: list[str], series: Floats, rounding: Floats) -> Floats:
+    units, redundant = independent_part(series, rounding)
+    n_periods, n_slopes = units.shape
+    if n_slopes + 1 >= n_periods:
+        raise IdentificationError(
+            f"With {count(n_periods, 'period')}, each entity's effect and its slopes on "
+            f"{listing(names)} absorb all of its rows. Use fewer series, or more periods."
+        )
+    if redundant:
+        warn(
+            f"The series {listing([names[j] for j in redundant])} adds nothing but rounding to "
+            "the trend or series before it, and is left out. Remove it; or, if it is a power of "
+            "a large number, subtract a base first, as in I((year - 2000)**3).",
+            AbsorbedWarning,
+        )
+    return units
 
 
 def _row_of_each_period(variable: Variable, given: Rows) -> Ints:

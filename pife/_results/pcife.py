@@ -61,8 +61,11 @@ class PCIFEResults(Results):
 
     @property
     def converged(self) -> bool:
-        """Whether the search converged at the least sum of squares that it found."""
-        return self._fit.search.best.converged
+        """Whether the search converged at the least sum of squares that it found.
+
+        It is False too if the intercept is running away.
+        """
+        return self._fit.search.best.converged and not self._fit.loose_intercept
 
     @property
     def minima(self) -> pd.DataFrame:

@@ -20,6 +20,7 @@ from pife._estimators.regression import cross_products, least_squares
 from pife._formula.coding import Column
 from pife._known.absorber import Absorber
 from pife._known.part import KnownPart
+from pife._known.projection import Projection
 from pife._layout.base import Layout
 from pife._layout.choose import take_entities
 from pife._messages import collected_warnings
@@ -117,9 +118,10 @@ class PrincipalProblem:
             layout.rows_per_period,
         )
         entities, periods = (np.ones(size, dtype=bool) for size in self.shape)
+        basis, ranks = absorber.known.basis, absorber.projection.ranks
         while True:
             long_enough = entities & (by_entity > n_factors + absorber.own.ranks)
-            wide_enough = periods & (by_period > n_factors + absorber.projection.ranks)
+            wide_enough = periods & (by_period > n_factors + ranks)
             if np.array_equal(long_enough, entities) and np.array_equal(wide_enough, periods):
                 return entities, periods
             entities, periods = long_enough, wide_enough
@@ -128,6 +130,9 @@ class PrincipalProblem:
                 sums.astype(int)
                 for sums in (layout.sum_by_entity(left), layout.sum_by_period(left))
             )
+            if basis.rank > 1 and entities.any():
+                # A category leaves with its last entity.
+                ranks = Projection.build(basis, layout.only(entities)).ranks
 
     def starts(self, n_starts: int | None, rng: np.random.Generator) -> Floats:
         """Return coefficients to start from, pooled least squares first."""
@@ -146,10 +151,19 @@ class PrincipalProblem:
             if k not in known:
                 minimiser, found = self.search(k, starts, rough=True)
                 known[k] = minimiser.unexplained(found.best.slopes, k + 1)
-            chosen = choose(criterion, known[k], self.shape, self.nobs)
+            chosen = choose(criterion, known[k], *self._size_for_criteria)
             return chosen if chosen in {0, k} else settle(criterion, chosen)
 
         return [settle(criterion, cap) for criterion in criteria]
+
+    @property
+    def _size_for_criteria(self) -> tuple[tuple[int, int], int]:
+        """N, T and the rows, less what the known part takes; phtt charges plain effects nothing."""
+        known = self.absorber.known
+        if max(known.n_series, known.basis.rank) <= 1:
+            return self.shape, self.nobs
+        shape = self.shape[0] - known.basis.rank, self.shape[1] - known.n_series
+        return shape, self.nobs - self.absorber.rank
 
     def search(
         self, n_factors: int, starts: Floats, *, rough: bool = False

@@ -50,7 +50,7 @@ def _determined(fit: ProjectedFit, block: Block, fitted: Ints, entity: Ints, tim
     coefficients = rng.standard_normal((block.width, layout.n_periods))
     coefficients /= np.where(sizes > 0, sizes, 1)[:, None]
     slopes = rng.standard_normal((layout.n_entities, known.n_series)) * layout.n_periods**0.5
-    slopes -= known.basis.times(known.basis.fit(slopes))
+    slopes -= known.basis.times(fit.absorber.explained(slopes))
     made_up = layout.product(slopes, known.series)
     positions, *cells = layout.cells(np.arange(layout.n_entities))
     made_up.reshape(-1)[positions] += sparse_basis(sample).at(coefficients, *cells)
