@@ -305,7 +305,11 @@ class Estimates:
         # An uneven panel's footprint has room for temporary copies already.
         copies = footprint.n_columns + (12 if footprint.layout.is_even else 7)
         return footprint.reserve(
-            purpose, copies=copies, grids=grids * (len(footprint.layout.shape) == 1)
+            purpose,
+            copies=copies,
+            grids=grids * (len(footprint.layout.shape) == 1),
+            # Rows to predict are copied as the sample's were.
+            floats=2 * footprint.copied_floats,
         )
 
     def _panel(self, purpose: str) -> Panel:
