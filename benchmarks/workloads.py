@@ -34,6 +34,34 @@ def messy(flat: pd.DataFrame) -> pd.DataFrame:
     return rows.assign(entity="firm " + rows.entity.astype(str), time="t" + rows.time.astype(str))
 
 
+def with_gaps(flat: pd.DataFrame, share: float = 0.1) -> pd.DataFrame:
+    """Lose a share of the rows at random."""
+    return flat[np.random.default_rng(1).random(len(flat)) >= share].reset_index(drop=True)
+
+
+def spells(n_entities: int, length: int, n_periods: int) -> pd.DataFrame:
+    """Return a panel in which each entity stays for `length` periods, from a random start."""
+    flat = panel(n_entities, length)
+    starts = np.random.default_rng(1).integers(n_periods - length + 1, size=n_entities)
+    return flat.assign(time=flat.time + starts.repeat(length))
+
+
+def with_regressors(flat: pd.DataFrame, n_regressors: int) -> pd.DataFrame:
+    """Add regressors of noise, so that there are x1 to x<n_regressors>."""
+    noise = np.random.default_rng(2).standard_normal((n_regressors - 2, len(flat)))
+    return flat.assign(**{f"x{j}": values for j, values in enumerate(noise, 3)})
+
+
+def with_event_dummies(flat: pd.DataFrame, n_regressors: int) -> pd.DataFrame:
+    """Put dummies for the periods around an event in x3 onward; half the entities have one."""
+    rng, n_entities = np.random.default_rng(2), flat.entity.max() + 1
+    first = rng.integers(flat.time.max() + 1, size=n_entities)
+    since = (flat.time - first[flat.entity]).where((rng.random(n_entities) < 0.5)[flat.entity])
+    half = (n_regressors - 2) // 2
+    offsets = [k for k in range(-half - 1, half) if k != -1]
+    return flat.assign(**{f"x{j}": 1.0 * (since == k) for j, k in enumerate(offsets, 3)})
+
+
 def grids(flat: pd.DataFrame) -> np.ndarray:
     """Return x1, x2 and y as an array (3, N, T)."""
     return flat[["x1", "x2", "y"]].to_numpy().T.reshape(3, flat.entity.nunique(), -1).copy()

@@ -8,11 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from pife import PanelIFE
-from pife._estimators.projected import fit as projected
-from pife._estimators.projected.in_memory import ProjectedFit
 from pife.exceptions import BootstrapWarning, IdentificationError, LeverageWarning, OptionError
 from tests.oracle import DummyRegression, basis_by_row, dummies, matrix_power
-from tests.panels import FORMULA, fit, make_panel
+from tests.panels import fit, make_panel
 
 pytestmark = pytest.mark.filterwarnings("ignore:Driscoll-Kraay learns the variance")
 
@@ -84,26 +82,6 @@ def test_cr2_is_unbiased_under_its_working_model():
     rows, maker = oracle.cr2_rows(), oracle.residual_maker()
     same_entity = oracle.members @ oracle.members.T
     assert_allclose(rows.T @ (maker * same_entity) @ rows, oracle.bread)
-
-
-@pytest.mark.parametrize("gaps", [0, 0.2])
-def test_linear_time_degrees_of_freedom_are_close_at_the_threshold(monkeypatch, gaps):
-    model = PanelIFE.from_formula(FORMULA, make_panel(2000, 4, gaps=gaps))
-    exact = model.fit()
-    expected = [*exact.tidy()["df"], exact.wald_test("x1 = x2 = 0").df_denom]
-    monkeypatch.setattr(projected, "MOST_ENTITIES_FOR_EXACT_DF", 0)
-    quick = model.fit()
-    assert_allclose(
-        [*quick.tidy()["df"], quick.wald_test("x1 = x2 = 0").df_denom], expected, rtol=0.01
-    )
-
-
-def test_both_routes_to_the_degrees_of_freedom_do_the_same_sums(monkeypatch, data):
-    model, found = fit(data).model, []
-    for between in (np.zeros((40, 40)), None):
-        monkeypatch.setattr(ProjectedFit, "between_entities", lambda *_, b=between: b)
-        found.append([*model.fit().tidy()["df"], model.fit().wald_test("x1 = x2 = 0").df_denom])
-    assert_allclose(*found)
 
 
 @pytest.mark.parametrize("design", EXACT)

@@ -17,6 +17,7 @@ from numpy.testing import assert_allclose
 
 from pife import PCIFE, PanelIFE, hausman
 from pife._distributed import fit as distributed_fit
+from pife._known.linked import factored, iterated
 from pife.exceptions import DataError, FormulaError, IdentificationError, OptionError
 from pife.simulation import Design, Estimator, study
 from tests.panels import FORMULA, assert_same, make_panel
@@ -75,6 +76,82 @@ def test_any_partitioning_gives_the_numbers_of_pandas(order, gaps, weights):
     assert_agree(both(flat, weights=weights), FITS)
 
 
+@pytest.mark.parametrize("term", ["EntityEffects", "EntityTrends"])
+@pytest.mark.parametrize(
+    ("gaps", "weights", "order"),
+    [(0, None, "year"), (0, "v", "x1"), (0, "w", "firm"), (0.2, None, "x1"), (0.6, "w", "year")],
+)
+def test_entities_own_slopes(term, gaps, weights, order):
+    flat = make_panel(50, 11, gaps=gaps).reset_index().sort_values(order)
+    assert_agree(both(flat, f"{FORMULA} + {term}", weights=weights), [FITS[0], *FITS[2:5]])
+
+
+@pytest.mark.parametrize("solver", [factored.Banded, lambda s: iterated.Iterated(s, 500, 50)])
+def test_short_spells_with_each_solver(solver, monkeypatch):
+    monkeypatch.setattr(distributed_fit, "link", solver)
+    flat = make_panel(400, 4, gaps=0.1).reset_index()
+    flat["year"] += np.random.default_rng(0).integers(14, size=400)[flat.firm]
+    assert_agree(both(flat.sort_values("year"), entity_effects=True))
+
+
+def test_singletons_leave_a_balanced_panel_exact():
+    flat = make_panel().reset_index().query("firm > 4 or year == 2003")
+    assert_agree(both(flat.sort_values("year"), entity_effects=True), FITS[:2])
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "y ~ lag(y) + lag(x1, 2) + lead(x2) + EntityEffects + loadings(~ z1)",
+        "diff(y) ~ diff(np.abs(x1)) + lag(x2, -2) + lag(C2) + loadings(~ z1)",
+        "y ~ I(x1 - entity_mean(x1)) + x2 + EntityTrends + loadings(~ entity_mean(x2) + z2)",
+        "y ~ x1 + loadings(~ center(initial(lag(y))) + initial(C2) + entity_mean(np.log(x2)))",
+        "y ~ x1 + z1 + I(year**2) + EntityEffects + loadings(~ z2)",
+    ],
+)
+def test_terms_along_an_entitys_rows(formula):
+    flat = make_panel(70, 12, gaps=0.1).reset_index().query("year != 2006")
+    flat["C2"] = np.where(flat.w > 1.5, "high", "low")
+    flat["firm"] = "f" + flat.firm.astype(str)
+    flat.loc[flat.index[::23], "x1"] = np.nan
+    assert_agree(both(flat.sort_values("year"), formula, drop_absorbed=True))
+
+
+@pytest.mark.parametrize("consecutive", [False, True])
+@pytest.mark.parametrize("kind", ["number", "date", "category"])
+def test_a_partition_that_lacks_periods_keeps_to_the_whole_calendar(consecutive, kind):
+    flat = make_panel(60, 14).reset_index().query("year != 2007")
+    # Alone, the first partition's periods would look two years apart.
+    flat = flat[(flat.firm >= 20) | (flat.year % 2 == 0)]
+    flat["year"] = {
+        "number": flat.year,
+        "date": pd.to_datetime(flat.year, format="%Y"),
+        "category": pd.Categorical.from_codes(flat.year - 2001, list("qwertyuiopasdf"), True),
+    }[kind]
+    frame = dd.concat([split(flat[flat.firm < 20], 1), split(flat[flat.firm >= 20], 1)])
+    formula = "y ~ x1 + lag(x2) + EntityTrends + loadings(~ z1)"
+    assert_agree(both(flat, formula, frame=frame, consecutive=consecutive))
+
+
+@pytest.mark.parametrize(("index", "shuffles"), [("firm", False), ("year", True)])
+def test_rows_are_shuffled_only_if_an_entity_is_split(index, shuffles):
+    flat = make_panel(gaps=0.1).reset_index()
+    formula = f"{FORMULA} + lag(x1) + EntityEffects"
+    models = both(flat, formula, frame=split(flat).set_index(index))
+    assert_agree(models)
+    assert models[1]._sample.partitions.splits_entities == shuffles
+
+
+@pytest.mark.parametrize("effects", [False, True])
+def test_estimated_degrees_of_freedom_are_those_of_pandas(effects):
+    flat = make_panel(2100, 6, gaps=0.1).reset_index()
+    flat["x2"] = 1.0 * (flat.z1 > 0.9) * (flat.year > 2003)
+    models = both(flat, n_basis=None, entity_effects=effects)
+    assert_agree(models)
+    expected, found = (model.fit().wald_test("x1 = 2, x2 = -1") for model in models)
+    assert_allclose(found.df_denom, expected.df_denom, rtol=1e-8)
+
+
 @pytest.mark.parametrize("gaps", [0, 0.2])
 def test_joint_tests_over_several_blocks_of_periods(gaps, monkeypatch):
     monkeypatch.setattr(distributed_fit, "_CELLS_PER_BLOCK", 160)
@@ -129,15 +206,14 @@ def test_characteristics_clusters_by_entity_and_an_index():
 @pytest.mark.parametrize(
     ("formula", "options", "name"),
     [
-        (FORMULA + " + EntityEffects", {}, "EntityEffects"),
-        (FORMULA, {"entity_effects": True}, "entity_effects=True"),
+        (FORMULA + " + factors(~ I(year**2))", {}, "factors(...)"),
         (FORMULA, {"n_basis": "cv"}, "n_basis='cv'"),
         (FORMULA, {"weights": np.ones(240)}, "weights= as an array"),
         *(
             (f"y ~ {t} + loadings(~ z1)", {}, repr(t))
-            for t in ["lag(x1)", "center(x1)", "I(x1 - x1.mean())", "np.sort(x1)"]
+            for t in ["lag(center(x1))", "center(x1)", "I(x1 - x1.mean())", "np.sort(x1)"]
         ),
-        ("y ~ x1 + loadings(~ entity_mean(x2))", {}, "'entity_mean(x2)'"),
+        ("y ~ x1 + loadings(~ initial(x2.rank()))", {}, "'initial(x2.rank())'"),
     ],
 )
 def test_unsupported_models_are_named(data, formula, options, name):
@@ -227,6 +303,17 @@ def test_no_rows_reach_the_client(client, tmp_path, monkeypatch):
     # Each message is smaller than one column.
     assert len(received) >= 3
     assert max(received) < 8 * len(flat)
+
+
+@pytest.mark.xdist_group("cluster")
+def test_effects_and_lags_on_the_cluster(client, tmp_path):
+    flat = make_panel(2500, 30, gaps=0.1).reset_index().sample(frac=1, random_state=0)
+    split(flat).to_parquet(tmp_path)
+    formula = "y ~ lag(y) + diff(x1) + lead(x2) + EntityTrends + loadings(~ z1 + initial(x1))"
+    with client.as_current(), dask.config.set(scheduler="distributed"):
+        models = both(flat, formula, frame=dd.read_parquet(tmp_path), n_basis=8, weights="w")
+        assert_agree(models, [{}, FITS[2]])
+    assert isinstance(models[0]._fit.absorber.linked, iterated.Iterated)
 
 
 @pytest.mark.xdist_group("cluster")

@@ -10,7 +10,7 @@ from linearmodels.panel.data import PanelData
 from numpy.testing import assert_allclose
 
 from pife import PanelIFE
-from pife._known import linked
+from pife._known.linked import choose
 from pife._sieve import basis as basis_module
 from tests.oracle import DummyRegression, basis_by_row
 from tests.panels import FORMULA, assert_same, fit, make_panel
@@ -102,7 +102,8 @@ def test_gaps_weights_and_effects(
     assume(oracle.df_resid > 2)
     with pytest.MonkeyPatch.context() as patch:
         if large:
-            patch.setattr(linked, "_MOST_TO_FACTOR", 0)
+            patch.setattr(choose, "_CHEAP_IF_THIN", 0)
+            patch.setattr(choose, "_CHEAP", 0)
         assert_matches(fit(data, **options), oracle)
 
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import orth
 
 from pife import CCE, PCIFE, PanelIFE, compare
-from pife._known import linked
+from pife._known.linked import choose, factored, iterated
 from pife._layout import choose as layouts
 from pife.exceptions import (
     AbsorbedWarning,
@@ -22,7 +22,6 @@ from pife.exceptions import (
     IdentificationError,
     LeverageWarning,
     MissingValueWarning,
-    OptionError,
 )
 from tests.conftest import SHARED_DATA, require_data
 from tests.oracle import DummyRegression, basis_by_row, dummies, matrix_power
@@ -51,9 +50,9 @@ BY_ENTITY = {
 }
 SOLVERS = {
     "factored": {},
-    "by entity": {"link": linked._ByEntity},
-    "banded": {"link": linked._Banded},
-    "iterated": {"link": lambda own, projection: linked._Iterated(own, projection, 5000, 500)},
+    "by entity": {"link": factored.ByEntity},
+    "banded": {"link": factored.Banded},
+    "iterated": {"link": lambda system: iterated.Iterated(system, 5000, 500)},
 }
 
 
@@ -385,11 +384,6 @@ def test_other_refusals():
         build("PCIFE", "x1 + C(firm):year", flat)
     with pytest.raises(FormulaError, match="Only PanelIFE and PCIFE"):
         build("CCE", "x1 + loadings(~ z1)", flat)
-    for term in ("EntityTrends", "factors(~ year)"):
-        with pytest.raises(OptionError, match="not available on a Dask frame"):
-            PanelIFE.from_formula(
-                f"y ~ x1 + {term} + {Z}", dd.from_pandas(flat, npartitions=2), **FLAT
-            )
 
 
 def test_a_users_own_names_keep_their_meaning():
@@ -440,9 +434,9 @@ def test_a_rotating_panel(terms):
     data = with_series(flat.set_index(["firm", "year"]))
     oracle = DummyRegression(data, series=series_of(data, terms))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(linked, "_MOST_TO_FACTOR", 100)
+        patch.setattr(choose, "_MOST_TO_INVERT", 100)
         results = fit(data, f"y ~ x1 + x2 + {terms[0]} + {Z}")
-    assert isinstance(results._fit.absorber.linked, linked._Banded)
+    assert isinstance(results._fit.absorber.linked, factored.Banded)
     assert results.df_resid == oracle.df_resid
     assert_allclose(results.params, oracle.params, rtol=1e-7)
 

@@ -251,3 +251,30 @@ def test_such_arithmetic_elsewhere():
     with pytest.warns(SpecificationWarning, match=r"I\(linear\(z1\)"):
         PanelIFE.from_formula("y ~ x1 + loadings(~ linear(z1)**2)", D, **FLAT)
     assert build("CCE", "(x1 + x2)**2 - x2 - 1", D).exog_names == ["x1", "x1:x2"]
+
+
+@pytest.mark.filterwarnings("ignore::pife.exceptions.MissingValueWarning")
+@pytest.mark.parametrize(("term", "k"), [("lead(x2)", 1), ("lead(x2, 2)", 2), ("lag(x2, -1)", 1)])
+def test_a_lead_is_the_entitys_later_value(term, k):
+    flat = flat_panel(gaps=0.1).sample(frac=1, random_state=0)
+    later = flat[["firm", "year"]].assign(year=flat.year - k, later=flat.x2)
+    flat = flat.merge(later, how="left")
+    found, expected = (estimate("PanelIFE", f"x1 + {t}", flat) for t in (term, "later"))
+    assert_same(found, expected)
+    assert_allclose(found.predict(flat), expected.predict(flat))
+
+
+def test_a_period_that_a_lead_loses_is_named():
+    with pytest.warns(MissingValueWarning) as caught:
+        build("PanelIFE", "lead(x1)", flat_panel().query("year != 2005"))
+    assert "lead() is missing in all of period 2004" in str(caught[0].message)
+
+
+def test_a_callers_own_lead_keeps_its_meaning():
+    def lead(x):
+        return x**2
+
+    flat = flat_panel()
+    found = PanelIFE.from_formula("y ~ lead(x1) + loadings(~ linear(z1))", flat, **FLAT).fit()
+    assert_same(found, estimate("PanelIFE", "I(x1**2)", flat))
+    assert_same(*(estimate("CCE", name, flat.assign(lead=flat.x1)) for name in ("lead", "x1")))

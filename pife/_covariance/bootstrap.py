@@ -14,7 +14,8 @@ from pife._covariance.clustered import cr1_scores, sum_by_cluster
 from pife._covariance.inference import Inference
 from pife._covariance.leverage import cr2_scores
 from pife._covariance.resampled import Percentile, Studentized, Symmetric
-from pife._estimators.regression import Regression, grams, scores
+from pife._estimators.moments import grams, scores
+from pife._estimators.regression import Regression
 from pife._memory import require_memory
 from pife._messages import warn
 from pife._options import MOST_DRAWS, generator, one_of, whole_number

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from pife._covariance.inference import Inference, Student
-from pife._covariance.leverage import Satterthwaite, cr2_scores, jackknife_shifts
-from pife._estimators.regression import Regression, regressor_leverage, scores
+from pife._covariance.leverage import cr2_scores, jackknife_shifts
+from pife._covariance.satterthwaite import Satterthwaite
+from pife._estimators.projected.fit import SieveFit
+from pife._estimators.regression import Regression
 from pife._known.projection import EXACT_FIT
 from pife._options import one_of
 from pife._typing import Bools, Floats, Ints
@@ -42,7 +44,7 @@ def cr1_scores(fit: Regression, clusters: Ints | None) -> Floats:
 
     As in Stata's reghdfe, k leaves out the parameters that belong to single entities.
     """
-    totals = sum_by_cluster(scores(fit.moments.plain), clusters, fit.counted)
+    totals = sum_by_cluster(fit.moments.scores(0), clusters, fit.counted)
     factor = len(totals) / (len(totals) - 1)
     factor *= (fit.n_counted_rows - 1) / (fit.df_resid + fit.n_nested)
     return np.asarray(totals * np.sqrt(factor))
@@ -66,13 +68,14 @@ class Clustered:
                 raise OptionError(
                     "correction='CR2' is for clustering by entity. With clusters=, use 'CR1'."
                 )
+            assert isinstance(fit, SieveFit)
             totals = cr2_scores(fit.moments)
             cov = fit.sandwich(totals.T @ totals)
             return Student(cov, name, "t, Satterthwaite", (), Satterthwaite(fit))
         if correction == "CR1":
             totals = cr1_scores(fit, self.clusters)
         else:
-            totals = sum_by_cluster(scores(fit.moments.plain), self.clusters, fit.counted)
+            totals = sum_by_cluster(fit.moments.scores(0), self.clusters, fit.counted)
         dof = len(totals) - 1
         notes = () if self.clusters is None else (f"Clustered in {dof + 1:,} groups of entities.",)
         return Student(fit.sandwich(totals.T @ totals), name, f"t({dof})", notes, dof)
@@ -100,7 +103,7 @@ class Jackknife:
     needs_rows: ClassVar[bool] = False
 
     def estimate(self, fit: Regression) -> Inference:
-        if regressor_leverage(fit.moments, 0.5).max() > 1 - EXACT_FIT:
+        if fit.moments.regressor_leverage(0.5).max() > 1 - EXACT_FIT:
             raise IdentificationError(
                 "The jackknife is undefined: without one of the entities, a coefficient "
                 "cannot be estimated. Remove the regressor that varies for that entity "

@@ -3,12 +3,9 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-import numpy as np
-
 from pife._covariance.inference import Inference, Student
-from pife._covariance.leverage import times
 from pife._estimators.correlated.fit import CorrelatedFit
-from pife._estimators.regression import grams, scores
+from pife._estimators.moments import grams, scores
 from pife._typing import Floats
 
 
@@ -19,8 +16,7 @@ class PooledDispersion:
     needs_rows: ClassVar[bool] = False
 
     def estimate(self, fit: CorrelatedFit) -> Inference:
-        moments, shift = fit.moments.plain, np.broadcast_to(fit.mean_own, fit.own.shape)
-        influences = scores(moments) - times(grams(moments), shift)
+        influences = scores(fit.moments.plain) - grams(fit.moments.plain) @ fit.mean_own
         return _with_influences(fit, influences[fit.counted])
 
 

@@ -7,9 +7,9 @@ Shapes: Q coefficients and q combinations, given as the rows of `contrasts` (q, 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 from scipy import special
@@ -129,27 +129,38 @@ class Inference(ABC):
         """Test all combinations at once."""
 
 
+@runtime_checkable
+class DegreesOfFreedom(Protocol):
+    """Degrees of freedom that depend on what is tested."""
+
+    def each(self, contrasts: Floats) -> Floats:
+        """Return those of each combination on its own."""
+
+    def joint(self, contrasts: Floats) -> float:
+        """Return those of all at once."""
+
+
 @dataclass(frozen=True)
 class Student(Inference):
     """A t reference; the normal if `dof` is infinite.
 
-    `dof` may be a function of the contrasts, in which case a joint test is
+    `dof` may depend on the contrasts, in which case a joint test is
     Hotelling's T-squared with that many degrees of freedom.
     """
 
-    dof: float | Callable[[Floats], float]
+    dof: float | DegreesOfFreedom
 
     @property
     def df_varies(self) -> bool:
-        return callable(self.dof)
+        return isinstance(self.dof, DegreesOfFreedom)
 
     def df(self, contrasts: Floats) -> Floats:
-        if not callable(self.dof):
+        if not isinstance(self.dof, DegreesOfFreedom):
             return np.full(len(contrasts), float(self.dof))
-        for row in contrasts:
-            if row.tobytes() not in self._known_df:
-                self._known_df[row.tobytes()] = self.dof(row[None])
-        return np.array([self._known_df[row.tobytes()] for row in contrasts])
+        known, keys = self._known_df, [row.tobytes() for row in contrasts]
+        if new := [j for j, key in enumerate(keys) if key not in known]:
+            known.update(zip([keys[j] for j in new], self.dof.each(contrasts[new]), strict=True))
+        return np.array([known[key] for key in keys])
 
     @cached_property
     def _known_df(self) -> dict[bytes, float]:
@@ -168,9 +179,9 @@ class Student(Inference):
 
     def joint_test(self, contrasts: Floats, distance: Floats, null: str) -> HypothesisTest:
         wald, size = wald_statistic(distance, contrasts @ self.cov @ contrasts.T), len(contrasts)
-        if not callable(self.dof):
+        if not isinstance(self.dof, DegreesOfFreedom):
             return chi2_or_f_test("Wald test", null, wald, size, self.dof)
-        dof = self.dof(contrasts)
+        dof = self.dof.joint(contrasts)
         if dof - size + 1 <= 0:
             raise IdentificationError(
                 f"The entities carry about {dof:.1f} degrees of freedom, too few to test "

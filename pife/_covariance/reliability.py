@@ -10,7 +10,7 @@ from pife._covariance.base import Covariance
 from pife._covariance.clustered import Clustered, number_units, sum_by_cluster
 from pife._covariance.conventional import DriscollKraay
 from pife._covariance.inference import Inference
-from pife._estimators.regression import Regression, grams
+from pife._estimators.regression import Regression
 from pife._known.projection import HIGH_LEVERAGE
 from pife._messages import listing, show, warn
 from pife._panel.recipe import Recipe
@@ -48,8 +48,8 @@ def check_inference(
         shares = np.column_stack([layout.sum_by_period(values, values) for values in along])
         kind, labels = "period", recipe.periods
     elif clusters is not None or (isinstance(covariance, Clustered) and not inference.df_varies):
-        information = sum_by_cluster(grams(fit.moments.plain), clusters, fit.counted)
-        shares = np.einsum("gqr,qr->gq", directions @ information, directions)
+        by_entity = fit.moments.gather(lambda stack: stack.squares(directions)[:, 0])
+        shares = sum_by_cluster(by_entity, clusters, fit.counted)
         first_members = np.unique(number_units(clusters, fit.counted), return_index=True)[1]
         kind, labels = "entity", recipe.entities[fit.counted][first_members]
         if clusters is not None:

@@ -50,14 +50,17 @@ class Calendar:
         return self.ticks
 
     def earlier(self, k: int, purpose: str) -> Ints:
-        """Return the position of the period `k` steps before each; -1 in a gap."""
+        """Return the position of the period `k` steps before each, or after if it is negative.
+
+        That is -1 in a gap.
+        """
         ticks = self.require_order(purpose)
         if self.step is None:
             raise DataError(
                 f"{purpose} needs the length of one period, and the periods "
                 f"({listing(self.labels)}) are unevenly spaced. {CONSECUTIVE}"
             )
-        if k * self.step > np.ptp(ticks):
+        if abs(k) * self.step > np.ptp(ticks):
             return np.full(len(ticks), -1)
         return pd.Index(ticks).get_indexer(pd.Index(ticks - k * self.step))
 
@@ -66,7 +69,8 @@ class Calendar:
         absent = self.earlier(k, purpose) < 0
         assert self.ticks is not None
         assert self.step is not None
-        inside: Bools = (self.ticks - self.ticks.min()) // self.step >= k
+        room = self.ticks - self.ticks.min() if k > 0 else self.ticks.max() - self.ticks
+        inside: Bools = room // self.step >= abs(k)
         return self.labels[absent & inside]
 
 

@@ -9,7 +9,6 @@ from pife._covariance.inference import HypothesisTest, chi2_or_f_test, wald_stat
 from pife._estimates.estimates import Estimates
 from pife._estimators.principal.fit import PrincipalFit
 from pife._estimators.projected.fit import SieveFit
-from pife._estimators.regression import scores
 from pife._messages import listing
 from pife._panel.panel import Panel
 from pife._tables.convergence import warn_unconverged
@@ -77,7 +76,7 @@ def hausman(first: Estimates, second: Estimates) -> HypothesisTest:
 
 
 def _influences(results: Estimates) -> Floats:
-    return scores(results._fit.moments.half) @ results._fit.root.T
+    return results._fit.moments.scores(1) @ results._fit.root.T
 
 
 def _matching_regressors(first: Panel, second: Panel) -> list[int]:

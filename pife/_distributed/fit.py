@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
-import operator
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from pife._distributed.partitions import total
+from pife._distributed.effects import OnWorkers
+from pife._distributed.partitions import (
+    Opaque,
+    require_together,
+    require_unchanged,
+    total,
+    total_and_kept,
+)
 from pife._distributed.sums import (
     ByEntity,
     PeriodSums,
@@ -21,10 +27,17 @@ from pife._distributed.sums import (
 )
 from pife._distributed.survey import DistributedSample
 from pife._estimators.identification import Sizes
-from pife._estimators.projected.fit import MOST_ENTITIES_FOR_EXACT_DF, SieveFit
-from pife._estimators.regression import Moments, solve_step
-from pife._known.projection import OnGrid, PeriodRoots, Projection, require_room_for_periods
+from pife._estimators.moments import Stored
+from pife._estimators.projected.fit import SieveFit
+from pife._estimators.regression import solve_step
+from pife._known.bundles import Bundles
+from pife._known.linked.choose import link
+from pife._known.linked.leverage import raising_factor
+from pife._known.linked.system import Solver, System
+from pife._known.part import KnownPart
+from pife._known.projection import PeriodRoots, Projection, require_room_for_periods
 from pife._layout.grid import Grid
+from pife._memory import require_memory
 from pife._messages import count, show
 from pife._sieve.basis import Basis
 from pife._sieve.terms import Sieve
@@ -40,41 +53,49 @@ class DistributedFit(SieveFit):
 
     sample: DistributedSample
     solution: Solution
+    linked: bool
 
-    def between_entities(self, left: Floats, right: Floats) -> Floats | None:
+    @property
+    def approximate_leverage(self) -> bool:
+        return self.linked
+
+    def between_bundles(self, c: Floats, d: Floats, bundles: Sequence[Bundles]) -> Iterator[Floats]:
         """Take one more pass, in which workers put whole periods together."""
         from dask.delayed import delayed
 
-        if self.n_entities > MOST_ENTITIES_FOR_EXACT_DF:
-            return None
         plan, roots = self.solution.plan, self.solution.periods
         basis = plan.basis.like(plan.sieve(plan.recipe.characteristics))
-        n_periods, size = len(plan.recipe.periods), _CELLS_PER_BLOCK // self.n_entities
-        parts = self.sample.partitions.tasks(contrast_cells, (self.solution, left, right, size))
-        blocks = []
+        n_periods, n_grids = len(plan.recipe.periods), 1 + c.shape[0] * c.shape[1]
+        size = max(1, _CELLS_PER_BLOCK // (self.n_entities * n_grids))
+        parts = self.sample.partitions.tasks(contrast_cells, (self.solution, c, d, size))
+        blocks, shared = [], Opaque.delayed((basis, bundles))
         for block, start in enumerate(range(0, n_periods, size)):
             periods = slice(None) if plan.alike else slice(start, start + size)
-            own = delayed(
-                [basis, PeriodRoots(roots.roots[periods], roots.ranks[periods])], traverse=False
-            )
+            own = Opaque.delayed(PeriodRoots(roots.roots[periods], roots.ranks[periods]))
             pieces = [delayed(_piece)(part, block) for part in parts]
-            shape = self.n_entities, min(size, n_periods - start)
-            blocks.append(delayed(_between_in_block)(own, shape, *pieces))
-        between: Floats | None = total(blocks, operator.add)
-        return None if between is None else between[np.ix_(self.counted, self.counted)]
+            shape = n_grids, self.n_entities, min(size, n_periods - start)
+            blocks.append(delayed(_between_in_block)(shared, own, shape, *pieces))
+        return iter(total(blocks, _add_each) or [])
 
 
 def _piece(blocks: dict[int, Any] | None, block: int) -> Any:
     return (blocks or {}).get(block)
 
 
-def _between_in_block(own: list[Any], shape: tuple[int, int], *pieces: Any) -> Floats:
-    (basis, roots), grids = own, np.zeros((3, *shape))
+def _between_in_block(
+    shared: Opaque, roots: Opaque, shape: tuple[int, int, int], *pieces: Any
+) -> list[Floats]:
+    (basis, bundles), grids = shared.value, np.zeros(shape)
     for entity, time, cells in filter(None, pieces):
         grids[:, entity, time] = cells
-    root_weights, left, right = grids
-    layout = Grid(*shape, root_weights[:, : len(roots.roots)])
-    return OnGrid(basis, layout, roots, None).between_entities(left, right)
+    layout = Grid(*shape[1:], grids[0, :, : len(roots.value.roots)])
+    rows = grids[1:].reshape(len(bundles), -1, *shape[1:])
+    projection = Projection.on(basis, layout, roots.value)
+    return [dealt.between(projection, values) for dealt, values in zip(bundles, rows, strict=True)]
+
+
+def _add_each(one: list[Floats], other: list[Floats]) -> list[Floats]:
+    return list(map(np.add, one, other))
 
 
 class PartitionProjector:
@@ -82,45 +103,80 @@ class PartitionProjector:
 
     def __init__(self, sample: DistributedSample, sieve: Sieve, basis: Basis) -> None:
         self._sample, self._basis = sample, basis
-        alike = sample.balanced and not sample.weighted
-        require_room_for_periods(basis, 1 if alike else sample.shape[1])
+        alike, (n_entities, n_periods) = sample.balanced and not sample.weighted, sample.shape
+        n_columns = len(sample.names) + 1
+        require_memory(
+            6 * n_entities * n_columns**2,
+            f"The moments of {n_entities:,} entities and {n_columns:,} columns",
+            "Use fewer regressors.",
+        )
+        require_room_for_periods(basis, 1 if alike else n_periods)
         self._plan = Plan(
             reader=sample.partitions.reader,
             recipe=sample.recipe,
             sieve=sieve,
             basis=basis.take(np.arange(0)),
+            series=KnownPart.of(sample.recipe, basis).series,
             mean_weight=sample.mean_weight,
             alike=alike,
         )
-        sums = total(sample.partitions.tasks(period_sums, self._plan), PeriodSums.merge)
+        parts = sample.partitions.tasks(period_sums, self._plan)
+        sums, patterns = total_and_kept(parts, PeriodSums.merge)
         assert sums is not None
         self._sums = sums
-        self._periods, self._per_period = _period_roots(sample, basis, sums, alike=alike)
+        self._own_ranks = _own_ranks(sample, sums)
+        self._periods, self._per_period = _period_roots(
+            sample, basis, sums, sample.n_rows > self._own_ranks, alike=alike
+        )
+        self._linked: Solver | None = None
+        self._raised_by = 1.0
+        if sums.own and not sums.own.is_even:
+            system = System(
+                series=self._plan.series,
+                periods=self._periods,
+                grams=sums.grams,
+                root=basis.root,
+                n_entities=n_entities,
+                n_rows=int(self._per_period.sum()),
+                longest_spell=sums.own.longest_spell,
+                total=OnWorkers(patterns, self._periods),
+            )
+            self._linked = link(system)
+            self._raised_by = raising_factor(system, self._linked.nullity)
 
     @property
     def rank(self) -> int:
-        return int(np.broadcast_to(self._periods.ranks, self._sample.shape[1]).sum())
+        ranks = np.broadcast_to(self._periods.ranks, self._sample.shape[1])
+        shared = self._linked.nullity if self._linked else self._plan.series.shape[1] * ranks[0]
+        return int(self._own_ranks.sum() + ranks.sum() - shared)
 
     def cross_products(self) -> tuple[Floats, Sizes]:
-        sums, centred = self._sums, np.diag(self._sums.squares)
-        coefficients = np.array([self._periods.solve(cross) for cross in sums.cross.T])
+        sums, about_periods = self._sums, np.diag(self._sums.squares)
+        squares = sums.own.squares if sums.own else sums.squares
+        centred, coordinates = np.diag(squares), self._periods.coordinates(sums.cross.T)
+        if self._linked:
+            coordinates = self._linked.solve(coordinates, np.sqrt(centred))
+        coefficients = self._periods.coefficients(coordinates)
         # This loses digits to cancellation, so it only sets the coordinates for the next pass.
-        rough = sums.squares - np.einsum("jpt,tpk->jk", coefficients, sums.cross)
+        rough = squares - np.einsum("jpt,tpk->jk", coefficients, sums.cross)
+        raw = about_periods + sums.weight @ sums.means**2
+        ridge = 1e-6 * centred + 1e-24 * raw
         self._solution = Solution(
             plan=self._plan,
             periods=self._periods,
             thin=self._per_period <= self._basis.rank,
             means=sums.means,
             coefficients=coefficients,
-            step=solve_step((rough + rough.T) / 2 + np.diag(1e-6 * centred + (centred == 0))),
+            step=solve_step((rough + rough.T) / 2 + np.diag(ridge + (ridge == 0))),
+            raised_by=self._raised_by,
         )
-        self._moments, self._isolated = _entity_moments(self._sample, self._solution)
+        self._moments, self._isolated, self._n_free = _entity_moments(self._sample, self._solution)
         back = np.linalg.inv(self._solution.step)
         between = sums.means - np.average(sums.means, axis=0, weights=sums.weight)
         sizes = Sizes(
-            raw=centred + sums.weight @ sums.means**2,
-            spread=centred + sums.weight @ between**2,
-            centred=centred,
+            raw=raw,
+            spread=about_periods + sums.weight @ between**2,
+            centred=np.minimum(centred, about_periods),
             rounding=sums.rounding,
         )
         return back.T @ self._moments[0].sum(axis=0) @ back, sizes
@@ -140,38 +196,48 @@ class PartitionProjector:
                 coefficients=solution.coefficients[[*kept, -1]],
                 step=solve_step(gram),
             )
-            moments, _ = _entity_moments(sample, solution)
+            moments = _entity_moments(sample, solution)[0]
         refinement = solve_step(moments[0].sum(axis=0))
         step = solution.step @ refinement
+        exact = self._n_free <= self._own_ranks
         return DistributedFit(
             params=-step[:-1, -1],
             root=step[:-1, :-1],
-            moments=Moments(*(refinement.T @ part @ refinement for part in moments)),
+            moments=Stored(*(refinement.T @ part @ refinement for part in moments)),
             rows=None,
             layout=None,
             calendar=sample.recipe.calendar,
             nobs=sample.nobs,
             df_resid=df_resid,
-            n_nested=0,
-            # Rows that the basis fits exactly have no weight in the last of the moments.
-            exact_rows=np.where(moments[2].any(axis=(1, 2)), 0, sample.n_rows),
+            n_nested=int(self._own_ranks[~exact].sum()),
+            exact_rows=np.where(exact, sample.n_rows, 0),
             sample=sample,
             sieve=self._plan.sieve,
             basis_rank=self._basis.rank,
-            n_series=0,
+            n_series=self._plan.series.shape[1],
             per_period=self._per_period,
             isolated=self._isolated,
-            short=np.zeros(sample.shape[0], dtype=bool),
+            short=sample.n_rows <= self._own_ranks,
             solution=replace(solution, step=step),
+            linked=self._linked is not None,
         )
 
 
+def _own_ranks(sample: DistributedSample, sums: PeriodSums) -> Ints:
+    """Return each entity's number of slopes, refusing one whose rows were not brought together."""
+    require_unchanged(len(sums.seen.values) == sample.shape[0])
+    if sums.own is None:
+        return np.zeros(sample.shape[0], dtype=int)
+    ranks, n_partitions = sums.own.ranks.values.T
+    require_together(sample.recipe.entities, n_partitions)
+    return np.asarray(ranks)
+
+
 def _period_roots(
-    sample: DistributedSample, basis: Basis, sums: PeriodSums, *, alike: bool
+    sample: DistributedSample, basis: Basis, sums: PeriodSums, heard: Bools, *, alike: bool
 ) -> tuple[PeriodRoots, Ints]:
-    """Factor each period's basis and count its entities, refusing duplicate rows."""
-    seen, n_rows, n_periods = sums.seen.values, sample.n_rows, sample.shape[1]
-    _require_unchanged(len(seen) == len(n_rows))
+    """Factor each period's basis and count its `heard` entities, refusing duplicate rows."""
+    seen, n_rows, n_periods = sums.seen.values, sample.n_rows * heard, sample.shape[1]
 
     def members(t: int) -> tuple[Ints, Floats]:
         entities = np.flatnonzero(seen[:, t // 8] & (128 >> t % 8))
@@ -179,7 +245,7 @@ def _period_roots(
 
     n_bits = np.array([byte.bit_count() for byte in range(256)], dtype=np.uint8)[seen]
     repeats = n_rows - n_bits.sum(axis=1, dtype=int)
-    _require_unchanged(bool((repeats >= 0).all()))
+    require_unchanged(bool((repeats >= 0).all()))
     if repeats.any():
         raise DataError(
             f"Duplicate (entity, time) pairs in {count(int(repeats.sum()), 'row')}, such as one "
@@ -194,23 +260,15 @@ def _period_roots(
     ), per_period
 
 
-def _entity_moments(sample: DistributedSample, solution: Solution) -> tuple[Floats, Bools]:
-    """Return the three moments (3, N, k, k), and which entities have a row of high leverage."""
+def _entity_moments(sample: DistributedSample, solution: Solution) -> tuple[Floats, Bools, Floats]:
+    """Return the moments (3, N, k, k), who has a row of high leverage, and the free rows (N,)."""
     partitions, n_rows = sample.partitions, sample.n_rows
     sums = total(partitions.tasks(entity_sums, solution), ByEntity.merge)
     assert sums is not None
-    _require_unchanged(np.array_equal(sums.values[:, 0], n_rows))
+    require_unchanged(np.array_equal(sums.values[:, 0], n_rows))
     k = len(solution.step)
     moments = np.empty((3, len(n_rows), k, k))
     for pair, (left, right) in enumerate(zip(*np.triu_indices(k), strict=True)):
-        triple = sums.values[:, 2 + 3 * pair : 5 + 3 * pair].T
+        triple = sums.values[:, 3 + 3 * pair : 6 + 3 * pair].T
         moments[:, :, left, right] = moments[:, :, right, left] = triple
-    return moments, sums.values[:, 1] > 0
-
-
-def _require_unchanged(unchanged: bool) -> None:
-    if not unchanged:
-        raise DataError(
-            "The Dask frame gave other rows on a second reading. Seed any random step in it, "
-            "or write it to Parquet first."
-        )
+    return moments, sums.values[:, 1] > 0, sums.values[:, 2].copy()

@@ -5,22 +5,26 @@ Shapes: k = Q + 1 columns, P stored basis columns, T periods, n rows.
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pife._distributed.partitions import Reader
+from pife._distributed.effects import Pattern, scattered
+from pife._distributed.partitions import Reader, positions_in
+from pife._estimators.moments import leverage_scale
 from pife._estimators.projected.fit import contrast_rows
-from pife._estimators.regression import leverage_scale
+from pife._estimators.regression import cross_products
 from pife._formula.rows import Rows
 from pife._formula.values import any_missing
 from pife._formula.variables import conform
-from pife._known.projection import HIGH_LEVERAGE, PeriodRoots
+from pife._known.linked.leverage import raised
+from pife._known.projection import EXACT_FIT, HIGH_LEVERAGE, PeriodRoots, period_grams
+from pife._layout.base import Layout
+from pife._layout.choose import lay_out
 from pife._panel.build import evaluate_rows
 from pife._panel.recipe import Recipe
 from pife._panel.rounding import rounding_squares
@@ -28,28 +32,30 @@ from pife._sieve.basis import Basis
 from pife._sieve.terms import Sieve
 from pife._typing import Bools, Floats, Ints
 
-# pandas builds an index's hash table on first use, and threads that share it can see half of one.
-_LOOKING_UP = threading.Lock()
-
 
 @dataclass(frozen=True)
 class Plan:
     """The sample and its basis, of which `basis` holds no rows.
 
-    With `alike`, all periods have every entity and no weights.
+    With `alike`, all periods have every entity and no weights. `series` (T, any) are those on
+    which each entity has slopes; with any, each partition holds whole entities.
     """
 
     reader: Reader
     recipe: Recipe
     sieve: Sieve
     basis: Basis
+    series: Floats
     mean_weight: float
     alike: bool
 
 
 @dataclass(frozen=True)
 class Solution:
-    """Each period's means (T, k) and coefficients (k, P, T), and the `step` (k, k) to residuals."""
+    """Each period's means (T, k) and coefficients (k, P, T), and the `step` (k, k) to residuals.
+
+    The leverage's odds are `raised_by` a factor if the entities' slopes are linked to the periods.
+    """
 
     plan: Plan
     periods: PeriodRoots
@@ -57,6 +63,7 @@ class Solution:
     means: Floats
     coefficients: Floats
     step: Floats
+    raised_by: float
 
 
 @dataclass(frozen=True)
@@ -76,12 +83,35 @@ class ByEntity:
 
 
 @dataclass(frozen=True)
+class OwnSums:
+    """Each entity's number of slopes in `ranks`, and the `squares` (k, k) that they leave.
+
+    It `is_even` if the entities with residuals have every period, with one weight each.
+    """
+
+    ranks: ByEntity
+    squares: Floats
+    longest_spell: int
+    is_even: bool
+
+    def merge(self, other: OwnSums) -> OwnSums:
+        return OwnSums(
+            ranks=self.ranks.merge(other.ranks),
+            squares=self.squares + other.squares,
+            longest_spell=max(self.longest_spell, other.longest_spell),
+            is_even=self.is_even and other.is_even,
+        )
+
+
+@dataclass(frozen=True)
 class PeriodSums:
     """Weighted sums in each period, taken about its `means` so that offsets cost no digits.
 
     `weight` (T,), `means` (T, k), `basis` (T, P), `cross` (T, P, k), `squares` (k, k), and
-    the basis's `grams` (T or 0, P, P). `seen` has a bit for each entity and period.
-    `rounding` (k,) is as in `Panel`.
+    the basis's `grams` (T or 0, P, P). `seen` has a bit for each entity and period
+    that it informs.
+    `rounding` (k,) is as in `Panel`. If entities have slopes of their `own`, `cross` is of what
+    those leave, with no means taken out, and `basis` is zero.
     """
 
     weight: Floats
@@ -92,6 +122,7 @@ class PeriodSums:
     grams: Floats
     seen: ByEntity
     rounding: Floats
+    own: OwnSums | None = None
 
     def merge(self, other: PeriodSums) -> PeriodSums:
         weight = self.weight + other.weight
@@ -104,9 +135,9 @@ class PeriodSums:
             squares += (shift.T * part.weight) @ shift
         basis, grams = self.basis + other.basis, self.grams + other.grams
         seen = self.seen.merge(other.seen, np.bitwise_or)
-        return PeriodSums(
-            weight, means, basis, cross, squares, grams, seen, self.rounding + other.rounding
-        )
+        rounding = self.rounding + other.rounding
+        own = self.own.merge(other.own) if self.own and other.own else None
+        return PeriodSums(weight, means, basis, cross, squares, grams, seen, rounding, own)
 
 
 class _Rows:
@@ -116,13 +147,13 @@ class _Rows:
         source, recipe = plan.reader.read(frame), plan.recipe
         index, given = source.table.index, Rows(source.table, source.namespace)
         variables, missing = evaluate_rows(source, given)
-        with _LOOKING_UP:
-            known = recipe.entities.get_indexer(index.entities)
-            time = recipe.periods.get_indexer(index.periods)[index.time]
+        known = positions_in(recipe.entities, index.entities)
+        time = positions_in(recipe.periods, index.periods)[index.time]
         usable = ~any_missing(missing, len(index)) & (known >= 0)[index.entity] & (time >= 0)
         rows = np.flatnonzero(usable)
         rows = rows[np.argsort(time[rows].astype(np.min_scalar_type(time.max())), kind="stable")]
         self.entities, self.time = np.sort(known[known >= 0]), time[rows]
+        self.shape = len(self.entities), len(recipe.periods)
         self.entity = np.searchsorted(self.entities, known)[index.entity[rows]]
         if not len(rows):
             return
@@ -144,8 +175,14 @@ class _Rows:
         for t, start, stop in zip(periods, starts, [*starts[1:], len(self.time)], strict=True):
             yield int(t), slice(start, stop), self.basis.take(self.entity[start:stop])
 
-    def project(self, solution: Solution) -> tuple[Floats, Floats]:
-        """Return the orthonormal regressors with the residuals (k, n), and the leverage (n,)."""
+    def laid_out(self) -> tuple[Layout, Ints]:
+        """Return a layout of the rows, and their positions in it."""
+        return lay_out(self.entity, self.time, self.shape, np.sqrt(self.weights))
+
+    def project(self, solution: Solution) -> _Projected:
+        """Take out the known part, and turn what is left by the solution's step."""
+        if solution.plan.series.shape[1]:
+            return self._project_with_slopes(solution)
         roots, alike = solution.periods.roots, solution.plan.alike
         leverage = (
             self.basis.squared_lengths(roots)[self.entity, 0] if alike else self.weights.copy()
@@ -155,11 +192,32 @@ class _Rows:
             self.values[rows] -= basis.times(solution.coefficients[:, :, t].T)
             if not alike:
                 leverage[rows] *= basis.squared_lengths(roots[t, None])[:, 0]
-        return solution.step.T @ self.values.T * np.sqrt(self.weights), leverage
+        root_weights = np.sqrt(self.weights)
+        return _Projected(solution.step.T @ self.values.T * root_weights, leverage, root_weights)
+
+    def _project_with_slopes(self, solution: Solution) -> _Projected:
+        layout, positions = self.laid_out()
+        pattern = Pattern.of(layout, solution.plan.series, self.basis)
+        data = scattered(layout, positions, self.values.T * np.sqrt(self.weights))
+        projection = pattern.residuals(data, solution.periods, solution.coefficients)
+        return _Projected(
+            columns=solution.step.T @ data.reshape(len(data), -1)[:, positions],
+            leverage=layout.flat(projection.leverage)[positions],
+            root_weights=layout.flat(pattern.heard.root_weights)[positions],
+        )
 
 
-def period_sums(frame: pd.DataFrame, plan: Plan) -> PeriodSums | None:
-    """Sum one partition's cross-products with the basis."""
+@dataclass(frozen=True)
+class _Projected:
+    """The orthonormal regressors and the residuals (k, n); each row's part in the projection."""
+
+    columns: Floats
+    leverage: Floats
+    root_weights: Floats
+
+
+def period_sums(frame: pd.DataFrame, plan: Plan) -> tuple[PeriodSums, Pattern | None] | None:
+    """Sum one partition's cross-products with the basis; with slopes, give its pattern too."""
     part = _Rows(frame, plan, measure_rounding=True)
     if not len(part.time):
         return None
@@ -168,41 +226,68 @@ def period_sums(frame: pd.DataFrame, plan: Plan) -> PeriodSums | None:
     cross = np.zeros((n_periods, width, k + 1))
     grams = np.zeros((0 if plan.alike else n_periods, width, width))
     seen = np.zeros((len(part.entities), (n_periods + 7) // 8), dtype=np.uint8)
+    has_slopes = bool(plan.series.shape[1])
     for t, rows, basis in part.by_period():
         weights = part.weights[rows, None]
         weight[t] = weights.sum()
         means[t] = weights[:, 0] @ part.values[rows] / weight[t]
         centred = part.values[rows] - means[t]
-        cross[t] = basis.cross(np.hstack([centred * weights, weights]))
         squares += (centred * weights).T @ centred
         seen[part.entity[rows], t // 8] |= 128 >> t % 8
+        if has_slopes:
+            continue
+        cross[t] = basis.cross(np.hstack([centred * weights, weights]))
         if not plan.alike:
             grams[t] = basis.grams(weights)[0]
-    presence = ByEntity(part.entities, seen)
-    return PeriodSums(
+    sums = PeriodSums(
         weight=weight,
         means=means,
         basis=cross[:, :, -1],
         cross=cross[:, :, :-1],
         squares=squares,
         grams=grams,
-        seen=presence,
+        seen=ByEntity(part.entities, seen),
         rounding=part.rounding,
     )
+    return _beside_slopes(sums, part, plan) if has_slopes else (sums, None)
+
+
+def _beside_slopes(sums: PeriodSums, part: _Rows, plan: Plan) -> tuple[PeriodSums, Pattern]:
+    """Fill in the cross-products with the basis, from what the entities' own slopes leave."""
+    layout, positions = part.laid_out()
+    pattern = Pattern.of(layout, plan.series, part.basis)
+    own, heard = pattern.own, pattern.heard
+    data = scattered(layout, positions, part.values.T * np.sqrt(part.weights))
+    for values, cross in zip(data, sums.cross.T, strict=True):
+        own.remove(values, precisely=True)
+        cross[:] = part.basis.cross(heard.matrix(values * heard.root_weights))
+    if not plan.alike:
+        sums.grams[:] = period_grams(part.basis, heard)[0]
+    sums.seen.values[~own.leaves_residuals] = 0
+    within = OwnSums(
+        # The second column shows an entity that is in two partitions.
+        ranks=ByEntity(part.entities, np.column_stack([own.ranks, np.ones_like(own.ranks)])),
+        squares=cross_products(data),
+        longest_spell=layout.longest_spell,
+        is_even=heard.is_even or not own.leaves_residuals.any(),
+    )
+    return replace(sums, own=within), pattern
 
 
 def entity_sums(frame: pd.DataFrame, solution: Solution) -> ByEntity | None:
-    """Sum each entity's rows, its rows of high leverage, and its three `Moments`' triangles."""
+    """Count each entity's rows: all, of high leverage and free; then sum its moments' triangles."""
     part = _Rows(frame, solution.plan)
     if not len(part.time):
         return None
-    columns, leverage = part.project(solution)
-    scale = leverage_scale(leverage)
+    found = part.project(solution)
+    columns, scale = found.columns, leverage_scale(raised(found.leverage, solution.raised_by))
 
-    def summed(values: Floats | None) -> Floats:
+    def summed(values: Any) -> Floats:
         return np.asarray(np.bincount(part.entity, values, len(part.entities)), dtype=float)
 
-    sums = [summed(None), summed(1.0 * (leverage > HIGH_LEVERAGE) * ~solution.thin[part.time])]
+    high = (found.leverage > HIGH_LEVERAGE) & ~solution.thin[part.time]
+    free = (found.leverage < 1 - EXACT_FIT) & (found.root_weights > 0)
+    sums = [summed(None), summed(high), summed(free)]
     for left, right in zip(*np.triu_indices(len(columns)), strict=True):
         product = columns[left] * columns[right]
         sums += [summed(product), summed(product * scale), summed(product * scale**2)]
@@ -212,15 +297,17 @@ def entity_sums(frame: pd.DataFrame, solution: Solution) -> ByEntity | None:
 def contrast_cells(
     frame: pd.DataFrame, shared: tuple[Solution, Floats, Floats, int]
 ) -> dict[int, tuple[Ints, Ints, Floats]]:
-    """Return the root weights and two contrasts' rows (3, n), in blocks of `size` periods."""
-    solution, left, right, size = shared
+    """Return the root weights and the `contrast_rows` (1 + any, n), in blocks of `size` periods."""
+    solution, c, d, size = shared
     part = _Rows(frame, solution.plan)
     if not len(part.time):
         return {}
-    columns, leverage = part.project(solution)
-    entity = part.entities[part.entity]
-    values = [contrast_rows(side[:, entity], columns[:-1], leverage) for side in (left, right)]
-    cells, (blocks, time) = np.array([np.sqrt(part.weights), *values]), np.divmod(part.time, size)
+    found, (layout, positions) = part.project(solution), part.laid_out()
+    scale = leverage_scale(raised(found.leverage, solution.raised_by))
+    data = scattered(layout, positions, np.vstack([found.columns[:-1], scale]))
+    rows = contrast_rows(layout, data[:-1], data[-1], c, d[part.entities])
+    cells = np.vstack([found.root_weights, rows.reshape(-1, data[0].size)[:, positions]])
+    entity, (blocks, time) = part.entities[part.entity], np.divmod(part.time, size)
     return {
         int(block): (entity[blocks == block], time[blocks == block], cells[:, blocks == block])
         for block in np.unique(blocks)

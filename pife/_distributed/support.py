@@ -2,11 +2,11 @@
 
 import ast
 from collections.abc import Collection, Hashable
+from typing import TypeGuard
 
 import numpy as np
 
 from pife._formula.environment import Namespace
-from pife._formula.functions import ENTITY_FUNCTIONS, ROW_FUNCTIONS
 from pife._formula.parse import Factor, Formula, factors_of, syntax_tree
 from pife._panel.panel import not_on_dask
 
@@ -21,29 +21,53 @@ _AS_A_COLUMN = "Compute it as a column of the frame first."
 def require_supported(
     formula: Formula, namespace: Namespace, columns: Collection[Hashable]
 ) -> None:
-    """Allow regressors that are computed row by row, and characteristics that need no rows.
+    """Allow regressors that need one entity's rows at most, and any function of characteristics.
 
     Any other, such as ``x - x.mean()``, would silently differ between partitions.
     """
-    if formula.entity_effects:
-        raise not_on_dask("EntityEffects")
-    if formula.has_entity_level:
-        raise not_on_dask("EntityTrends" if formula.entity_trends else "factors(...)")
-    for factor in factors_of(formula.loadings):
-        for node in ast.walk(syntax_tree(factor.code)):
-            if isinstance(node, ast.Name) and node.id in {*ROW_FUNCTIONS, *ENTITY_FUNCTIONS}:
-                raise not_on_dask(repr(factor.name), _AS_A_COLUMN)
+    if formula.factors:
+        raise not_on_dask("factors(...)")
+    for call in panel_calls(factors_of(formula.loadings), namespace):
+        if not _row_by_row(call, namespace, columns):
+            raise not_on_dask(repr(ast.unparse(call)), _AS_A_COLUMN)
     for factor in factors_of([(formula.dependent,), *formula.regressors]):
         if not _row_by_row(syntax_tree(factor.code), namespace, columns):
             raise not_on_dask(repr(factor.name), _AS_A_COLUMN)
 
 
-def columns_used(factors: Collection[Factor], columns: Collection[Hashable]) -> list[Hashable]:
-    """Return the columns that the factors may read, by name or through ``Q()``."""
-    nodes = [node for factor in factors for node in ast.walk(syntax_tree(factor.code))]
+def panel_calls(factors: Collection[Factor], namespace: Namespace) -> list[ast.Call]:
+    """Return the outermost calls of ``lag``, ``entity_mean`` and their kind."""
+    return [node for node in _outer_nodes(factors, namespace) if _is_panel_call(node, namespace)]
+
+
+def columns_used(
+    factors: Collection[Factor],
+    columns: Collection[Hashable],
+    outside_calls_of: Namespace | None = None,
+) -> list[Hashable]:
+    """Return the columns that the factors may read, by name or through ``Q()``.
+
+    Given a namespace, those that only its `panel_calls` read are left out.
+    """
+    nodes = _outer_nodes(factors, outside_calls_of)
     words = {node.id for node in nodes if isinstance(node, ast.Name)}
     quoted = {node.value for node in nodes if isinstance(node, ast.Constant)}
     return [name for name in columns if name in words or name in quoted]
+
+
+def _outer_nodes(factors: Collection[Factor], namespace: Namespace | None) -> list[ast.AST]:
+    nodes: list[ast.AST] = [syntax_tree(factor.code) for factor in factors]
+    # The list grows as it is read.
+    for node in nodes:
+        if namespace is None or not _is_panel_call(node, namespace):
+            nodes.extend(ast.iter_child_nodes(node))
+    return nodes
+
+
+def _is_panel_call(node: ast.AST, namespace: Namespace) -> TypeGuard[ast.Call]:
+    return isinstance(node, ast.Call) and namespace.is_panel_function(
+        getattr(node.func, "id", None)
+    )
 
 
 def _row_by_row(node: ast.AST, namespace: Namespace, columns: Collection[Hashable]) -> bool:
@@ -53,7 +77,12 @@ def _row_by_row(node: ast.AST, namespace: Namespace, columns: Collection[Hashabl
         function = namespace.function(name) if name else _attribute(node.func, namespace)
         if name == "C":
             parts = list(node.args[:1])
-        elif name in {"I", "Q"} or isinstance(function, np.ufunc) or function in _ROW_BY_ROW:
+        elif (
+            name in {"I", "Q"}
+            or namespace.is_panel_function(name)
+            or isinstance(function, np.ufunc)
+            or function in _ROW_BY_ROW
+        ):
             parts = [*node.args, *node.keywords]
         else:
             return False

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -13,11 +14,13 @@ import pandas as pd
 from pife._data import alignment
 from pife._data.index import PanelIndex, sorted_labels
 from pife._data.labels import refuse_lookalikes
-from pife._data.periods import read_calendar
+from pife._data.periods import Calendar, read_calendar
 from pife._data.table import Table, representative_rows, take, varies_within_entity
-from pife._distributed.partitions import Partitions, Reader, total
-from pife._distributed.support import columns_used
+from pife._distributed.partitions import Partitions, Reader, require_together, total
+from pife._distributed.support import columns_used, panel_calls
 from pife._formula.contrasts import among
+from pife._formula.evaluate import evaluate
+from pife._formula.learned import Notes
 from pife._formula.parse import Factor, factors_of
 from pife._formula.rows import Rows, UnknownNameError
 from pife._formula.values import Cause, any_missing
@@ -26,7 +29,8 @@ from pife._messages import show
 from pife._panel.build import evaluate_rows
 from pife._panel.panel import Sample, not_on_dask
 from pife._panel.recipe import Characteristics, make_recipe, refuse_infinite
-from pife._panel.report import count_rows, report_dropped
+from pife._panel.report import count_rows, report_dropped, report_notes
+from pife._panel.series import Series
 from pife._panel.source import check_groups
 from pife._typing import Bools, FrameLike, Ints
 from pife.exceptions import DataError
@@ -66,7 +70,7 @@ class _Kind:
 
 @dataclass(frozen=True)
 class _Survey:
-    """`columns` and `counts` (rows given, rows complete) have one row per entity."""
+    """`columns` and `counts` (rows given, rows complete, partitions) have one row per entity."""
 
     columns: pd.DataFrame
     counts: pd.DataFrame
@@ -74,6 +78,7 @@ class _Survey:
     kinds: dict[Factor, _Kind]
     causes: Counter[Cause]
     total_weight: float
+    notes: Notes
 
     def merge(self, other: _Survey) -> _Survey:
         shared = {f: k.merge(other.kinds[f]) for f, k in self.kinds.items() if f in other.kinds}
@@ -84,6 +89,7 @@ class _Survey:
             self.kinds | other.kinds | shared,
             self.causes + other.causes,
             self.total_weight + other.total_weight,
+            _merge_notes(self.notes, other.notes),
         )
 
 
@@ -101,25 +107,30 @@ def survey(partitions: Partitions) -> DistributedSample:
     reader, formula = partitions.reader, partitions.reader.formula
     names = [*partitions.frame.columns, *filter(None, [partitions.frame.index.name])]
     beside = list(getattr(partitions.characteristics, "columns", []))
-    raw = [name for name in columns_used(factors_of(formula.loadings), names) if name not in beside]
-    found = _run(partitions, raw, None)
+    outer = columns_used(factors_of(formula.loadings), names, reader.namespace)
+    # Nothing in this pass but lag() and its kind needs whole entities.
+    surveyed = partitions if reader.has_panel_calls else replace(partitions, splits_entities=False)
+    found = _run(surveyed, [name for name in outer if name not in beside], None)
     table = _entity_table(found.columns, partitions.characteristics)
     counts = found.counts.reindex(table.index.entities).to_numpy()
+    if reader.has_panel_calls:
+        require_together(table.index.entities, counts[:, 2])
     characteristics = Characteristics.evaluate(formula, Rows(table, reader.namespace))
     missing = characteristics.missing
     located = ~any_missing(missing, len(counts))
     kept, causes = located & (counts[:, 1] > 0), found.causes
     causes.update({cause: int(counts[where, 0].sum()) for cause, where in missing.items()})
     nobs, n_given = int(counts[kept, 1].sum()), int(counts[:, 0].sum())
+    report_notes(found.notes)
     report_dropped(causes, nobs, n_given)
     entities = table.index.entities[kept]
     if counts[~located, 1].any():
         # Some periods, categories and weights may have come from these entities alone.
-        found = _run(partitions, [], entities)
-    _, periods, _ = sorted_labels(np.arange(len(found.periods)), found.periods, "time")
-    calendar, _ = read_calendar(periods, None)
+        found = _run(surveyed, [], entities)
+    calendar = _calendar(reader, found.periods)
+    series = Series(formula, {}, {}, {}).of(np.ones(len(calendar.labels), dtype=bool), calendar)
     variables = {factor: kind.settle() for factor, kind in found.kinds.items()}
-    recipe = make_recipe(variables, characteristics, kept, calendar, np.empty((len(periods), 0)))
+    recipe = make_recipe(variables, characteristics, kept, calendar, series)
     return DistributedSample(
         # The workers code each partition with these, y's included.
         recipe=replace(recipe, templates=variables),
@@ -137,7 +148,9 @@ def cluster_codes(partitions: Partitions, entities: pd.Index, clusters: FrameLik
     if isinstance(clusters, str):
         if clusters not in [*partitions.frame.columns, partitions.frame.index.name]:
             raise DataError(f"clusters={clusters!r} is not a column of the data. Check its name.")
-        parts = partitions.tasks(_read_clusters, (partitions.reader, clusters), clusters)
+        parts = replace(partitions, splits_entities=False).tasks(
+            _read_clusters, (partitions.reader, clusters), clusters
+        )
         found = total(parts, _merge_columns)
         assert found is not None
         clusters = found[clusters]
@@ -149,6 +162,13 @@ def cluster_codes(partitions: Partitions, entities: pd.Index, clusters: FrameLik
     if (codes < 0).any():
         raise DataError(f"Entity {show(entities[codes < 0][0])} has no cluster. Give it one.")
     return codes
+
+
+def _calendar(reader: Reader, periods: pd.Index) -> Calendar:
+    """Return the calendar of the sample's `periods`."""
+    if reader.calendar is not None:
+        return reader.calendar.subset(np.flatnonzero(reader.calendar.labels.isin(periods)))
+    return read_calendar(sorted_labels(np.arange(len(periods)), periods, "time")[1], None)[0]
 
 
 def _bare_table(entities: pd.Index) -> Table:
@@ -166,7 +186,9 @@ def _read_clusters(frame: pd.DataFrame, shared: tuple[Reader, str]) -> pd.DataFr
 
 def _run(partitions: Partitions, raw: list[Hashable], entities: pd.Index | None) -> _Survey:
     try:
-        parts = partitions.tasks(_survey_partition, (partitions.reader, raw, entities), *raw)
+        inside = columns_used(_summaries(partitions.reader), partitions.frame.columns)
+        shared = partitions.reader, raw, entities
+        parts = partitions.tasks(_survey_partition, shared, *raw, *inside)
         found = total(parts, _Survey.merge)
     except UnknownNameError as error:
         # The worker saw only the columns in use.
@@ -185,7 +207,12 @@ def _survey_partition(
     reader, raw, entities = shared
     source = reader.read(frame)
     table, index = source.table, source.table.index
-    variables, missing = evaluate_rows(source, Rows(table, source.namespace))
+    given = Rows(table, source.namespace)
+    variables, missing = evaluate_rows(source, given)
+    columns = {name: table.by_entity(name) for name in raw}
+    per_entity = replace(given, per_entity=True)
+    for summary in evaluate(_summaries(reader), per_entity)[0]:
+        columns[summary.code] = given.learned.by_entity[per_entity.key(summary.code)]
     rows = ~any_missing(missing, len(index))
     if entities is not None:
         rows &= index.entities.isin(entities)[index.entity]
@@ -195,13 +222,26 @@ def _survey_partition(
     )
     counts = [np.bincount(e, minlength=index.shape[0]) for e in (index.entity, index.entity[rows])]
     return _Survey(
-        pd.DataFrame({name: table.by_entity(name) for name in raw}, index.entities),
-        pd.DataFrame(np.column_stack(counts), index.entities),
+        pd.DataFrame(columns, index.entities),
+        pd.DataFrame(np.column_stack([*counts, np.ones_like(counts[0])]), index.entities),
         index.periods[np.bincount(index.time[rows], minlength=index.shape[1]) > 0],
         {f: _kind(f, v, rows, frame) for f, v in variables.items()} if rows.any() else {},
         Counter(count_rows(missing)),
         float(rows.sum() if source.weights is None else source.weights[rows].sum()),
+        given.notes,
     )
+
+
+def _summaries(reader: Reader) -> list[Factor]:
+    """Return the calls within ``loadings`` that need an entity's rows, as factors of their own."""
+    texts = map(ast.unparse, panel_calls(factors_of(reader.formula.loadings), reader.namespace))
+    return [Factor(code=text, name=text) for text in dict.fromkeys(texts)]
+
+
+def _merge_notes(one: Notes, other: Notes) -> Notes:
+    """Add up the rows that were passed over; all partitions share a calendar, and its notes."""
+    left_out = Counter(one.left_out_of_summaries) + Counter(other.left_out_of_summaries)
+    return replace(one, left_out_of_summaries=dict(left_out))
 
 
 def _kind(factor: Factor, variable: Variable, rows: Bools, frame: pd.DataFrame) -> _Kind:

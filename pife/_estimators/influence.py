@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from pife._estimators.regression import Moments, regressor_leverage
+from pife._estimators.moments import Moments
 from pife._known.projection import HIGH_LEVERAGE
 from pife._messages import listing, warn
 from pife._typing import Ints
@@ -46,7 +46,7 @@ def warn_short(short: pd.Index, n_parameters: int, what: str) -> None:
 
 def warn_dominant(entities: pd.Index, moments: Moments) -> None:
     """Name the entities whose leverage in the regressors is near one."""
-    dominant = entities[regressor_leverage(moments, HIGH_LEVERAGE) > HIGH_LEVERAGE]
+    dominant = entities[moments.regressor_leverage(HIGH_LEVERAGE) > HIGH_LEVERAGE]
     if len(dominant):
         warn(
             f"Leverage in the regressors is near one for entity {listing(dominant)}: a "

@@ -14,60 +14,9 @@ import numpy as np
 
 from pife._chunks import chunks
 from pife._data.periods import Calendar
-from pife._known.projection import EXACT_FIT
+from pife._estimators.moments import Moments
 from pife._layout.base import Layout
 from pife._typing import Bools, Floats, Ints
-
-
-@dataclass(frozen=True)
-class Moments:
-    """Each entity's sum over t of v v' / (1 - h)^p, with v = (x, e) and h the leverage.
-
-    `plain`, `half` and `full` have p = 0, 1/2 and 1, and shape (N, Q + 1, Q + 1).
-    """
-
-    plain: Floats
-    half: Floats
-    full: Floats
-
-    @classmethod
-    def from_rows(cls, layout: Layout, rows: Floats, leverage: Floats | None = None) -> Moments:
-        """Sum rows (Q + 1, ...), with a leverage for each."""
-        plain = layout.entity_products(rows)
-        if leverage is None:
-            return cls(plain, plain, plain)
-        scale = leverage_scale(leverage)
-        if scale.shape[1:] == (1,):
-            return cls(plain, plain * scale[:, :, None], plain * scale[:, :, None] ** 2)
-        return cls(
-            plain, layout.entity_products(rows, scale), layout.entity_products(rows, scale**2)
-        )
-
-
-def grams(moments: Floats) -> Floats:
-    """Return the x x' part of moments, shape (N, Q, Q)."""
-    return moments[:, :-1, :-1]
-
-
-def scores(moments: Floats) -> Floats:
-    """Return the x e part of moments, shape (N, Q)."""
-    return moments[:, :-1, -1]
-
-
-def regressor_leverage(moments: Moments, above: float) -> Floats:
-    """Return each entity's leverage in the regressors where it may exceed `above`; else zero."""
-    full = grams(moments.full)
-    suspects = np.einsum("nqq->n", full) > above
-    largest = np.zeros(len(full))
-    largest[suspects] = np.linalg.eigvalsh(full[suspects])[:, -1]
-    return largest
-
-
-def leverage_scale(leverage: Floats) -> Floats:
-    """Return (1 - h)^(-1/2), or zero where the row is fitted exactly."""
-    gap = 1 - leverage
-    gap[gap < EXACT_FIT] = np.inf
-    return np.reciprocal(np.sqrt(gap, out=gap), out=gap)
 
 
 def combine(rows: Floats, slopes: Floats) -> Floats:
@@ -105,7 +54,7 @@ class Regression:
 
     @property
     def n_entities(self) -> int:
-        return len(self.moments.plain)
+        return self.moments.n_entities
 
     @property
     def counted(self) -> Bools:
@@ -125,7 +74,7 @@ class Regression:
 
     @property
     def resid_ss(self) -> float:
-        return float(self.moments.plain[:, -1, -1].sum())
+        return self.moments.resid_ss
 
     @property
     def explained_ss(self) -> float:
@@ -134,14 +83,6 @@ class Regression:
     def sandwich(self, meat: Floats) -> Floats:
         """Take a covariance (Q, Q) in orthonormal coordinates to the coefficients'."""
         return self.root @ meat @ self.root.T
-
-    def between_entities(self, left: Floats, right: Floats) -> Floats | None:  # noqa: ARG002
-        """Return a_i' P_ij b_j for the `counted` entities.
-
-        P is the hat matrix of what was removed. The two vectors are given by loadings
-        (2, N, Q) on x / sqrt(1 - h) and on x / (1 - h). None leaves these terms out.
-        """
-        return None
 
 
 def cross_products(rows: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """Calls that pife makes itself: its functions along time, and patsy's stateful transforms."""
 
+import numbers
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,18 +21,22 @@ from pife.exceptions import DataError
 
 
 def along_time(rows: Rows, function: str, text: str, x: Values, k: int = 1) -> Values:
-    """Evaluate ``lag`` or ``diff``."""
+    """Evaluate ``lag``, ``lead`` or ``diff``."""
     index = rows.table.index
-    k = whole_number("The k of lag and diff", k, 1)
+    forward = function == "lead"
+    if function != "diff" and isinstance(k, numbers.Integral) and k < 0:
+        forward, k = not forward, -k
+    k = whole_number("The k of lag, lead and diff", k, 1) * (-1 if forward else 1)
     earlier = earlier_rows(index, k)
-    rows.notes.periods_after_gaps.extend(index.calendar.after_gaps(k, text))
+    lost = rows.notes.periods_before_gaps if forward else rows.notes.periods_after_gaps
+    lost.extend(index.calendar.after_gaps(k, text))
     special = {cause: where for cause, where in x.missing.items() if cause.kind != "missing"}
     parts = [{cause: where[earlier] & (earlier >= 0) for cause, where in special.items()}]
     if function == "diff":
         parts.append(special)
     if rows.fitted is not None:
         parts.append({Cause(text, "not given"): _not_given(rows, earlier, k)})
-    result = (lag if function == "lag" else diff)(_series(x, rows), earlier)
+    result = (diff if function == "diff" else lag)(_series(x, rows), earlier)
     return Values.of(result, Cause(text), pooled(parts))
 
 

@@ -13,7 +13,7 @@ import cloudpickle
 import numpy as np
 import patsy.builtins
 
-from pife._formula.functions import Categories, Linear
+from pife._formula.functions import ENTITY_FUNCTIONS, ROW_FUNCTIONS, Categories, Linear
 from pife._formula.parse import Factor, syntax_tree
 from pife._messages import caller_variables, warn
 from pife._typing import Floats
@@ -46,6 +46,12 @@ class Namespace:
         """Return the callable of this name, or None: a variable `I` does not hide I()."""
         found = (scope.get(name) for scope in (_RESERVED, self.variables, _PROVIDED))
         return next(filter(callable, found), None)
+
+    def is_panel_function(self, name: object) -> bool:
+        """Whether a call of this name works along an entity's rows. A caller's `lead` wins."""
+        if name == "lead" and callable(self.variables.get("lead")):
+            return False
+        return name in ROW_FUNCTIONS or name in ENTITY_FUNCTIONS
 
     def scope(self) -> ChainMap[str, Any]:
         """Return every name that is not a column."""

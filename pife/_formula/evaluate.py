@@ -18,7 +18,7 @@ import pandas as pd
 
 from pife._data.table import no_such_column
 from pife._formula.calls import along_time, over_time, transformed
-from pife._formula.functions import ENTITY_FUNCTIONS, ROW_FUNCTIONS, Categories, Linear
+from pife._formula.functions import ROW_FUNCTIONS, Categories, Linear
 from pife._formula.operands import as_quantity, checked_operands
 from pife._formula.operation import Operation
 from pife._formula.parse import Factor, syntax_tree
@@ -218,7 +218,7 @@ class _Reducer:
             return None
         if name == "Q":
             return self._named(self._constant(call.args[0]))
-        if name in {*ROW_FUNCTIONS, *ENTITY_FUNCTIONS}:
+        if self._rows.namespace.is_panel_function(name):
             return self._panel_call(name, call, text)
         function = self._function(name)
         if function in (Categories, Linear):
@@ -236,6 +236,9 @@ class _Reducer:
                 f"{text!r} varies over time, so it is not a characteristic. "
                 "Wrap it in entity_mean() or initial()."
             )
+        if self._rows.table.elsewhere:
+            # The workers have evaluated it, and the table holds it under its text.
+            return self._rows.column(text)
         every_row = replace(self._rows, per_entity=False, sample=None, nested=True)
         x = _Reducer(every_row, call.args[0]).column(call.args[0])
         x = as_quantity(x) if function in {"diff", "entity_mean"} else x

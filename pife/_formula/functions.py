@@ -32,7 +32,7 @@ class Linear:
 
 def earlier_rows(index: PanelIndex, k: int) -> Ints:
     """Return the position of each row's entity `k` periods earlier; -1 across a gap."""
-    period = index.calendar.earlier(k, "lag() or diff()")[index.time]
+    period = index.calendar.earlier(k, "lag() or diff()" if k > 0 else "lead()")[index.time]
     cell = np.where(period < 0, -1, index.cell - index.time + period)
     return pd.Index(index.cell).get_indexer(pd.Index(cell))
 
@@ -70,7 +70,7 @@ def initial(index: PanelIndex, x: pd.Series) -> pd.Series:
     return take(nullable(x), first, index.entities)
 
 
-ROW_FUNCTIONS = ("lag", "diff")
+ROW_FUNCTIONS = ("lag", "diff", "lead")
 ENTITY_FUNCTIONS: dict[str, Callable[..., pd.Series]] = {
     "entity_mean": entity_mean,
     "initial": initial,

@@ -91,5 +91,6 @@ class Notes:
     """What the evaluation came across that the user should hear of, or the fit allow for."""
 
     periods_after_gaps: list[Any] = field(default_factory=list)
+    periods_before_gaps: list[Any] = field(default_factory=list)
     left_out_of_summaries: dict[str, int] = field(default_factory=dict)
     single_precision: bool = False

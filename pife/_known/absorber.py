@@ -12,15 +12,15 @@ from functools import cached_property
 
 import numpy as np
 
-from pife._known.linked import Linked, link
+from pife._known.linked.choose import link
+from pife._known.linked.leverage import raised, raising_factor
+from pife._known.linked.system import Solver, System
 from pife._known.own_slopes import OwnSlopes
 from pife._known.part import KnownPart
 from pife._known.projection import EXACT_FIT, HIGH_LEVERAGE, Projection
 from pife._layout.base import Layout, product_at
 from pife._sieve.basis import Basis
 from pife._typing import Bools, Floats, Ints
-
-_MOST_RAISED = 100.0
 
 
 @dataclass(frozen=True)
@@ -61,16 +61,17 @@ class Absorber:
     layout: Layout
     own: OwnSlopes
     projection: Projection
-    linked: Linked | None
+    linked: Solver | None
 
     @classmethod
     def build(cls, known: KnownPart, layout: Layout) -> Absorber:
         """Factor both sides, and what links them."""
         own = OwnSlopes.build(layout, known.series)
-        heard = layout if own.leaves_residuals.all() else layout.only(own.leaves_residuals)
+        heard = heard_in(own)
         projection = Projection.build(known.basis, heard)
         commute = heard.is_even or not known.n_series or not projection.rank
-        return cls(known, layout, own, projection, None if commute else link(own, projection))
+        linked = None if commute else link(System.in_memory(own, projection))
+        return cls(known, layout, own, projection, linked)
 
     @property
     def rank(self) -> int:
@@ -106,27 +107,11 @@ class Absorber:
 
     @cached_property
     def leverage(self) -> Floats:
-        """Each row's leverage in the basis.
-
-        Slopes that do not commute with the projection use up part of what the other entities
-        say about a period. All odds h / (1 - h) are then raised by one factor, so that the
-        leverage within entities sums to the number of parameters, as it must.
-        """
-        leverage = self.projection.leverage
+        """Each row's leverage in the basis; approximate if the two sides are `linked`."""
         if self.linked is None:
-            return leverage
-        from scipy.optimize import brentq
-
-        def raised(factor: float) -> Floats:
-            return np.asarray(factor * leverage / (1 + (factor - 1) * leverage))
-
-        def excess(factor: float) -> float:
-            return float(np.vdot(raised(factor), within)) - n_parameters
-
-        within, n_parameters = 1 - self.own.leverage, self.rank - int(self.own.ranks.sum())
-        if excess(1) >= 0 or excess(_MOST_RAISED) <= 0:
-            return leverage if excess(1) >= 0 else raised(_MOST_RAISED)
-        return raised(brentq(excess, 1, _MOST_RAISED, xtol=1e-14))
+            return self.projection.leverage
+        system = System.in_memory(self.own, self.projection)
+        return raised(self.projection.leverage, raising_factor(system, self.linked.nullity))
 
     def determines(self, entity: Ints, time: Ints) -> Bools:
         """Find the cells in which the sample pins the known part down.
@@ -143,16 +128,26 @@ class Absorber:
         values = layout.product(made_up.slopes, known.series) * layout.root_weights
         self.projection.subtract(values, -made_up.coefficients, layout.root_weights)
         cells = known.basis, known.series, entity, time
-        return agree(self.remove_scaled(values).at(*cells), made_up.at(*cells))
+        return agree(self.remove_scaled(values[None])[0].at(*cells), made_up.at(*cells))
 
     def residuals(self, data: Floats) -> tuple[Floats, list[Absorbed]]:
         """Return what is left of each of data (k, ...), times the root weights, and the fits."""
         rows = np.array(data, order="C")
-        return rows, [self.remove(values) for values in rows]
+        return rows, self._remove(rows)
 
     def remove(self, values: Floats) -> Absorbed:
-        """Turn values into their residuals times the root weights, in place."""
-        known, layout, basis = self.known, self.layout, self.known.basis
+        """Turn one variable into its residuals times the root weights, in place."""
+        return self._remove(values[None])[0]
+
+    def _remove(self, rows: Floats) -> list[Absorbed]:
+        means = [self._centre(values) for values in rows]
+        centred_ss = [float(np.vdot(values, values)) for values in rows]
+        fits = self.remove_scaled(rows, demeaned=self.known.entity_level)
+        return list(map(self._with_means, fits, means, centred_ss))
+
+    def _centre(self, values: Floats) -> tuple[Floats, Floats]:
+        """Remove the periods' and entities' means, and scale by the root weights, in place."""
+        known, layout = self.known, self.layout
         # The means are in the span. Removing them first keeps a large offset harmless.
         period_means: Floats = np.zeros(layout.n_periods)
         entity_means: Floats = np.zeros(layout.n_entities)
@@ -163,15 +158,25 @@ class Absorber:
             entity_means = layout.entity_means(values)
             values -= layout.of_entities(entity_means)
         values *= layout.root_weights
-        centred_ss = float(values.ravel() @ values.ravel())
-        fit = self.remove_scaled(values, demeaned=known.entity_level)
-        coefficients = fit.coefficients + basis.fit(np.ones((layout.n_entities, 1))) * period_means
-        slopes = fit.slopes + np.outer(entity_means, known.series.sum(axis=0))
+        return period_means, entity_means
+
+    def _with_means(
+        self, fit: Absorbed, means: tuple[Floats, Floats], centred_ss: float
+    ) -> Absorbed:
+        (period_means, entity_means), series = means, self.known.series
+        coefficients = fit.coefficients + self._constant * period_means
+        if not self.known.n_series:
+            return Absorbed(coefficients, fit.slopes, centred_ss)
+        slopes = fit.slopes + np.outer(entity_means, series.sum(axis=0))
         # A new entity's slopes are taken as zero, so c_t keeps all that the basis explains.
         explained = self.explained(slopes)
-        return Absorbed(
-            coefficients + explained @ known.series.T, slopes - basis.times(explained), centred_ss
-        )
+        slopes -= self.known.basis.times(explained)
+        return Absorbed(coefficients + explained @ series.T, slopes, centred_ss)
+
+    @cached_property
+    def _constant(self) -> Floats:
+        """The basis's coefficients (P, 1) for a constant."""
+        return self.known.basis.fit(np.ones((self.layout.n_entities, 1)))
 
     def explained(self, slopes: Floats) -> Floats:
         """Regress the entities' slopes (N, k) on the basis; return the coefficients (P, k)."""
@@ -190,21 +195,28 @@ class Absorber:
             return None
         return measured, Projection.across(known.basis, measured.astype(float)).periods.roots[0]
 
-    def remove_scaled(self, values: Floats, *, demeaned: bool = False) -> Absorbed:
-        """Turn values that are scaled by the root weights into their residuals, in place."""
+    def remove_scaled(self, rows: Floats, *, demeaned: bool = False) -> list[Absorbed]:
+        """Turn rows (r, ...) that are scaled by the root weights into their residuals, in place."""
         own, projection, layout = self.own, self.projection, self.layout
-        if demeaned and self.known.n_series == 1:
-            slopes: Floats = np.zeros((layout.n_entities, 1))
-        else:
-            slopes = own.remove(values, precisely=self.linked is not None)
-        coordinates = projection.coordinates(values)
+        precisely = self.linked is not None
+        slopes = np.zeros((len(rows), layout.n_entities, self.known.n_series))
+        if not (demeaned and self.known.n_series == 1):
+            slopes += [own.remove(values, precisely=precisely) for values in rows]
+        coordinates = np.array([projection.coordinates(values) for values in rows])
         if self.linked is not None:
-            coordinates = self.linked.solve(coordinates, float(np.linalg.norm(values)))
+            sizes = np.array([np.linalg.norm(values) for values in rows])
+            coordinates = self.linked.solve(coordinates, sizes)
         coefficients = projection.periods.coefficients(coordinates)
-        projection.subtract(values, coefficients, layout.root_weights)
-        if not layout.is_even:
-            slopes += own.remove(values, precisely=self.linked is not None)
-        return Absorbed(coefficients, slopes)
+        for j, values in enumerate(rows):
+            projection.subtract(values, coefficients[j], layout.root_weights)
+            if not layout.is_even:
+                slopes[j] += own.remove(values, precisely=precisely)
+        return list(map(Absorbed, coefficients, slopes))
+
+
+def heard_in(own: OwnSlopes) -> Layout:
+    """Return the layout with no weight for the entities that their own slopes fit exactly."""
+    return own.layout if own.leaves_residuals.all() else own.layout.only(own.leaves_residuals)
 
 
 def agree(found: Floats, truth: Floats) -> Bools:

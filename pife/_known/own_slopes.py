@@ -40,9 +40,10 @@ class OwnSlopes:
             return cls(
                 layout, series, np.eye(k) / np.where(sizes > 0, sizes, np.inf)[:, None, None]
             )
-        values, vectors = np.linalg.eigh(
-            weighted_grams(layout.matrix(layout.root_weights**2), series)
-        )
+        grams = weighted_grams(layout.matrix(layout.root_weights**2), series)
+        if k == 1:
+            return cls(layout, series, np.where(grams > 0, grams, np.inf) ** -0.5)
+        values, vectors = np.linalg.eigh(grams)
         clear = values[:, 0] > _RESOLVED * values[:, -1]
         roots = np.zeros(vectors.shape)
         roots[clear] = vectors[clear] / np.sqrt(values[clear])[:, None, :]
@@ -67,12 +68,15 @@ class OwnSlopes:
         return np.asarray(self.layout.rows_per_entity > self.ranks)
 
     @cached_property
-    def _lose_digits(self) -> bool:
+    def lose_digits(self) -> bool:
+        """Whether the series are nearly collinear in some entity's rows."""
+        if self.series.shape[1] < 2:
+            return False
         lengths = np.linalg.norm(self.roots, axis=1)
         shortest = lengths.min(axis=1, where=lengths > 0, initial=np.inf)
         return bool((lengths.max(axis=1, initial=0) > 10 * shortest).any())
 
-    @property
+    @cached_property
     def leverage(self) -> Floats:
         """Each row's weight in its own fit."""
         return np.asarray(sum(self.unit(j) ** 2 for j in range(self.series.shape[1])))
@@ -95,7 +99,7 @@ class OwnSlopes:
         if that is asked for `precisely`.
         """
         layout = self.layout
-        if precisely and self._lose_digits:
+        if precisely and self.lose_digits:
             return self.remove(values) + self.remove(values)
         if not self.series.shape[1]:
             return np.zeros((layout.n_entities, 0))

@@ -6,25 +6,30 @@ length 1 when all periods are alike. Values are scaled by the root weights.
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from pife._chunks import chunks
+from pife._known.small_regressions import triangular_inverses
 from pife._layout.base import Block, Layout
 from pife._layout.grid import Grid
 from pife._layout.row_list import RowList
 from pife._memory import require_memory
 from pife._sieve.basis import Basis, root_of_gram, root_of_rows
-from pife._typing import Bools, Floats, Ints
+from pife._typing import Floats, Ints
 
 # A Cholesky factor keeps ten digits up to this condition number.
 _LARGEST_CONDITION = 1e6
 _MOST_CELLS_TO_FACTOR = 5_000_000
+# Up to this many stored columns, a list's rows each keep their own copy of them.
+_MOST_PER_ROW = 20
 # A row whose leverage is this close to one is fitted exactly.
 EXACT_FIT = 1e-9
 HIGH_LEVERAGE = 0.99
@@ -48,10 +53,9 @@ class PeriodRoots:
         """Factor `grams` (T', P, P); the rows of `members` resolve a nearly singular one better."""
         roots = np.zeros((len(grams), *basis.root.shape))
         ranks = np.zeros(len(grams), dtype=int)
-        for period, gram in enumerate(basis.root.T @ grams @ basis.root):
-            if not gram.any():
+        for period, (gram, root) in enumerate(_factored(grams, basis.root)):
+            if root is None and not gram.any():
                 continue
-            root = _inverse_cholesky(gram)
             if root is None and members is not None:
                 entities, scale = members(period)
                 if len(entities) * basis.rank <= _MOST_CELLS_TO_FACTOR:
@@ -63,21 +67,27 @@ class PeriodRoots:
         return cls(roots, ranks)
 
     def coordinates(self, cross: Floats) -> Floats:
-        """Turn Phi' W_t v_t (P, T) into coordinates (T, L) in the orthonormal bases."""
-        if len(self.roots) == 1:
-            return np.asarray(cross.T @ self.roots[0])
-        return np.asarray((cross.T[:, None, :] @ self.roots)[:, 0])
+        """Turn Phi' W_t v_t (..., P, T) into coordinates (..., T, L) in the orthonormal bases."""
+        return _by_period(cross.swapaxes(-1, -2), self.roots)
 
     def coefficients(self, coordinates: Floats) -> Floats:
-        """Turn coordinates (T, L) into coefficients (P, T) of the basis."""
-        if len(self.roots) == 1:
-            return np.asarray(self.roots[0] @ coordinates.T)
-        return np.ascontiguousarray((self.roots @ coordinates[:, :, None])[:, :, 0].T)
+        """Turn coordinates (..., T, L) into coefficients (..., P, T) of the basis."""
+        coefficients = _by_period(coordinates, self.roots.transpose(0, 2, 1))
+        return np.ascontiguousarray(coefficients.swapaxes(-1, -2))
 
     def solve(self, cross: Floats) -> Floats:
         """Turn Phi' W_t v_t (P, T) into regression coefficients (P, T)."""
         # The root is applied twice: its square would lose twice the digits.
         return self.coefficients(self.coordinates(cross))
+
+
+def _by_period(vectors: Floats, matrices: Floats) -> Floats:
+    """Multiply vectors (..., T, m) by their period's matrix (T', m, n)."""
+    if len(matrices) == 1:
+        return np.asarray(vectors @ matrices[0])
+    stacked = vectors.reshape(-1, *vectors.shape[-2:]).transpose(1, 0, 2)
+    products = np.ascontiguousarray(stacked) @ matrices
+    return np.asarray(products.transpose(1, 0, 2).reshape(*vectors.shape[:-1], -1))
 
 
 def require_room_for_periods(basis: Basis, n_periods: int) -> None:
@@ -89,13 +99,28 @@ def require_room_for_periods(basis: Basis, n_periods: int) -> None:
     )
 
 
-def _inverse_cholesky(gram: Floats) -> Floats | None:
+def _factored(grams: Floats, root: Floats) -> Iterator[tuple[Floats, Floats | None]]:
+    """Yield each of grams (T, P, P) in the coordinates of `root`, with its inverse root."""
+    for some in chunks(len(grams), 4 * grams[0].size):
+        turned = root.T @ grams[some] @ root
+        yield from zip(turned, _inverse_choleskys(turned), strict=True)
+
+
+def _inverse_choleskys(grams: Floats) -> list[Floats | None]:
+    """Return R with R' gram R = I for each of grams (n, L, L); None if it would lose digits."""
     try:
-        inverse = np.asarray(np.linalg.inv(np.linalg.cholesky(gram).T))
+        inverses = triangular_inverses(np.linalg.cholesky(grams)).transpose(0, 2, 1)
     except np.linalg.LinAlgError:
-        return None
-    condition = np.diag(gram).max() * np.einsum("jk,jk->", inverse, inverse)
-    return inverse if condition < _LARGEST_CONDITION else None
+        if len(grams) == 1:
+            return [None]
+        return [_inverse_choleskys(gram[None])[0] for gram in grams]
+    conditions = np.einsum("tjj->tj", grams).max(axis=1) * np.einsum(
+        "tjk,tjk->t", inverses, inverses
+    )
+    return [
+        root if condition < _LARGEST_CONDITION else None
+        for root, condition in zip(inverses, conditions, strict=True)
+    ]
 
 
 @dataclass(frozen=True)
@@ -110,12 +135,18 @@ class Projection(ABC):
     @staticmethod
     def build(basis: Basis, layout: Layout) -> Projection:
         """Factor each period's cross-product of the basis."""
-        kind: type[Projection] = OnList if isinstance(layout, RowList) else OnGrid
         if not basis.rank or (layout.is_even and (layout.root_weights == 1).all()):
-            return kind(basis, layout, PeriodRoots(basis.root[None], np.array([basis.rank])), None)
+            return Projection.on(
+                basis, layout, PeriodRoots(basis.root[None], np.array([basis.rank]))
+            )
         require_room_for_periods(basis, 1 if layout.is_even else layout.n_periods)
-        grams, members = kind._grams(basis, layout)
-        return kind(basis, layout, PeriodRoots.from_grams(basis, grams, members), grams)
+        grams, members = period_grams(basis, layout)
+        return _kind(layout)(basis, layout, PeriodRoots.from_grams(basis, grams, members), grams)
+
+    @staticmethod
+    def on(basis: Basis, layout: Layout, periods: PeriodRoots) -> Projection:
+        """Use `periods` that are factored already, perhaps over more entities than these."""
+        return _kind(layout)(basis, layout, periods, None)
 
     @staticmethod
     def across(basis: Basis, weights: Floats) -> Projection:
@@ -131,6 +162,11 @@ class Projection(ABC):
     def rank(self) -> int:
         return int(self.ranks.sum())
 
+    @property
+    def n_floats(self) -> int:
+        """How many numbers it holds, and works on in finding the leverage."""
+        return self.basis.n_stored + 3 * self.periods.roots.size
+
     @cached_property
     def leverage(self) -> Floats:
         """Each row's weight in its own fit."""
@@ -141,23 +177,25 @@ class Projection(ABC):
         leverage *= self.layout.root_weights
         return leverage
 
+    @cached_property
+    def changes(self) -> Any:
+        """The sparse matrix (N, T P) of phi_i times each change in its weight; None if large."""
+        layout, block = self.layout, self.basis.stored
+        entity, time, amounts = layout.weight_changes()
+        per_row = block.values.shape[1]
+        most = _MOST_PER_ROW if isinstance(layout, RowList) else 0 if per_row == block.width else 4
+        if len(entity) * per_row > most * math.prod(layout.shape):
+            return None
+        each = self.basis.take(entity).by_group(time, layout.n_periods)
+        starts = per_row * np.searchsorted(entity, np.arange(layout.n_entities + 1))
+        parts = each.data * amounts.repeat(per_row), each.indices, starts.astype(each.indices.dtype)
+        return sparse.csr_array(parts, shape=(layout.n_entities, each.shape[0]))
+
     def coordinates(self, values: Floats) -> Floats:
         """Return the values' coordinates (T, L) in each period's orthonormal basis."""
         if not self.basis.rank:
             return np.zeros((self.layout.n_periods, 0))
-        weighted = self.layout.matrix(values * self.layout.root_weights)
-        return self.periods.coordinates(self.basis.cross(weighted))
-
-    def from_coordinates(self, coordinates: Floats) -> Floats:
-        """Return the values that have these coordinates."""
-        values = np.zeros(self.layout.shape)
-        self.subtract(values, -self.periods.coefficients(coordinates), self.layout.root_weights)
-        return values
-
-    def basis_in_coordinates(self) -> Floats:
-        """Return each period's coordinates of the basis's orthonormal functions, (T, L, L)."""
-        assert self.grams is not None
-        return np.asarray(self.periods.roots.transpose(0, 2, 1) @ self.grams @ self.basis.root)
+        return self.periods.coordinates(self.cross(values * self.layout.root_weights))
 
     def units(self, block: Block) -> Floats:
         """Return each period's orthonormal basis in a block, (entities, periods, L)."""
@@ -167,12 +205,16 @@ class Projection(ABC):
         return np.asarray(columns.reshape(*root_weights.shape, -1) * root_weights[:, :, None])
 
     @abstractmethod
-    def subtract(self, values: Floats, coefficients: Floats, root_weights: Floats) -> None:
-        """Subtract from values, in place, the scaled fit that `coefficients` (P, T) give."""
+    def cross(self, values: Floats) -> Floats:
+        """Return Phi' v_t for each period, (P, T)."""
 
     @abstractmethod
-    def between_entities(self, left: Floats, right: Floats, among: Bools | None = None) -> Floats:
-        """Return sum_t left_it P_t[i, j] right_jt for the few entities `among`; by default all."""
+    def fitted(self, coefficients: Floats) -> Floats:
+        """Return the scaled fit that `coefficients` (P, T) give."""
+
+    @abstractmethod
+    def subtract(self, values: Floats, coefficients: Floats, root_weights: Floats) -> None:
+        """Subtract from values, in place, the scaled fit that `coefficients` (P, T) give."""
 
     @staticmethod
     @abstractmethod
@@ -187,6 +229,14 @@ class Projection(ABC):
 class OnGrid(Projection):
     """A projection whose layout is a `Grid`, so that periods are done together."""
 
+    def cross(self, values: Floats) -> Floats:
+        return self.basis.cross(values)
+
+    def fitted(self, coefficients: Floats) -> Floats:
+        fit = self.basis.times(coefficients)
+        fit *= self.layout.root_weights
+        return fit
+
     def subtract(self, values: Floats, coefficients: Floats, root_weights: Floats) -> None:
         if not self.basis.rank:
             return
@@ -194,31 +244,6 @@ class OnGrid(Projection):
             fit = self.basis.take(entities).times(coefficients)
             fit *= root_weights[entities]
             values[entities] -= fit
-
-    def between_entities(self, left: Floats, right: Floats, among: Bools | None = None) -> Floats:
-        some = slice(None) if among is None or among.all() else among
-        basis, root_weights, roots = (
-            self.basis.take(some),
-            self.layout.root_weights[some],
-            self.periods.roots,
-        )
-        same, left, right = left is right, left[some], right[some]
-        if len(roots) == 1:
-            shared = basis.times(roots[0]) * root_weights
-            return np.asarray((shared @ shared.T) * (left @ right.T))
-        total: Floats = np.zeros((len(left), len(left)))
-        for periods in chunks(len(roots), len(left) * basis.rank // 8):
-            columns = basis.times(np.hstack(list(roots[periods]))).reshape(
-                len(left), -1, basis.rank
-            )
-            first, second = (
-                (columns * (root_weights[:, periods] * side[:, periods])[..., None]).reshape(
-                    len(left), -1
-                )
-                for side in (left, right)
-            )
-            total += first @ (first if same else second).T
-        return total
 
     @staticmethod
     def _grams(basis: Basis, layout: Grid) -> tuple[Floats, Members]:
@@ -237,30 +262,30 @@ class OnList(Projection):
 
     layout: RowList
 
+    @property
+    def n_floats(self) -> int:
+        per_row = self.basis.stored.values.shape[1]
+        return super().n_floats + (2 * per_row * len(self.layout.time) if self._is_narrow else 0)
+
+    def cross(self, values: Floats) -> Floats:
+        if not self._is_narrow:
+            return self.basis.cross(self.layout.matrix(values))
+        return np.asarray(values @ self._dummies).reshape(self.layout.n_periods, -1).T
+
+    def fitted(self, coefficients: Floats) -> Floats:
+        return self._at_rows(coefficients) * self.layout.root_weights
+
     def subtract(self, values: Floats, coefficients: Floats, root_weights: Floats) -> None:
         if self.basis.rank:
-            values -= root_weights * self.basis.at(
-                coefficients, self.layout.entity, self.layout.time
-            )
-
-    def between_entities(self, left: Floats, right: Floats, among: Bools | None = None) -> Floats:
-        layout = self.layout
-        among = np.ones(layout.n_entities, dtype=bool) if among is None else among
-        place, total = np.cumsum(among) - 1, np.zeros((among.sum(), among.sum()))
-        for period, rows in layout.by_period():
-            rows = rows[among[layout.entity[rows]]]
-            columns = self._columns(period, rows) * layout.root_weights[rows, None]
-            members = place[layout.entity[rows]]
-            total[np.ix_(members, members)] += (columns * left[rows, None]) @ (
-                columns * right[rows, None]
-            ).T
-        return total
+            values -= root_weights * self._at_rows(coefficients)
 
     @staticmethod
     def _grams(basis: Basis, layout: RowList) -> tuple[Floats, Members]:
         members = [
             (layout.entity[rows], layout.root_weights[rows]) for _, rows in layout.by_period()
         ]
+        if basis.stored.values.shape[1] <= _MOST_PER_ROW:
+            return basis.grams(layout.matrix(layout.root_weights**2)), members.__getitem__
         grams = np.empty((len(members), len(basis.root), len(basis.root)))
         for gram, (entities, scale) in zip(grams, members, strict=True):
             gram[:] = basis.take(entities).grams(scale[:, None] ** 2)[0]
@@ -269,8 +294,32 @@ class OnList(Projection):
     def _squared_lengths(self) -> Floats:
         lengths = np.empty(self.layout.shape)
         for period, rows in self.layout.by_period():
-            lengths[rows] = np.sum(self._columns(period, rows) ** 2, axis=1)
+            for some in chunks(len(rows), 4 * self.basis.rank):
+                basis = self.basis.take(self.layout.entity[rows[some]])
+                columns = basis.times(self.periods.roots[period])
+                lengths[rows[some]] = np.einsum("nl,nl->n", columns, columns)
         return lengths
 
-    def _columns(self, period: int, rows: Ints) -> Floats:
-        return self.basis.take(self.layout.entity[rows]).times(self.periods.roots[period])
+    @property
+    def _is_narrow(self) -> bool:
+        return bool(self.basis.stored.values.shape[1] <= _MOST_PER_ROW)
+
+    @cached_property
+    def _dummies(self) -> Any:
+        """The basis times each period's dummy, as a sparse matrix (rows, T P)."""
+        layout = self.layout
+        return self.basis.take(layout.entity).by_group(layout.time, layout.n_periods).T
+
+    def _at_rows(self, coefficients: Floats) -> Floats:
+        if not self._is_narrow:
+            return self.basis.at(coefficients, self.layout.entity, self.layout.time)
+        return np.asarray(self._dummies @ coefficients.T.ravel())
+
+
+def period_grams(basis: Basis, layout: Layout) -> tuple[Floats, Members]:
+    """Return each period's cross-product of the basis (T', P, P), and who is in the period."""
+    return _kind(layout)._grams(basis, layout)
+
+
+def _kind(layout: Layout) -> type[Projection]:
+    return OnList if isinstance(layout, RowList) else OnGrid

@@ -35,6 +35,18 @@ def pseudo_roots(grams: Floats, sizes: Floats | None = None) -> Floats:
     return np.asarray(vectors / np.sqrt(values)[:, None, :])
 
 
+def triangular_inverses(lower: Floats) -> Floats:
+    """Invert lower triangular matrices (n, k, k) by halves, which NumPy's `inv` cannot exploit."""
+    half = lower.shape[1] // 2
+    if half < 8:
+        return np.asarray(np.linalg.inv(lower))
+    inverses = np.zeros(lower.shape)
+    first = inverses[:, :half, :half] = triangular_inverses(lower[:, :half, :half])
+    second = inverses[:, half:, half:] = triangular_inverses(lower[:, half:, half:])
+    inverses[:, half:, :half] = -second @ lower[:, half:, :half] @ first
+    return inverses
+
+
 def solve_rows(roots: Floats, cross: Floats) -> Floats:
     """Turn each row's G' W_i v_i (n, k) into its shortest coefficients (n, k)."""
     return np.asarray(np.einsum("nkj,nj->nk", roots, np.einsum("nkj,nk->nj", roots, cross)))

@@ -101,18 +101,33 @@ class Layout(ABC):
         """Return one variable's values in a line, as `cells` numbers them."""
         return np.broadcast_to(values, self.shape).reshape(-1)
 
-    def spells(self, entities: Ints) -> Iterator[tuple[Ints, Ints, Ints]]:
+    def spells(
+        self, entities: Ints, floats_per_cell: int = 16
+    ) -> Iterator[tuple[Ints, Ints, Ints]]:
         """Yield entities (m,) with equally many rows, and those rows' positions and periods."""
         lengths = self.rows_per_entity[entities]
         for length in np.unique(lengths[lengths > 0]):
             alike = entities[lengths == length]
-            for part in chunks(len(alike), 16 * length):
+            for part in chunks(len(alike), floats_per_cell * length):
                 positions, _, time = self.cells(alike[part])
                 yield alike[part], positions.reshape(-1, length), time.reshape(-1, length)
+
+    def entity_products(self, rows: Floats, weights: Floats | None = None) -> Floats:
+        """Return each entity's weighted sum of v v' for rows (k, *shape); (N, k, k)."""
+        sums = np.zeros((self.n_entities, len(rows), len(rows)))
+        for entities, cells in self.paths(len(rows)):
+            block = rows[:, cells]
+            weighted = block if weights is None else block * weights[cells]
+            sums[entities] = weighted.transpose(1, 0, 2) @ block.transpose(1, 2, 0)
+        return sums
 
     @abstractmethod
     def cells(self, entities: Ints) -> tuple[Ints, Ints, Ints]:
         """Return these entities' rows as positions, places in `entities`, and periods."""
+
+    @abstractmethod
+    def weight_changes(self) -> tuple[Ints, Ints, Floats]:
+        """Return the entities and periods where the weight changes, in order, and by how much."""
 
     @abstractmethod
     def of_entities(self, values: Any) -> Any:
@@ -143,8 +158,8 @@ class Layout(ABC):
         """Return values on the whole grid, (N, T)."""
 
     @abstractmethod
-    def entity_products(self, rows: Floats, weights: Floats | None = None) -> Floats:
-        """Return each entity's weighted sum of v v' for rows (k, *shape); (N, k, k)."""
+    def paths(self, floats_per_cell: int) -> Iterator[tuple[slice | Ints, slice | Ints]]:
+        """Yield a few entities at a time, and the index that gives their values, (n, length)."""
 
     @abstractmethod
     def lagged_products(self, rows: Floats, lag: int) -> Floats:
@@ -162,8 +177,11 @@ class Layout(ABC):
 def product_at(by_entity: Floats, by_period: Floats, entity: Ints, time: Ints) -> Floats:
     """Return a_i'g_t in the cells (entity, time), for a (N, k) and g (T, k)."""
     values = np.empty(len(entity))
+    by_entity, by_period = np.ascontiguousarray(by_entity), np.ascontiguousarray(by_period)
     for rows in chunks(len(entity), 2 * by_entity.shape[1]):
-        values[rows] = np.einsum("nk,nk->n", by_entity[entity[rows]], by_period[time[rows]])
+        values[rows] = np.einsum(
+            "nk,nk->n", by_entity.take(entity[rows], 0), by_period.take(time[rows], 0)
+        )
     return values
 
 

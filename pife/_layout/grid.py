@@ -40,6 +40,12 @@ class Grid(Layout):
         place, time = np.nonzero(seen)
         return entities[place] * self.n_periods + time, place, time
 
+    def weight_changes(self) -> tuple[Ints, Ints, Floats]:
+        changes = np.diff(self.root_weights**2, axis=1, prepend=0)
+        cells = np.flatnonzero(changes != 0)
+        entity, time = np.divmod(cells, changes.shape[1])
+        return entity, time, changes.ravel()[cells]
+
     def of_entities(self, values: Any) -> Any:
         return values[:, None]
 
@@ -62,13 +68,9 @@ class Grid(Layout):
     def dense(self, values: Floats) -> Floats:
         return np.broadcast_to(values, self.shape)
 
-    def entity_products(self, rows: Floats, weights: Floats | None = None) -> Floats:
-        sums = np.empty((self.n_entities, len(rows), len(rows)))
-        for entities in chunks(self.n_entities, len(rows) * self.n_periods):
-            block = rows[:, entities]
-            weighted = block if weights is None else block * weights[entities]
-            np.matmul(weighted.transpose(1, 0, 2), block.transpose(1, 2, 0), out=sums[entities])
-        return sums
+    def paths(self, floats_per_cell: int) -> Iterator[tuple[slice | Ints, slice | Ints]]:
+        for entities in chunks(self.n_entities, floats_per_cell * self.n_periods):
+            yield entities, entities
 
     def lagged_products(self, rows: Floats, lag: int) -> Floats:
         return np.tensordot(rows[:, :, lag:], rows[:, :, :-lag], axes=([1, 2], [1, 2]))

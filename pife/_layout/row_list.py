@@ -33,7 +33,7 @@ class RowList(Layout):
 
     def by_period(self) -> Iterator[tuple[int, Ints]]:
         """Yield each period with the positions of its rows."""
-        order = np.argsort(self.time, kind="stable")
+        order = self._in_time_order()
         starts = np.searchsorted(self.time[order], np.arange(1, self.n_periods))
         return enumerate(np.split(order, starts))
 
@@ -43,6 +43,13 @@ class RowList(Layout):
         positions = np.arange(len(place)) + (starts - (lengths.cumsum() - lengths))[place]
         seen = self.root_weights[positions] > 0
         return positions[seen], place[seen], self.time[positions[seen]]
+
+    def weight_changes(self) -> tuple[Ints, Ints, Floats]:
+        weights = self.matrix(self.root_weights**2)
+        shape = self.n_entities, self.n_periods + 1
+        before = sparse.csr_array((weights.data, self.time + 1, self._starts), shape=shape)
+        changes = sparse.coo_array(weights - before[:, :-1])
+        return changes.coords[0], changes.coords[1], changes.data
 
     def of_entities(self, values: Any) -> Any:
         return values[self.entity]
@@ -68,13 +75,9 @@ class RowList(Layout):
     def dense(self, values: Floats) -> Floats:
         return np.asarray(self.matrix(values).toarray())
 
-    def entity_products(self, rows: Floats, weights: Floats | None = None) -> Floats:
-        sums = np.zeros((self.n_entities, len(rows), len(rows)))
-        for entities, positions, _ in self.spells(np.arange(self.n_entities)):
-            block = rows[:, positions]
-            weighted = block if weights is None else block * weights[positions]
-            sums[entities] = weighted.transpose(1, 0, 2) @ block.transpose(1, 2, 0)
-        return sums
+    def paths(self, floats_per_cell: int) -> Iterator[tuple[slice | Ints, slice | Ints]]:
+        for entities, positions, _ in self.spells(np.arange(self.n_entities), floats_per_cell + 6):
+            yield entities, positions
 
     def lagged_products(self, rows: Floats, lag: int) -> Floats:
         if lag >= self.longest_spell:
@@ -99,7 +102,7 @@ class RowList(Layout):
                 )
 
     def transposed(self) -> tuple[Layout, Move]:
-        order = np.argsort(self.time, kind="stable")
+        order = self._in_time_order()
         turned = RowList(
             self.n_periods,
             self.n_entities,
@@ -117,6 +120,10 @@ class RowList(Layout):
     def _ends(self) -> tuple[Ints, Ints]:
         """Each entity's first and last period."""
         return self.time[self._starts[:-1]], self.time[self._starts[1:] - 1]
+
+    def _in_time_order(self) -> Ints:
+        # NumPy sorts small integers in linear time.
+        return np.argsort(self.time.astype(np.min_scalar_type(self.n_periods)), kind="stable")
 
     def _block(self, entities: Ints, start: int, stop: int) -> Block:
         positions, place, time = self.cells(entities)

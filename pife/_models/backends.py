@@ -15,13 +15,14 @@ import numpy as np
 from pife._covariance.inference import Inference
 from pife._data.frames import is_dask
 from pife._distributed.fit import PartitionProjector
+from pife._distributed.outline import with_outline
 from pife._distributed.partitions import Partitions
 from pife._distributed.survey import cluster_codes, survey
 from pife._estimators.projected.fit import Projector, SieveFit
 from pife._estimators.projected.in_memory import PanelProjector
 from pife._options import flag
 from pife._panel.build import build_panel
-from pife._panel.panel import Panel, Sample, not_on_dask
+from pife._panel.panel import Panel, Sample
 from pife._panel.source import Source
 from pife._sieve.basis import Basis
 from pife._sieve.terms import Sieve
@@ -115,11 +116,12 @@ def open_formula(
 ) -> Backend:
     """Read PanelIFE's formula, and its data of any kind."""
     if is_dask(data):
-        # Nothing that runs on Dask depends on the spacing of the periods.
+        labels, effects = (entity, time), flag("entity_effects", entity_effects)
+        partitions = Partitions.build(data, formula, labels, weights, characteristics, effects)
         flag("consecutive", consecutive)
-        if flag("entity_effects", entity_effects):
-            raise not_on_dask("entity_effects=True")
-        return OnDask(Partitions.build(data, formula, (entity, time), weights, characteristics))
+        if partitions.reader.needs_whole_entities:
+            partitions = with_outline(partitions, consecutive=consecutive)
+        return OnDask(partitions)
     source = Source.from_formula(
         formula,
         data,

@@ -14,6 +14,11 @@ from pife._memory import reserved
 _MOST_SCRATCH = 1e6
 
 
+def stores_moments(n_entities: int, n_cells: int, n_columns: int) -> bool:
+    """Whether the entities' moments are small enough, beside their rows, to be worth forming."""
+    return n_columns < 8 or 4 * n_columns * n_entities < n_cells
+
+
 @dataclass(frozen=True)
 class Footprint:
     """A sample's sizes.
@@ -33,7 +38,8 @@ class Footprint:
         """What every model needs: the variables, their residuals, and the entities' moments."""
         k, cells = self.n_columns, math.prod(self.layout.shape)
         copies = 2 * k + (3 if self.layout.is_even else 8)
-        moments = 6 * self.layout.n_entities * k**2
+        n_entities = self.layout.n_entities
+        moments = 6 * n_entities * k * (k if stores_moments(n_entities, cells, k) else 1) + 8 * k**2
         scratch = min(4 * k * cells, _MOST_SCRATCH)
         return copies * cells + (k + 4) * self.copied_rows + self.copied_floats + moments + scratch
 

@@ -110,8 +110,8 @@ def make_recipe(
             "Convert it with pd.to_numeric, or code its categories as 0 and 1."
         )
     n_columns, mend = advice_on_memory(formula, variables)
-    what = f"The moments of {len(entities):,} entities and {n_columns:,} columns"
-    require_memory(6 * len(entities) * n_columns**2, what, mend)
+    what = f"A design of {len(entities):,} entities and {n_columns:,} columns"
+    require_memory(n_columns * (6 * len(entities) + 8 * n_columns), what, mend)
     columns = code_terms(formula.regressors, variables)
     if formula.intercept and INTERCEPT.name in [column.name for column in columns]:
         raise DataError(

@@ -36,12 +36,16 @@ def report_dropped(by_cause: Mapping[Cause, int], n_kept: int, n_given: int) -> 
 
 def report_notes(notes: Notes) -> None:
     """Warn of whole periods that a lag loses, and of values that a summary passes over."""
-    if periods := list(dict.fromkeys(notes.periods_after_gaps)):
-        warn(
-            f"lag() or diff() is missing in all of period {listing(periods, most=10)}, as the "
-            f"calendar has an earlier period that the data lack. {CONSECUTIVE}",
-            MissingValueWarning,
-        )
+    for lost, functions, side in [
+        (notes.periods_after_gaps, "lag() or diff()", "an earlier"),
+        (notes.periods_before_gaps, "lead()", "a later"),
+    ]:
+        if periods := list(dict.fromkeys(lost)):
+            warn(
+                f"{functions} is missing in all of period {listing(periods, most=10)}, as the "
+                f"calendar has {side} period that the data lack. {CONSECUTIVE}",
+                MissingValueWarning,
+            )
     for name, number in notes.left_out_of_summaries.items():
         warn(
             f"entity_mean() or initial() passes over {count(number, 'row')} in which {name} has "

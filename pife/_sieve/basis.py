@@ -21,7 +21,7 @@ _SINGULAR_VALUE_TOLERANCE = 1e-7
 # Cross-products square the condition number, so they resolve less.
 _EIGENVALUE_TOLERANCE = 1e-12
 _MOST_DENSE_CELLS = 200_000
-# Up to this many columns, all periods are best done in one product.
+# Up to this many columns, or with many periods, all periods are best done in one product.
 _FEW_COLUMNS = 6
 
 
@@ -38,10 +38,23 @@ class Basis(ABC):
         """Regress values (N, k) on the basis, with equal weights; shape (P, k)."""
         return self.root @ (self.root.T @ self.cross(values))
 
+    def by_group(self, groups: Ints, n_groups: int) -> Any:
+        """Return the sparse matrix (G P, N) that gives Phi' values within each of G groups."""
+        block = self.stored
+        kind = np.int32 if n_groups * block.width < 2**31 else np.int64
+        offsets: Ints = groups[:, None].astype(kind)
+        columns = block.columns + block.width * offsets
+        return Block(block.values, columns, n_groups * block.width).to_sparse().T
+
     @property
-    @abstractmethod
     def n_stored(self) -> int:
         """How many numbers hold the matrix."""
+        return self.stored.values.size
+
+    @property
+    @abstractmethod
+    def stored(self) -> Block:
+        """The matrix as it is stored."""
 
     @abstractmethod
     def like(self, block: Block) -> Basis:
@@ -64,8 +77,8 @@ class Basis(ABC):
         """Return Phi' values for a dense or sparse matrix (N, T), shape (P, T)."""
 
     @abstractmethod
-    def grams(self, weights: Floats) -> Floats:
-        """Return Phi' diag(w_t) Phi for each column of weights (N, T), shape (T, P, P)."""
+    def grams(self, weights: Any) -> Floats:
+        """Return Phi' diag(w_t) Phi for each column of dense or sparse weights; (T, P, P)."""
 
     @abstractmethod
     def squared_lengths(self, roots: Floats) -> Floats:
@@ -79,8 +92,8 @@ class _DenseBasis(Basis):
     from_sieve: Floats
 
     @property
-    def n_stored(self) -> int:
-        return self.matrix.size
+    def stored(self) -> Block:
+        return Block.dense(self.matrix)
 
     def like(self, block: Block) -> Basis:
         return _DenseBasis(block.to_dense() @ self.from_sieve, self.root, self.from_sieve)
@@ -97,12 +110,19 @@ class _DenseBasis(Basis):
     def cross(self, values: Any) -> Floats:
         return np.asarray(self.matrix.T @ values)
 
-    def grams(self, weights: Floats) -> Floats:
-        if self.matrix.shape[1] <= _FEW_COLUMNS:
-            pairs = self.matrix[:, :, None] * self.matrix[:, None, :]
-            return np.tensordot(weights, pairs, axes=(0, 0))
-        scaled = (self.matrix * root[:, None] for root in np.sqrt(weights).T)
-        return np.array([rows.T @ rows for rows in scaled])
+    def grams(self, weights: Any) -> Floats:
+        width = self.matrix.shape[1]
+        if isinstance(weights, np.ndarray) and width > max(_FEW_COLUMNS, 2 * weights.shape[1]):
+            scaled = (self.matrix * root[:, None] for root in np.sqrt(weights).T)
+            return np.array([rows.T @ rows for rows in scaled])
+        left, right = np.triu_indices(width)
+        upper = np.zeros((weights.shape[1], len(left)))
+        for entities in chunks(len(self.matrix), len(left) // 2):
+            columns = self.matrix[entities].T.copy()
+            upper += weights[entities].T @ (columns[left] * columns[right]).T
+        grams = np.empty((len(upper), width, width))
+        grams[:, left, right] = grams[:, right, left] = upper
+        return grams
 
     def squared_lengths(self, roots: Floats) -> Floats:
         products = (self.matrix @ root for root in roots)
@@ -115,15 +135,14 @@ class _SparseBasis(Basis):
     root: Floats
 
     @property
-    def n_stored(self) -> int:
-        return self.block.values.size
+    def stored(self) -> Block:
+        return self.block
 
     def like(self, block: Block) -> Basis:
         return _SparseBasis(block, self.root)
 
     def take(self, entities: slice | Ints | Bools) -> Basis:
-        block = self.block
-        return self.like(Block(block.values[entities], block.columns[entities], block.width))
+        return self.like(self.block.take(entities))
 
     def times(self, coefficients: Floats) -> Floats:
         return np.asarray(self.block.to_sparse() @ coefficients)
@@ -139,13 +158,20 @@ class _SparseBasis(Basis):
         product = self.block.to_sparse().T @ values
         return np.asarray(product if isinstance(product, np.ndarray) else product.toarray())
 
-    def grams(self, weights: Floats) -> Floats:
+    def grams(self, weights: Any) -> Floats:
         width = self.block.width
-        upper = np.zeros((width * width, weights.shape[1]))
+        upper = np.zeros((weights.shape[1], width * width))
         for entities in self._chunks():
-            upper += self._pairs(entities).to_sparse().T @ weights[entities]
-        grams = upper.T.reshape(-1, width, width)
-        return grams + np.triu(grams, 1).transpose(0, 2, 1)
+            pairs = self._pairs(entities).to_sparse()
+            if isinstance(weights, np.ndarray):
+                upper += (pairs.T @ weights[entities]).T
+            else:
+                part = (weights[entities].T.tocsr() @ pairs).tocoo()
+                upper[part.coords] += part.data
+        grams = upper.reshape(-1, width, width)
+        for periods in chunks(len(grams), width * width):
+            grams[periods] += np.triu(grams[periods], 1).transpose(0, 2, 1)
+        return grams
 
     def squared_lengths(self, roots: Floats) -> Floats:
         inverses = roots @ roots.transpose(0, 2, 1)

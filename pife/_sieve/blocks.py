@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pife._typing import Floats, Ints
+from pife._typing import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -33,10 +33,19 @@ class Block:
         """Put blocks side by side."""
         starts = np.cumsum([0, *(block.width for block in blocks)]).tolist()
         return cls(
-            np.hstack([block.values for block in blocks]),
-            np.hstack([b.columns + start for b, start in zip(blocks, starts, strict=False)]),
+            np.ascontiguousarray(np.hstack([block.values for block in blocks])),
+            np.ascontiguousarray(
+                np.hstack([b.columns + start for b, start in zip(blocks, starts, strict=False)])
+            ),
             starts[-1],
         )
+
+    def take(self, rows: slice | Ints | Bools) -> Block:
+        """Keep some rows."""
+        if isinstance(rows, slice) or rows.dtype == bool:
+            return Block(self.values[rows], self.columns[rows], self.width)
+        # Several times faster than indexing.
+        return Block(self.values.take(rows, axis=0), self.columns.take(rows, axis=0), self.width)
 
     def times(self, other: Block) -> Block:
         """Multiply every column by every column of `other`."""

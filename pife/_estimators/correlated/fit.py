@@ -7,15 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pife._estimators.identification import Sizes, describe_known, identified_regressors
+from pife._estimators.moments import Moments, grams, scores
 from pife._estimators.pca import Decomposition, leading_factors
-from pife._estimators.regression import (
-    Moments,
-    Regression,
-    cross_products,
-    grams,
-    least_squares,
-    scores,
-)
+from pife._estimators.regression import Regression, cross_products, least_squares
 from pife._known.absorber import Absorbed, Absorber, working_copies
 from pife._known.part import KnownPart
 from pife._known.small_regressions import pseudo_roots, solve_rows

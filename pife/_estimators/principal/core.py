@@ -9,12 +9,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from operator import methodcaller
 
 import numpy as np
 
+from pife._estimators.moments import Stored
 from pife._estimators.principal.fit import PrincipalFit
 from pife._estimators.principal.problem import PrincipalProblem
-from pife._estimators.regression import Moments, combine
+from pife._estimators.regression import combine
 from pife._known.absorber import Absorber
 from pife._known.own_slopes import loadings_beside
 from pife._memory import require_memory
@@ -56,7 +58,8 @@ class Core:
             self.problem.layout.cells(np.arange(kept.sum()))[0],
         )
         rows.reshape(len(rows), -1)[:, here] = fit.rows.reshape(len(rows), -1)[:, there]
-        moments = Moments(*map(padded, (fit.moments.plain, fit.moments.half, fit.moments.full)))
+        powers = (fit.moments.gather(methodcaller("matrices", power)) for power in range(3))
+        moments = Stored(*map(padded, powers))
         return replace(
             fit,
             rows=rows,

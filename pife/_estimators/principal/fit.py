@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pife._estimators.moments import Moments
 from pife._estimators.principal.bias import feedback_term, heteroskedasticity_terms
 from pife._estimators.principal.problem import Level, PrincipalProblem
 from pife._estimators.principal.search import Search
 from pife._estimators.regression import (
-    Moments,
     Regression,
     combine,
     cross_products,
@@ -70,15 +70,14 @@ def fit_principal(
         errors[...] = combine(problem.rows, found.best.slopes)
         errors -= layout.root_weights * layout.product(loadings, factors)
         if not known.is_empty:
-            problem.absorber.remove_scaled(errors)
-        for values in z:
-            tangent.remove_scaled(values)
+            problem.absorber.remove_scaled(rows[-1:])
+        tangent.remove_scaled(z)
     df_resid = problem.nobs - tangent.rank - len(x)
     if problem.level is Level.GRAND_MEANS:
         # The means were estimated too, so the constant stays among the regressors.
         constant = np.broadcast_to(layout.root_weights, layout.shape)
         left = constant.copy()
-        tangent.remove_scaled(left)
+        tangent.remove_scaled(left[None])
         if np.vdot(left, left) > 1e-12 * problem.nobs:
             shares = np.tensordot(z, left, left.ndim) / np.vdot(left, left)
             x, df_resid = x - np.multiply.outer(shares, constant), df_resid - 1

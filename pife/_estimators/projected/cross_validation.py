@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from pife._estimators.moments import leverage_scale
 from pife._estimators.projected.fit import fit_projected
 from pife._estimators.projected.in_memory import PanelProjector
-from pife._estimators.regression import leverage_scale
 from pife._known.own_slopes import OwnSlopes
 from pife._known.part import KnownPart
 from pife._known.projection import EXACT_FIT

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
@@ -10,15 +10,14 @@ import numpy as np
 
 from pife._estimators.identification import Sizes, describe_known, identified_regressors
 from pife._estimators.influence import warn_dominant, warn_isolated, warn_short, warn_thin_periods
-from pife._estimators.regression import Regression, leverage_scale
+from pife._estimators.regression import Regression
+from pife._known.bundles import Bundles
+from pife._layout.base import Layout
 from pife._panel.panel import Sample
 from pife._sieve.basis import Basis
 from pife._sieve.terms import Sieve
 from pife._typing import Bools, Floats, Ints
 from pife.exceptions import IdentificationError
-
-# Beyond this the basis's cross-entity terms are negligible, and not linear in N.
-MOST_ENTITIES_FOR_EXACT_DF = 2000
 
 
 @dataclass(frozen=True)
@@ -41,6 +40,20 @@ class SieveFit(Regression):
     def approximate_leverage(self) -> bool:
         """Whether the part of the entities' own slopes in the leverage is only approximated."""
         return False
+
+    @property
+    def cost_per_pair(self) -> int:
+        """The operations that `between_bundles` takes for two entities, and the sums after it."""
+        n_periods, rank = self.sample.shape[1], self.basis_rank
+        alike = self.sample.balanced and not self.sample.weighted
+        return (n_periods + rank if alike else n_periods * rank) + 100
+
+    def between_bundles(self, c: Floats, d: Floats, bundles: Sequence[Bundles]) -> Iterator[Floats]:
+        """Yield a'P a between each test's `bundles`, (G, q, G, q), with P the basis's hat matrix.
+
+        The a are the `contrast_rows` of c (B, q, Q) and d (N, B, q, Q).
+        """
+        raise NotImplementedError
 
     def warn_of_leverage(self) -> None:
         """Name the periods and the entities that are fitted exactly, or nearly."""
@@ -91,10 +104,18 @@ def fit_projected(
     return projector.regress(kept, gram[np.ix_(columns, columns)], n_free - len(kept))
 
 
-def contrast_rows(loadings: Floats, x: Floats, leverage: Floats) -> Floats:
-    """Apply the loadings (2, n, Q) of `between_entities` to the regressors x (Q, n, ...)."""
-    scale, (half, full) = leverage_scale(leverage), np.einsum("pnq,qn...->pn...", loadings, x)
-    return np.asarray(scale * (half + scale * full))
+def contrast_rows(layout: Layout, x: Floats, scale: Floats, c: Floats, d: Floats) -> Floats:
+    """Return s x'c + s^2 x'd_i in each row, (..., *shape), for c (..., Q) and d (N, ..., Q).
+
+    `x` (Q, *shape) are the orthonormal regressors, and s is their leverage's `scale`.
+    """
+    flat, scale = c.reshape(-1, len(x)), np.broadcast_to(scale, layout.shape)
+    rows = np.zeros((len(flat), *layout.shape))
+    for entities, cells in layout.paths(2 * (len(x) + len(flat))):
+        paths, s = x[:, cells].transpose(1, 0, 2), scale[cells][:, None]
+        own = d[entities].reshape(-1, *flat.shape) @ paths
+        rows[:, cells] = (s * (flat @ paths + s * own)).transpose(1, 0, 2)
+    return rows.reshape(*c.shape[:-1], *layout.shape)
 
 
 def _require_degrees_of_freedom(df_resid: int, sample: Sample, basis: Basis, size: int) -> None:

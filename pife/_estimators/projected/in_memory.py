@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from pife._chunks import chunks
 from pife._estimators.identification import Sizes
-from pife._estimators.projected import fit as steps
+from pife._estimators.moments import Moments, leverage_scale
 from pife._estimators.projected.fit import SieveFit, contrast_rows
-from pife._estimators.regression import Moments, cross_products, least_squares
+from pife._estimators.regression import cross_products, least_squares
 from pife._known.absorber import Absorbed, Absorber, working_copies
+from pife._known.bundles import Bundles
 from pife._known.part import KnownPart
-from pife._layout.row_list import RowList
 from pife._panel.panel import Panel
 from pife._sieve.basis import Basis
 from pife._sieve.terms import Sieve
@@ -34,17 +34,20 @@ class ProjectedFit(SieveFit):
     def approximate_leverage(self) -> bool:
         return self.absorber.linked is not None
 
-    def between_entities(self, left: Floats, right: Floats) -> Floats | None:
-        if self.counted.sum() > steps.MOST_ENTITIES_FOR_EXACT_DF:
-            return None
-        first = self._contrast(left)
-        second = first if left is right else self._contrast(right)
-        return self.absorber.projection.between_entities(first, second, self.counted)
-
-    def _contrast(self, loadings: Floats) -> Floats:
-        layout = self.absorber.layout
-        by_row = loadings[:, layout.entity] if isinstance(layout, RowList) else loadings
-        return contrast_rows(by_row, self.rows[:-1], self.absorber.leverage)
+    def between_bundles(self, c: Floats, d: Floats, bundles: Sequence[Bundles]) -> Iterator[Floats]:
+        absorber, scale = self.absorber, leverage_scale(self.absorber.leverage)
+        size = c.shape[1]
+        for tests in chunks(len(c), size * self.rows[0].size // 32):
+            with self.sample.footprint.reserve(
+                "The degrees of freedom",
+                copies=2 + size * (1 + len(c[tests])),
+                floats=absorber.projection.n_floats
+                + 5 * (size * bundles[0].size) ** 2
+                + bundles[0].scratch(absorber.projection, size),
+            ):
+                rows = contrast_rows(absorber.layout, self.rows[:-1], scale, c[tests], d[:, tests])
+            for dealt, values in zip(bundles[tests], rows, strict=True):
+                yield dealt.between(absorber.projection, values)
 
 
 class PanelProjector:
@@ -110,18 +113,6 @@ class PanelProjector:
         return self._panel.shape[0] * k * (4 * k + 3 * len(self._panel.data))
 
     def _held(self, known: KnownPart) -> float:
-        """Count the floats that the projection holds, and those of exact degrees of freedom."""
-        layout, basis = self._panel.layout, known.basis
-        width, cells = len(basis.root), math.prod(layout.shape)
-        held = (
-            basis.n_stored
-            + self._slopes(known)
-            + 4 * len(self._panel.data) * width * layout.n_periods
-        )
-        if not layout.is_even:
-            held += 3 * layout.n_periods * width**2
-        n_counted = int((self._absorber.exact_rows == 0).sum())
-        if n_counted > steps.MOST_ENTITIES_FOR_EXACT_DF:
-            return float(held)
-        blocks = 0 if layout.is_even else min(40 * cells, 8e6)
-        return float(held + 6 * n_counted**2 + (5 + 2 * len(self._panel.data)) * cells + blocks)
+        """Count the floats that the projection holds, and what it takes out of the variables."""
+        taken = 4 * len(self._panel.data) * len(known.basis.root) * self._panel.shape[1]
+        return self._absorber.projection.n_floats + self._slopes(known) + taken

@@ -1,0 +1,53 @@
+"""Multiply by B'B with no pass over the rows, where the system is well conditioned.
+
+Only the sums over t of w_it phi_i'c_t, and over i of w_it phi_i a_i, are needed. An entity's
+weight changes only where its spells begin and end, so these follow from running sums over the
+periods. Shapes: N entities, T periods, P stored columns, r right-hand sides, k series.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from pife._chunks import chunks
+from pife._known.own_slopes import OwnSlopes
+from pife._known.projection import Projection
+from pife._typing import Floats
+
+
+def cross_of_slopes(own: OwnSlopes, projection: Projection, coefficients: Floats) -> Floats:
+    """Return Phi' W_t v_t (r, P, T), for v what the slopes take of each fit (r, P, T)."""
+    (n_fits, width, n_periods), k = coefficients.shape, own.series.shape[1]
+    # (T, P, k r): each fit times each series.
+    by_period = coefficients.T[:, :, None, :] * own.series[:, None, :, None]
+    by_period = by_period.reshape(n_periods, width, -1)
+
+    def slopes(sums: Floats, entities: slice) -> Floats:
+        roots = own.roots[entities]
+        if k == 1:
+            return np.asarray(sums * roots[:, 0] ** 2)
+        solved = roots @ (roots.transpose(0, 2, 1) @ sums.reshape(len(sums), k, n_fits))
+        return np.asarray(solved.reshape(sums.shape))
+
+    changes: sparse.csr_array | None = projection.changes
+    if changes is not None:
+        from_here_on = np.cumsum(by_period[::-1], axis=0)[::-1].reshape(n_periods * width, -1)
+        steps = changes.T @ slopes(changes @ from_here_on, slice(None))
+        cross = np.cumsum(steps.reshape(by_period.shape), axis=0)
+    else:
+        cross, flat = np.zeros(by_period.shape), by_period.reshape(n_periods, -1)
+        for entities in chunks(len(own.roots), flat.shape[1], 256):
+            weights = projection.layout.dense(projection.layout.root_weights)[entities] ** 2
+            basis = projection.basis.take(entities).stored.to_dense()[:, None, :]
+            sums = basis @ (weights @ flat).reshape(len(weights), width, -1)
+            each = basis.transpose(0, 2, 1) * slopes(sums[:, 0], entities)[:, None, :]
+            cross += (weights.T @ each.reshape(len(weights), -1)).reshape(cross.shape)
+    return np.asarray(np.einsum("tpkr,tk->rpt", cross.reshape(n_periods, width, k, -1), own.series))
+
+
+def has_shortcut(own: OwnSlopes, projection: Projection) -> bool:
+    """Whether `cross_of_slopes` is exact enough here, and quicker than the rows."""
+    is_dense = projection.basis.stored.values.shape[1] == len(projection.basis.root)
+    on_grid = len(projection.layout.shape) == 2
+    return not own.lose_digits and (projection.changes is not None or (is_dense and on_grid))
