@@ -10,8 +10,19 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import patsy
-from measure import peak_megabytes, race
-from workloads import FORMULA, alternate, bootstrap_loop, grids, messy, panel
+from measure import peak_megabytes, race, seconds
+from workloads import (
+    FORMULA,
+    alternate,
+    bootstrap_loop,
+    grids,
+    messy,
+    panel,
+    spells,
+    with_event_dummies,
+    with_gaps,
+    with_regressors,
+)
 
 from pife import PCIFE, PanelIFE
 
@@ -19,9 +30,23 @@ Rows = Iterator[dict[str, object]]
 LABELS = {"entity": "entity", "time": "time"}
 
 
-def intervals(flat: pd.DataFrame) -> pd.DataFrame:
+def regressors(flat: pd.DataFrame) -> str:
+    """Return the formula of y on every x."""
+    return f"y ~ {' + '.join(flat.filter(regex='^x'))}"
+
+
+def intervals(flat: pd.DataFrame, **options: bool) -> pd.DataFrame:
     """Go from a flat frame to the default intervals."""
-    return PanelIFE.from_formula(FORMULA, flat, **LABELS).fit().conf_int()
+    formula = f"{regressors(flat)} + loadings(~ z1 + z2)"
+    return PanelIFE.from_formula(formula, flat, **LABELS, **options).fit().conf_int()
+
+
+def feols(flat: pd.DataFrame) -> pd.DataFrame:
+    """Do the same with pyfixest's two-way effects, clustered by entity."""
+    import pyfixest
+
+    formula = f"{regressors(flat)} | entity + time"
+    return pyfixest.feols(formula, flat, vcov={"CRV1": "entity"}).confint()
 
 
 def two_way(indexed: pd.DataFrame, formula: str = "y ~ x1 + x2"):
@@ -34,13 +59,6 @@ def two_way(indexed: pd.DataFrame, formula: str = "y ~ x1 + x2"):
 
 def fixed_effects() -> Rows:
     """Race two-way fixed effects."""
-    import pyfixest
-
-    def feols(flat: pd.DataFrame) -> object:
-        return pyfixest.feols(
-            "y ~ x1 + x2 | entity + time", flat, vcov={"CRV1": "entity"}
-        ).confint()
-
     for n_entities in (20_000, 100_000):
         clean = panel(n_entities, 50)
         for kind, flat, target in [("clean", clean, 0.4), ("messy", messy(clean), 0.7)]:
@@ -51,6 +69,92 @@ def fixed_effects() -> Rows:
             # linearmodels refuses periods that are text, and is handed its index ready made.
             indexed = flat.assign(time=pd.factorize(flat.time)[0]).set_index(["entity", "time"])
             yield {"work": work, "peer": "linearmodels"} | race(ours, partial(two_way, indexed), 3)
+
+
+def shapes() -> Rows:
+    """Race pyfixest with gaps, spells and many regressors. Rows with no target are neighbours."""
+
+    def gaps(n_entities: int, n_periods: int) -> pd.DataFrame:
+        return with_gaps(panel(n_entities, n_periods))
+
+    for work, make, effects, target in [
+        ("20,000 x 50, gaps", lambda: gaps(20_000, 50), True, 0.6),
+        ("20,000 x 20, 40 regressors", lambda: with_regressors(panel(20_000, 20), 40), True, 1),
+        ("1,900 x 30, 40 regressors, gaps", lambda: with_regressors(gaps(1900, 30), 40), True, 3),
+        (
+            "1,900 x 300, 10 regressors, gaps",
+            lambda: with_regressors(gaps(1900, 300), 10),
+            False,
+            1,
+        ),
+        ("2,000 x 2,500, gaps", lambda: gaps(2000, 2500), True, 1),
+        ("50,000 spells of 10 in 60", lambda: spells(50_000, 10, 60), True, 1.5),
+        (
+            "20,000 x 22, 38 event dummies",
+            lambda: with_event_dummies(panel(20_000, 22), 40),
+            True,
+            None,
+        ),
+        (
+            "1,900 x 30, 38 event dummies, gaps",
+            lambda: with_event_dummies(gaps(1900, 30), 40),
+            True,
+            None,
+        ),
+        ("500 x 30, 40 regressors, gaps", lambda: with_regressors(gaps(500, 30), 40), True, None),
+        (
+            "5,000 x 30, 30 regressors, gaps",
+            lambda: with_regressors(gaps(5000, 30), 30),
+            True,
+            None,
+        ),
+        ("1,000 x 1,000, 30% gaps", lambda: with_gaps(panel(1000, 1000), 0.3), True, None),
+        ("20,000 spells of 8 in 30", lambda: spells(20_000, 8, 30), True, None),
+    ]:
+        flat, name = make(), work + (", effects" if effects else "")
+        ours = partial(intervals, flat, entity_effects=effects)
+        yield {"work": name, "peer": "pyfixest", "target": target} | race(
+            ours, partial(feols, flat), 5
+        )
+
+
+def memory() -> Rows:
+    """Compare the memory on a nearly empty grid with the input's."""
+    flat = spells(50_000, 4, 240)
+    size = flat.memory_usage().sum() / 1e6
+    for effects, target in [(False, 15), (True, None)]:
+        work = partial(intervals, flat, entity_effects=effects)
+        elapsed, peak = np.median([seconds(work) for _ in range(3)]), peak_megabytes(work)
+        name = "50,000 spells of 4 in 240" + (", effects" if effects else "")
+        figures = {
+            "seconds": elapsed,
+            "ratio": peak / size,
+            "megabytes": peak,
+            "peer_megabytes": size,
+        }
+        yield {"work": name, "peer": "memory of the input", "target": target} | figures
+
+
+def principal_gaps() -> Rows:
+    """Compare PC-IFE with gaps, three factors and both effects, with itself on the full panel."""
+
+    def fit(flat: pd.DataFrame, n_factors: int | str, n_starts: int | None) -> None:
+        formula = "y ~ x1 + x2 + EntityEffects + TimeEffects"
+        model = PCIFE.from_formula(formula, flat, n_factors=n_factors, **LABELS)
+        results = model.fit(n_starts=n_starts, progress=False)
+        assert results.converged
+        assert results.n_factors == 3
+
+    for shape, share, targets in [((2000, 100), 0.1, (5, 25)), ((5000, 40), 0.25, (None, None))]:
+        full = panel(*shape)
+        for name, options, target in zip(
+            ["one start", "defaults"], [(3, 1), ("IC2", None)], targets, strict=True
+        ):
+            work = f"PC-IFE, {shape[0]:,} x {shape[1]}, {share:.0%} gaps, {name}"
+            ours, peer = (partial(fit, flat, *options) for flat in (with_gaps(full, share), full))
+            yield {"work": work, "peer": "pife with no gaps", "target": target} | race(
+                ours, peer, 5
+            )
 
 
 def bootstrap() -> Rows:
@@ -125,13 +229,27 @@ def dask() -> Rows:
     """Fit 50 million rows on a local cluster."""
     from cluster import on_cluster
 
-    yield {"work": "500,000 x 100, 7 regressors"} | on_cluster()
+    yield {"work": "500,000 x 100, 7 regressors"} | on_cluster(gaps=0, entity_effects=False)
+    yield {"work": "The same rows over 111 periods with gaps, effects"} | on_cluster(
+        gaps=0.1, entity_effects=True
+    )
 
 
 if __name__ == "__main__":
     known = {
         f.__name__: f
-        for f in (dask, fixed_effects, bootstrap, small, principal, scaling, importing)
+        for f in (
+            dask,
+            fixed_effects,
+            shapes,
+            memory,
+            bootstrap,
+            small,
+            principal,
+            principal_gaps,
+            scaling,
+            importing,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="name", help=", ".join(known))

@@ -34,9 +34,9 @@ def messy(flat: pd.DataFrame) -> pd.DataFrame:
     return rows.assign(entity="firm " + rows.entity.astype(str), time="t" + rows.time.astype(str))
 
 
-def with_gaps(flat: pd.DataFrame, share: float = 0.1) -> pd.DataFrame:
+def with_gaps(flat: pd.DataFrame, share: float = 0.1, seed: int = 1) -> pd.DataFrame:
     """Lose a share of the rows at random."""
-    return flat[np.random.default_rng(1).random(len(flat)) >= share].reset_index(drop=True)
+    return flat[np.random.default_rng(seed).random(len(flat)) >= share].reset_index(drop=True)
 
 
 def spells(n_entities: int, length: int, n_periods: int) -> pd.DataFrame:

@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
+from pife._progress import progress_bar
 from pife.exceptions import OptionError
 
 R = TypeVar("R")
@@ -32,11 +33,17 @@ def run_tasks(
             f"n_jobs must be a number of processes up to {_MOST_JOBS:,}, or -1 for all; got "
             f"{n_jobs!r}."
         )
-    calls = (delayed(function)(*task) for task in tasks)
+    calls = (delayed(_quietly)(function, *task) for task in tasks)
     with tqdm(total=sum(sizes), desc=label, disable=label is None, delay=1, leave=False) as bar:
         for result, size in zip(_in_order(calls, n_jobs), sizes, strict=True):
             bar.update(size)
             yield result
+
+
+def _quietly(function: Callable[..., R], *task: Any) -> R:
+    """Run a task, whose own fits show no bar."""
+    with progress_bar("", shown=False):
+        return function(*task)
 
 
 def _in_order(calls: Iterator[Any], n_jobs: int | None) -> Iterator[Any]:

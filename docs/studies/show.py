@@ -146,9 +146,8 @@ def paper_table(figure: str, n_factors: int, errors: str) -> HTML:
     return table(wide, 4 if figure == "rmse" else 3)
 
 
-def benchmarks() -> HTML:
-    """Every benchmark that has a peer."""
-    names = ["fixed_effects", "bootstrap", "small", "principal", "scaling", "importing"]
+def benchmarks(*names: str) -> HTML:
+    """Some of the benchmarks that have a peer."""
     rows = pd.concat(pd.read_csv(_BENCHMARKS / f"{name}.csv") for name in names)
     columns = {
         "seconds": "pife, s",
@@ -160,6 +159,13 @@ def benchmarks() -> HTML:
     }
     rows = rows.set_index(["work", "peer"])[list(columns)].rename(columns=columns)
     return table(rows.map(lambda v: f"{v:.0f}" if v >= 100 else f"{v:.3g}", na_action="ignore"))
+
+
+def degrees_of_freedom() -> HTML:
+    """How far the default degrees of freedom are from the exact ones."""
+    rows = read("degrees_of_freedom").set_index("regressor").rename_axis(None)
+    rows = rows.rename(index=lambda name: name.replace("_", " "))[["median", "max"]]
+    return table(rows.set_axis(["median error, %", "largest error, %"], axis=1))
 
 
 def cluster() -> HTML:

@@ -14,6 +14,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 from scipy import special
 
+from pife._progress import progress_bar
 from pife._typing import Floats
 from pife.exceptions import IdentificationError
 
@@ -159,7 +160,10 @@ class Student(Inference):
             return np.full(len(contrasts), float(self.dof))
         known, keys = self._known_df, [row.tobytes() for row in contrasts]
         if new := [j for j, key in enumerate(keys) if key not in known]:
-            known.update(zip([keys[j] for j in new], self.dof.each(contrasts[new]), strict=True))
+            with progress_bar("Degrees of freedom"):
+                known.update(
+                    zip([keys[j] for j in new], self.dof.each(contrasts[new]), strict=True)
+                )
         return np.array([known[key] for key in keys])
 
     @cached_property
@@ -181,7 +185,8 @@ class Student(Inference):
         wald, size = wald_statistic(distance, contrasts @ self.cov @ contrasts.T), len(contrasts)
         if not isinstance(self.dof, DegreesOfFreedom):
             return chi2_or_f_test("Wald test", null, wald, size, self.dof)
-        dof = self.dof.joint(contrasts)
+        with progress_bar("Degrees of freedom"):
+            dof = self.dof.joint(contrasts)
         if dof - size + 1 <= 0:
             raise IdentificationError(
                 f"The entities carry about {dof:.1f} degrees of freedom, too few to test "

@@ -11,6 +11,7 @@ import numpy as np
 from pife._distributed.effects import OnWorkers
 from pife._distributed.partitions import (
     Opaque,
+    each_of,
     require_together,
     require_unchanged,
     total,
@@ -262,13 +263,17 @@ def _period_roots(
 
 def _entity_moments(sample: DistributedSample, solution: Solution) -> tuple[Floats, Bools, Floats]:
     """Return the moments (3, N, k, k), who has a row of high leverage, and the free rows (N,)."""
-    partitions, n_rows = sample.partitions, sample.n_rows
-    sums = total(partitions.tasks(entity_sums, solution), ByEntity.merge)
-    assert sums is not None
-    require_unchanged(np.array_equal(sums.values[:, 0], n_rows))
-    k = len(solution.step)
-    moments = np.empty((3, len(n_rows), k, k))
-    for pair, (left, right) in enumerate(zip(*np.triu_indices(k), strict=True)):
-        triple = sums.values[:, 3 + 3 * pair : 6 + 3 * pair].T
-        moments[:, :, left, right] = moments[:, :, right, left] = triple
-    return moments, sums.values[:, 1] > 0, sums.values[:, 2].copy()
+    tasks, k = sample.partitions.tasks(entity_sums, solution), len(solution.step)
+    # Merging would put every entity's moments on one worker, so it is done only if it shrinks them.
+    parts = [total(tasks, ByEntity.merge)] if sample.is_scattered else each_of(tasks)
+    counts, moments = np.zeros((sample.shape[0], 3)), np.zeros((3, sample.shape[0], k, k))
+    places = np.empty((k, k), dtype=int)
+    places[np.triu_indices(k)] = places.T[np.triu_indices(k)] = np.arange(k * (k + 1) // 2)
+    while parts:
+        part = parts.pop()
+        assert part is not None
+        counts[part.entities] += part.values[:, :3]
+        for power, of_power in enumerate(moments):
+            of_power[part.entities] += part.values[:, 3 + power :: 3][:, places]
+    require_unchanged(np.array_equal(counts[:, 0], sample.n_rows))
+    return moments, counts[:, 1] > 0, counts[:, 2]

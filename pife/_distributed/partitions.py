@@ -140,6 +140,14 @@ def total(parts: Sequence[Any], merge: Callable[[R, R], R]) -> R | None:
     return result
 
 
+def each_of(parts: Sequence[Any]) -> list[Any]:
+    """Compute delayed `parts` with no merging, and return those that are not None."""
+    from dask.base import compute
+
+    with _large_graph():
+        return [part for part in compute(*parts) if part is not None]  # type: ignore[no-untyped-call]
+
+
 def total_and_kept(pairs: Sequence[Any], merge: Callable[[R, R], R]) -> tuple[R | None, list[Any]]:
     """Compute delayed pairs: the total of the first of each, and the second kept on the workers."""
     from dask.base import persist

@@ -73,6 +73,10 @@ class ByEntity:
     entities: Ints
     values: NDArray[Any]
 
+    def __sizeof__(self) -> int:
+        # Dask decides by this when to spill to disk.
+        return self.values.nbytes
+
     def merge(self, other: ByEntity, combine: np.ufunc = np.add) -> ByEntity:
         entities = np.union1d(self.entities, other.entities)
         values = np.zeros((len(entities), self.values.shape[1]), self.values.dtype)

@@ -95,11 +95,15 @@ class _Survey:
 
 @dataclass(frozen=True)
 class DistributedSample(Sample):
-    """A sample whose rows stay in their `partitions`; `n_rows` (N,) counts each entity's."""
+    """A sample whose rows stay in their `partitions`; `n_rows` (N,) counts each entity's.
+
+    It `is_scattered` if the tasks see the average entity in many pieces.
+    """
 
     partitions: Partitions
     n_rows: Ints
     mean_weight: float
+    is_scattered: bool
 
 
 def survey(partitions: Partitions) -> DistributedSample:
@@ -140,6 +144,7 @@ def survey(partitions: Partitions) -> DistributedSample:
         partitions=partitions,
         n_rows=counts[kept, 1],
         mean_weight=found.total_weight / nobs,
+        is_scattered=not partitions.splits_entities and counts[:, 2].mean() > 2,
     )
 
 

@@ -21,7 +21,7 @@ from pife._typing import Bools, Floats, Ints
 
 def combine(rows: Floats, slopes: Floats) -> Floats:
     """Return y - x'b from rows (Q + 1, ...)."""
-    return np.tensordot(np.append(-slopes, 1), rows, 1)
+    return np.asarray(np.append(-slopes, 1) @ rows.reshape(len(rows), -1)).reshape(rows.shape[1:])
 
 
 @dataclass(frozen=True)

@@ -57,7 +57,7 @@ class Bundles:
     def scratch(self, projection: Projection, size: int) -> float:
         """Count the floats that `between` works on at a time, for `size` values."""
         per_period = self.size * size * len(projection.basis.root)
-        return 3 * min(per_period * projection.layout.n_periods, max(per_period, 2**19))
+        return 3 * min(per_period * projection.layout.n_periods, max(per_period, 2**18))
 
     def between(self, projection: Projection, values: Floats) -> Floats:
         """Return sum_t a_t'P_t b_t for values (q, ...) within each two bundles; (G, q, G, q)."""
@@ -74,7 +74,7 @@ class Bundles:
         matrices = [layout.matrix(one * scale) for one in values]
         matrices = [m if isinstance(m, np.ndarray) else m.tocsc() for m in matrices]
         by_bundle, total = basis.by_group(self.index, self.size), np.zeros((size, size))
-        for periods in chunks(layout.n_periods, size * len(basis.root) // 2):
+        for periods in chunks(layout.n_periods, size * len(basis.root)):
             cross = np.empty((periods.stop - periods.start, len(basis.root), *shape))
             for j, matrix in enumerate(matrices):
                 sums = by_bundle @ matrix[:, periods]

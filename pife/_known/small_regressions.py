@@ -3,12 +3,13 @@
 Shapes: n rows, m cells in a row, k columns.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
 
 from pife._chunks import chunks
-from pife._typing import Floats
+from pife._typing import Floats, Ints
 
 _NULL_EIGENVALUE = 1e-11
 
@@ -16,12 +17,21 @@ _NULL_EIGENVALUE = 1e-11
 def weighted_grams(weights: Any, columns: Floats) -> Floats:
     """Return G' diag(w_i) G for weights (n, m), dense or sparse, and G (m, k); (n, k, k)."""
     m, k = columns.shape
-    grams = np.empty((weights.shape[0], k, k))
+    left, right, places = _pairs(k)
+    by_column, upper = columns.T.copy(), np.empty((len(left), weights.shape[0]))
     # With many columns, all their pairs at once would dwarf the data.
-    for some in chunks(k, m * k // 8):
-        pairs = columns[:, some, None] * columns[:, None, :]
-        grams[:, some] = (weights @ pairs.reshape(m, -1)).reshape(len(grams), -1, k)
-    return grams
+    for some in chunks(len(left), m // 4):
+        upper[some] = by_column[left[some]] * by_column[right[some]] @ weights.T
+    return upper[places].transpose(2, 0, 1)
+
+
+@functools.cache
+def _pairs(k: int) -> tuple[Ints, Ints, Ints]:
+    """List the pairs among k columns, and give each cell (k, k) its place in the list."""
+    left, right = np.triu_indices(k)
+    places = np.empty((k, k), dtype=np.intp)
+    places[left, right] = places[right, left] = np.arange(len(left))
+    return left, right, places
 
 
 def pseudo_roots(grams: Floats, sizes: Floats | None = None) -> Floats:
@@ -30,9 +40,34 @@ def pseudo_roots(grams: Floats, sizes: Floats | None = None) -> Floats:
     An eigenvalue counts as zero relative to `sizes` (n,), by default the trace.
     """
     sizes = np.einsum("nkk->n", grams) if sizes is None else sizes
-    values, vectors = np.linalg.eigh(grams)
-    values[values <= _NULL_EIGENVALUE * sizes[:, None]] = np.inf
-    return np.asarray(vectors / np.sqrt(values)[:, None, :])
+    roots = np.empty(grams.shape)
+    if not grams.size:
+        return roots
+    with np.errstate(all="ignore"):
+        for rows in chunks(len(grams), grams[0].size):
+            roots[rows] = _inverse_cholesky(grams[rows])
+        # This bounds the least eigenvalue from below, and is NaN for a singular matrix.
+        unclear = ~(np.einsum("nkj,nkj->n", roots, roots) * sizes < 0.1 / _NULL_EIGENVALUE)
+    if unclear.any():
+        values, vectors = np.linalg.eigh(grams[unclear])
+        values[values <= _NULL_EIGENVALUE * sizes[unclear, None]] = np.inf
+        roots[unclear] = vectors / np.sqrt(values)[:, None, :]
+    return roots
+
+
+def _inverse_cholesky(grams: Floats) -> Floats:
+    """Return upper triangular roots of the inverses, a column at a time for all n matrices.
+
+    LAPACK would be called once for each, which costs far more than such small sums.
+    """
+    by_cell = np.ascontiguousarray(grams.transpose(1, 2, 0))
+    roots = np.zeros(by_cell.shape)
+    for j in range(len(by_cell)):
+        earlier = roots[:j, :j]
+        along = np.einsum("abn,an->bn", earlier, by_cell[:j, j])
+        roots[j, j] = (by_cell[j, j] - np.einsum("bn,bn->n", along, along)) ** -0.5
+        roots[:j, j] = np.einsum("abn,bn->an", earlier, along * -roots[j, j])
+    return roots.transpose(2, 0, 1)
 
 
 def triangular_inverses(lower: Floats) -> Floats:

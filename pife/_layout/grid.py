@@ -63,6 +63,9 @@ class Grid(Layout):
         return values if whole else np.broadcast_to(values, self.shape).copy()
 
     def product(self, by_entity: Floats, by_period: Floats) -> Floats:
+        if by_entity.shape[1] == 1:
+            # BLAS is several times slower at this.
+            return by_entity * by_period.T
         return by_entity @ by_period.T
 
     def dense(self, values: Floats) -> Floats:

@@ -15,6 +15,7 @@ from pife._models.backends import InMemory
 from pife._models.base import Model
 from pife._options import checked_keywords, flag, one_of
 from pife._panel.source import Source
+from pife._progress import progress_bar
 from pife._results.cce import CCEResults
 from pife._typing import FrameLike
 from pife.exceptions import FormulaError, IdentificationError, LeverageWarning
@@ -143,7 +144,8 @@ class CCE(Model):
         self._drop_absorbed = flag("drop_absorbed", drop_absorbed)
 
     def _prepare(self, data: InMemory) -> None:
-        fit = fit_correlated(data.sample(), drop_absorbed=self._drop_absorbed)
+        with progress_bar("CCE"):
+            fit = fit_correlated(data.sample(), drop_absorbed=self._drop_absorbed)
         self._data, self._sample, self._fit = data, fit.panel, fit
         entities = fit.panel.recipe.entities
         # The mean group names such entities when it is fitted.

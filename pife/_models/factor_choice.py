@@ -7,13 +7,18 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from pife._estimators.principal.core import Cores
-from pife._estimators.principal.criteria import CRITERIA
+from pife._estimators.principal.criteria import CRITERIA, Choice
+from pife._estimators.principal.degenerate import describe_runaway
 from pife._estimators.principal.problem import PrincipalProblem
+from pife._messages import count, warn
 from pife._models.pcife_checks import warn_about_choice
 from pife._options import MOST_STARTS, generator, one_of, whole_number
+from pife._panel.recipe import Recipe
 from pife._typing import Floats, Seed
-from pife.exceptions import OptionError
+from pife.exceptions import FactorCountWarning, OptionError
 
 Starts = Callable[[PrincipalProblem], Floats]
 
@@ -57,14 +62,25 @@ class FactorChoice:
         """Return the most factors that a criterion may choose."""
         return self.max_factors or cores.default_cap()
 
-    def choose(self, cores: Cores, starts: Starts) -> tuple[int, tuple[str, int] | None]:
-        """Return the number of factors, and the criterion and cap if one chose it."""
+    def choose(self, cores: Cores, recipe: Recipe) -> tuple[int, Choice | None]:
+        """Return the number of factors to fit, and how a criterion led to it."""
         if not isinstance(self.n_factors, str):
             return int(self.n_factors), None
         cap = self.cap(cores)
-        key = starts(cores.to_choose(cap)).tobytes()
+        key = cores.starts(cores.to_choose(cap)).tobytes()
         if key not in self._chosen:
-            (self._chosen[key],) = cores.choose([self.n_factors], cap, starts)
-        chosen = self._chosen[key]
-        warn_about_choice(cores.to_choose(chosen), self.n_factors, chosen, cap)
-        return chosen, (self.n_factors, cap)
+            (self._chosen[key],) = cores.choose([self.n_factors], cap)
+        choice = Choice(self.n_factors, cap, self._chosen[key])
+        fitted = cores.most_with_minimum(choice.chosen)
+        if fitted == choice.chosen:
+            warn_about_choice(cores.to_choose(fitted), self.n_factors, fitted, cap)
+        else:
+            core, (_, found) = cores.to_fit(choice.chosen), cores.search(choice.chosen)
+            path = describe_runaway(found.best, recipe, np.flatnonzero(core.entities))
+            warn(
+                f"{self.n_factors} chose {count(choice.chosen, 'factor')}, but with so many the "
+                f"search found no minimum: {path}. The fit has {count(fitted, 'factor')}, the most "
+                "that gave one. To use more, drop those entities or periods.",
+                FactorCountWarning,
+            )
+        return fitted, choice

@@ -13,13 +13,14 @@ from pife._covariance.clustered import Clustered, Jackknife
 from pife._covariance.conventional import DriscollKraay, Robust, Unadjusted
 from pife._covariance.plugin import Plugin
 from pife._diagnostics.sensitivity import across_bases
-from pife._estimators.projected.fit import SieveFit, fit_projected
+from pife._estimators.projected.fit import N_STEPS, SieveFit, fit_projected
 from pife._models.backends import Backend, InMemory, open_formula
 from pife._models.base import Model
 from pife._models.basis_options import BasisOptions
 from pife._options import checked_keywords, first_or_named, flag, significance, some_of
 from pife._panel.source import Source
 from pife._plots.estimates import plot_sensitivity
+from pife._progress import at_step, progress_bar
 from pife._results.panel_ife import PanelIFEResults
 from pife._sieve.families import FAMILIES, SMOOTH_FAMILIES
 from pife._typing import FrameLike
@@ -97,7 +98,8 @@ class PanelIFE(Model):
     ) -> None:
         self._configure(basis, n_basis, drop_absorbed)
         source = Source.from_frames(dependent, exog).with_loadings(loadings)
-        self._prepare(InMemory(source.with_effects(entity_effects).with_weights(weights)))
+        with progress_bar("PanelIFE"):
+            self._prepare(InMemory(source.with_effects(entity_effects).with_weights(weights)))
 
     @classmethod
     @checked_keywords
@@ -142,17 +144,18 @@ class PanelIFE(Model):
         """
         model = cls.__new__(cls)
         model._configure(basis, n_basis, drop_absorbed)
-        backend = open_formula(
-            formula,
-            data,
-            entity=entity,
-            time=time,
-            characteristics=characteristics,
-            weights=weights,
-            entity_effects=entity_effects,
-            consecutive=consecutive,
-        )
-        model._prepare(backend)
+        with progress_bar("PanelIFE"):
+            backend = open_formula(
+                formula,
+                data,
+                entity=entity,
+                time=time,
+                characteristics=characteristics,
+                weights=weights,
+                entity_effects=entity_effects,
+                consecutive=consecutive,
+            )
+            model._prepare(backend)
         return model
 
     def fit(self, cov_type: str = "clustered", **options: Any) -> PanelIFEResults:
@@ -187,8 +190,9 @@ class PanelIFE(Model):
             Valid only if the characteristics explain the loadings fully. The last takes
             ``kernel`` (``"bartlett"``, ``"parzen"`` or ``"qs"``) and ``bandwidth``.
         """
-        model, covariance = self._with_covariance(_COVARIANCES, cov_type, options)
-        return model._results(model._fit, covariance, cov_type)
+        with progress_bar("PanelIFE"):
+            model, covariance = self._with_covariance(_COVARIANCES, cov_type, options)
+            return model._results(model._fit, covariance, cov_type)
 
     def sensitivity(
         self,
@@ -227,7 +231,8 @@ class PanelIFE(Model):
             return model._results(fit, covariance, cov_type).tidy(alpha)
 
         panel = model._sample.in_memory("sensitivity()")
-        return across_bases(panel, model._fit.sieve.size, families, n_basis, tidy)
+        with progress_bar("PanelIFE"):
+            return across_bases(panel, model._fit.sieve.size, families, n_basis, tidy)
 
     def plot_sensitivity(
         self,
@@ -248,6 +253,7 @@ class PanelIFE(Model):
         self._drop_absorbed = flag("drop_absorbed", drop_absorbed)
 
     def _prepare(self, data: Backend) -> None:
+        at_step("reading the data", 0, N_STEPS)
         sample, drop = data.sample(), self._drop_absorbed
         size, self._cv_errors = self._basis.size(sample, drop_absorbed=drop)
         fit = fit_projected(sample, data.project, self._basis.family, size, drop_absorbed=drop)

@@ -34,6 +34,7 @@ from pife._models.pcife_checks import (
 from pife._options import checked_keywords, flag, one_of
 from pife._panel.panel import Panel
 from pife._panel.source import Source
+from pife._progress import progress_bar
 from pife._results.pcife import PCIFEResults
 from pife._sieve.terms import Sieve
 from pife._typing import FrameLike, Seed
@@ -195,6 +196,7 @@ class PCIFE(Model):
         bandwidth: int | None = None,
         n_starts: int | None = None,
         seed: Seed = 0,
+        progress: bool = True,
         **options: Any,
     ) -> PCIFEResults:
         """Estimate the coefficients and their covariance.
@@ -215,6 +217,8 @@ class PCIFE(Model):
             default runs from 100 on a small balanced panel to 3 on a large one with gaps.
         seed : int, Generator or None
             For the starts and the bootstrap.
+        progress : bool
+            Whether to show a bar once the search or the bootstrap has taken a few seconds.
         **options
             The covariance's options.
 
@@ -229,15 +233,21 @@ class PCIFE(Model):
         ``"bootstrap"``
             Draws entities and refits, with the number of factors fixed. Options:
             ``reps=1000``, ``clusters``, ``interval`` (``"symmetric"`` or
-            ``"percentile"``), ``n_jobs`` as in joblib, and ``progress=True``.
+            ``"percentile"``), and ``n_jobs`` as in joblib.
         ``"unadjusted"``, ``"robust"``
             For independent errors of equal or of any variance.
         """
         if one_of("cov_type", cov_type, _COVARIANCES) == "bootstrap":
-            options = {**options, "seed": seed}
+            options = {**options, "seed": seed, "progress": progress}
         model, covariance = self._with_covariance(_COVARIANCES, cov_type, options)
+        cores, shown = (
+            Cores(model._problem, read_starts(n_starts, seed)),
+            flag("progress", progress),
+        )
         with model._room():
-            return model._estimate(covariance, cov_type, bias_correction, bandwidth, n_starts, seed)
+            return model._estimate(
+                cores, covariance, cov_type, bias_correction, bandwidth, progress=shown
+            )
 
     @checked_keywords
     def factor_criteria(self, *, n_starts: int | None = None, seed: Seed = 0) -> pd.DataFrame:
@@ -254,16 +264,15 @@ class PCIFE(Model):
             One row per criterion: ``n_factors``, ``at_cap`` (whether that is
             `max_factors`), ``resid_ss``, ``converged``, and each coefficient.
         """
-        starts, cores = read_starts(n_starts, seed), Cores(self._problem)
+        cores = Cores(self._problem, read_starts(n_starts, seed))
         cap = self._factors.cap(cores)
 
         def row(k: int) -> list[object]:
-            core = cores.to_fit(k).problem
-            fit = fit_principal(core, k, starts(core), self.exog_names)
+            fit = fit_principal(cores.to_fit(k).problem, cores.search(k), self.exog_names)
             return [k, k == cap, fit.resid_ss, fit.search.best.converged, *fit.params]
 
-        with self._room():
-            chosen = cores.choose(list(CRITERIA), cap, starts)
+        with self._room(), progress_bar("PCIFE"):
+            chosen = cores.choose(list(CRITERIA), cap)
             rows = list(map(functools.cache(row), chosen))
         columns = ["n_factors", "at_cap", "resid_ss", "converged", *self.exog_names]
         return pd.DataFrame(rows, pd.Index(CRITERIA, name="criterion"), columns)
@@ -284,7 +293,8 @@ class PCIFE(Model):
             raise OptionError(
                 "basis and n_basis belong to a loadings(~ ...) term. Add one, or leave them out."
             )
-        self._prepare(InMemory(source.with_intercept(self._level is Level.INTERCEPT)))
+        with progress_bar("PCIFE"):
+            self._prepare(InMemory(source.with_intercept(self._level is Level.INTERCEPT)))
 
     def _prepare(self, data: InMemory) -> None:
         panel = self._sample = data.sample()
@@ -314,21 +324,22 @@ class PCIFE(Model):
 
     def _estimate(
         self,
+        cores: Cores,
         covariance: Covariance,
         cov_type: str,
         bias_correction: bool | str,
         bandwidth: int | None,
-        n_starts: int | None,
-        seed: Seed,
+        *,
+        progress: bool,
     ) -> PCIFEResults:
-        problem, cores, starts = self._problem, Cores(self._problem), read_starts(n_starts, seed)
-        n_factors, choice = self._factors.choose(cores, starts)
-        core = cores.to_fit(n_factors)
-        correction = read_correction(self._sample, core.problem, bias_correction, bandwidth)
-        on_core = fit_principal(
-            core.problem, n_factors, starts(core.problem), self.exog_names, correction
-        )
-        fit = core.widen(on_core)
+        problem = self._problem
+        with progress_bar("PCIFE", shown=progress):
+            n_factors, choice = self._factors.choose(cores, self._sample.recipe)
+            core = cores.to_fit(n_factors)
+            correction = read_correction(self._sample, core.problem, bias_correction, bandwidth)
+            searched = cores.search(n_factors)
+            on_core = fit_principal(core.problem, searched, self.exog_names, correction)
+            fit = core.widen(on_core)
         warn_about(self._sample, problem, fit)
         if isinstance(covariance, RefittingBootstrap):
             refit = Refit.of(core.problem, on_core, self.exog_names, correction, core.entities)

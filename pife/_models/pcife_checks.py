@@ -4,6 +4,7 @@ import numpy as np
 
 from pife._covariance.conventional import choose_bandwidth
 from pife._estimators.influence import warn_dominant, warn_isolated, warn_short, warn_thin_periods
+from pife._estimators.principal.degenerate import describe_degenerate
 from pife._estimators.principal.fit import Correction, PrincipalFit
 from pife._estimators.principal.problem import Level, PrincipalProblem
 from pife._formula.parse import Formula
@@ -114,11 +115,24 @@ def warn_about_choice(problem: PrincipalProblem, criterion: str, chosen: int, ca
 
 def warn_about(panel: Panel, problem: PrincipalProblem, fit: PrincipalFit) -> None:
     """Warn of a search that did not converge, and of rows that are fitted exactly."""
+    degenerate = describe_degenerate(fit, panel.recipe)
     if fit.loose_intercept:
         warn(
             "The intercept has run away against a nearly constant factor, or is close to it, so "
             "its value means little. The factor is acting as additive effects: put EntityEffects "
             "and TimeEffects in the intercept's place, with one factor fewer.",
+            ConvergenceWarning,
+        )
+    elif degenerate and fit.search.best.converged:
+        warn(
+            f"{degenerate} The estimates are those of the minimum. See whether they hold without "
+            "those entities or periods.",
+            ConvergenceWarning,
+        )
+    elif degenerate:
+        warn(
+            f"{degenerate} The estimates cannot be trusted. Lower n_factors, drop those entities "
+            "or periods, or raise n_starts.",
             ConvergenceWarning,
         )
     elif not fit.search.best.converged:

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pife._estimates.factors import Factors
+from pife._estimators.principal.criteria import Choice
 from pife._estimators.principal.decompose import decompose
+from pife._estimators.principal.degenerate import describe_degenerate
 from pife._estimators.principal.fit import Correction, PrincipalFit
 from pife._estimators.principal.prediction import predict_principal
 from pife._estimators.principal.problem import Level, PrincipalProblem
@@ -34,7 +36,7 @@ class PCIFEResults(Results):
     _sample: Panel
     _fit: PrincipalFit
     _problem: PrincipalProblem
-    _choice: tuple[str, int] | None
+    _choice: Choice | None
     _correction: Correction | None
     _sieve: Sieve | None
     _cv_errors: dict[int, float] | None
@@ -63,6 +65,7 @@ class PCIFEResults(Results):
     def converged(self) -> bool:
         """Whether the search converged at the least sum of squares that it found.
 
+        A degenerate path, whose fit runs off in empty cells, counts only if there is no minimum.
         It is False too if the intercept is running away.
         """
         return self._fit.search.best.converged and not self._fit.loose_intercept
@@ -130,8 +133,8 @@ class PCIFEResults(Results):
             self._correction,
         )
         facts: dict[str, str] = {"Factors": Figure(self.n_factors)}
-        if self._choice:
-            facts["Factors"] = f"{self.n_factors}, by {self._choice[0]}"
+        if self._choice and self._choice.chosen == self.n_factors:
+            facts["Factors"] = f"{self.n_factors}, by {self._choice.criterion}"
         if self._sieve:
             rank = self._problem.absorber.known.basis.rank
             facts |= describe_basis(self._sieve, rank, cross_validated=bool(self._cv_errors))
@@ -152,10 +155,17 @@ class PCIFEResults(Results):
             )
         if self.n_factors:
             notes.append(self._describe_search())
-        if self._choice:
-            criterion, cap = self._choice
-            reached = ", and chose that cap" if cap == self.n_factors else ""
-            notes.append(f"{criterion} was allowed at most {count(cap, 'factor')}{reached}.")
+        if degenerate := describe_degenerate(self._fit, self._sample.recipe):
+            notes.append(degenerate)
+        if choice := self._choice:
+            reached = ", and chose that cap" if choice.cap == choice.chosen else ""
+            notes.append(
+                f"{choice.criterion} was allowed at most {count(choice.cap, 'factor')}{reached}."
+            )
+            if choice.chosen != self.n_factors:
+                notes.append(
+                    f"With its {choice.chosen} the search found no minimum, so the fit has fewer."
+                )
             if not self._sample.balanced:
                 notes.append("Its penalty counts the rows, where a balanced panel has N times T.")
         if correction and correction.earlier:

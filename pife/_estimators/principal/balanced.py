@@ -55,6 +55,9 @@ class BalancedMinimiser:
         size, _, m = self._rows.shape
         return int(np.clip(1e7 / (m**3 + (size * m) ** 2), 5, 100))
 
+    def patience(self, n_factors: int) -> int:  # noqa: ARG002
+        return _MOST_STEPS
+
     def minimise(self, n_factors: int, start: Floats, *, rough: bool = False) -> Minimum:  # noqa: ARG002
         point, converged = self._at(start), False
         for _ in range(_MOST_STEPS):
@@ -74,6 +77,9 @@ class BalancedMinimiser:
                 break
         ssr = point.values[n_factors:].sum()
         return Minimum(point.slopes, float(ssr), bool(converged), point.vectors[:, :n_factors])
+
+    def resume(self, end: Minimum) -> Minimum:
+        return end
 
     def unexplained(self, slopes: Floats, most: int) -> Floats:
         squares = np.linalg.svd(combine(self._rows, slopes), compute_uv=False) ** 2

@@ -15,7 +15,9 @@ import numpy as np
 
 from pife._estimators.moments import Stored
 from pife._estimators.principal.fit import PrincipalFit
+from pife._estimators.principal.minimiser import Minimiser
 from pife._estimators.principal.problem import PrincipalProblem
+from pife._estimators.principal.search import Search
 from pife._estimators.regression import combine
 from pife._known.absorber import Absorber
 from pife._known.own_slopes import loadings_beside
@@ -62,6 +64,7 @@ class Core:
         moments = Stored(*map(padded, powers))
         return replace(
             fit,
+            searched=np.flatnonzero(kept),
             rows=rows,
             layout=layout,
             moments=moments,
@@ -72,10 +75,13 @@ class Core:
 
 
 class Cores:
-    """A problem's core for each number of factors."""
+    """A problem's core for each number of factors, and the searches on them from their `starts`."""
 
-    def __init__(self, whole: PrincipalProblem) -> None:
-        self._whole = whole
+    def __init__(
+        self, whole: PrincipalProblem, starts: Callable[[PrincipalProblem], Floats]
+    ) -> None:
+        self._whole, self.starts = whole, starts
+        self._searches: dict[int, tuple[Minimiser, Search]] = {}
         self._known: dict[bytes, PrincipalProblem | None] = {}
 
     def to_fit(self, n_factors: int) -> Core:
@@ -100,9 +106,7 @@ class Cores:
                 return cap
         return 0
 
-    def choose(
-        self, criteria: list[str], cap: int, starts: Callable[[PrincipalProblem], Floats]
-    ) -> list[int]:
+    def choose(self, criteria: list[str], cap: int) -> list[int]:
         """Choose K on the core of the cap, then on the core of that K, until a core recurs."""
         choices: dict[PrincipalProblem, list[int]] = {}
 
@@ -111,7 +115,7 @@ class Cores:
             while (core := self.to_choose(k)) not in cores:
                 if core not in choices:
                     most = min(cap, core.most_factors)
-                    choices[core] = core.choose_factors(criteria, most, starts(core))
+                    choices[core] = core.choose_factors(criteria, most, self.starts(core))
                 k = choices[core][position]
                 cores.append(core)
                 chosen.append(k)
@@ -119,6 +123,21 @@ class Cores:
             return max(chosen[cores.index(core) :])
 
         return [settle(position) for position in range(len(criteria))]
+
+    def search(self, n_factors: int) -> tuple[Minimiser, Search]:
+        """Search with this many factors on their core, once."""
+        if n_factors not in self._searches:
+            problem = self.to_fit(n_factors).problem
+            self._searches[n_factors] = problem.search(n_factors, self.starts(problem))
+        return self._searches[n_factors]
+
+    def most_with_minimum(self, n_factors: int) -> int:
+        """Return K; or if its paths are all degenerate, the most that bisection finds are not."""
+        low, high, k = 0, n_factors + 1, n_factors
+        while k > low:
+            low, high = (low, k) if self.search(k)[1].best.runaway else (k, high)
+            k = (low + high) // 2
+        return low
 
     def to_choose(self, n_factors: int) -> PrincipalProblem:
         """Return the core that a criterion sees; a larger one, if that cannot be fitted."""

@@ -1,12 +1,22 @@
 """Criteria for the number of factors: Bai and Ng (2002), and Ahn and Horenstein (2013)."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from pife._typing import Floats
 
 CRITERIA = ("PC1", "PC2", "PC3", "IC1", "IC2", "IC3", "BIC3", "ER", "GR")
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The number of factors that a `criterion` has `chosen`, up to its `cap`."""
+
+    criterion: str
+    cap: int
+    chosen: int
 
 
 def choose(criterion: str, unexplained: Floats, shape: tuple[int, int], nobs: int) -> int:

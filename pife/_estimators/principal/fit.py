@@ -8,6 +8,7 @@ import numpy as np
 
 from pife._estimators.moments import Moments
 from pife._estimators.principal.bias import feedback_term, heteroskedasticity_terms
+from pife._estimators.principal.minimiser import Minimiser
 from pife._estimators.principal.problem import Level, PrincipalProblem
 from pife._estimators.principal.search import Search
 from pife._estimators.regression import (
@@ -39,7 +40,8 @@ class PrincipalFit(Regression):
 
     `params` are those of least squares, and `shift` is the bias correction to add.
     `grand_mean` is what ``center`` removes from y - x'b, and `minima` has the coefficients
-    at each of the search's. `loose_intercept` says that the intercept is near to running away.
+    at each of the search's, which ran on the entities `searched`. `loose_intercept` says that the
+    intercept is near to running away.
     """
 
     rows: Floats
@@ -47,6 +49,7 @@ class PrincipalFit(Regression):
     loadings: Floats
     grand_mean: float
     search: Search
+    searched: Ints
     minima: Floats
     shift: Floats
     loose_intercept: bool
@@ -54,15 +57,15 @@ class PrincipalFit(Regression):
 
 def fit_principal(
     problem: PrincipalProblem,
-    n_factors: int,
-    starts: Floats,
+    searched: tuple[Minimiser, Search],
     names: list[str],
     correction: Correction | None = None,
 ) -> PrincipalFit:
-    """Minimise from `starts` (n, Q), and linearise at the best end."""
+    """Linearise at the best end of the problem's search."""
     layout, known = problem.layout, problem.absorber.known
-    minimiser, found = problem.search(n_factors, starts)
+    minimiser, found = searched
     factors, loadings = minimiser.components(found.best)
+    n_factors = factors.shape[1]
     tangent = tangent_at(problem, factors, loadings)
     x, rows = problem.rows[:-1], problem.rows.copy()
     z, errors = rows[:-1], rows[-1]
@@ -113,6 +116,7 @@ def fit_principal(
         loadings=loadings,
         grand_mean=float(combine(problem.means, params)) if centred else 0.0,
         search=found,
+        searched=np.arange(layout.n_entities),
         minima=problem.params(ends),
         shift=problem.root @ root @ (root.T @ bias),
         loose_intercept=_is_loose(problem, found, gram[0, 0], df_resid),

@@ -63,7 +63,8 @@ class Refit:
         failure = np.full(len(self.names), np.nan)
         try:
             problem = self.problem.part(self.drawn_from[entities])
-            fit = fit_principal(problem, self.n_factors, self.starts, self.names, self.correction)
+            searched = problem.search(self.n_factors, self.starts)
+            fit = fit_principal(problem, searched, self.names, self.correction)
         except IdentificationError:
             return failure
         return fit.params + fit.shift - self.estimate if fit.search.best.converged else failure

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pife._estimators.principal.minimiser import Minimiser, Minimum
+from pife._messages import count
+from pife._progress import steps
 from pife._typing import Floats
 
 
@@ -14,12 +16,15 @@ from pife._typing import Floats
 class Search:
     """The distinct minima, least first, with the number of starts that reached each.
 
-    The `best` end may be one that did not converge, if its SSR is lower than theirs.
+    The `best` end may be one that did not converge, if its SSR is lower than theirs. But
+    a path that is `degenerate` is the best only where there is no minimum; this is the lowest
+    such path, if it goes below every minimum.
     """
 
     best: Minimum
     minima: tuple[tuple[Minimum, int], ...]
     n_starts: int
+    degenerate: Minimum | None
 
     @property
     def n_failed(self) -> int:
@@ -39,11 +44,20 @@ def draw_starts(rng: np.random.Generator, n_starts: int, n_slopes: int, size: fl
 
 def search(minimiser: Minimiser, n_factors: int, starts: Floats, *, rough: bool = False) -> Search:
     """Descend from each of `starts`; with no factors there is one minimum, and one start."""
-    ends = [
-        _descend(minimiser, n_factors, start, rough=rough)
-        for start in starts[: None if n_factors else 1]
-    ]
+    stage = f"searching with {count(n_factors, 'factor')}"
+    ends: list[Minimum] = []
+    for start in steps(starts[: None if n_factors else 1], stage):
+        ends.append(_descend(minimiser, n_factors, start, rough=rough))
+        tried_enough = len(ends) >= max(minimiser.patience(n_factors), len(starts) / 3)
+        if tried_enough and all(end.runaway for end in ends):
+            break
     ends.sort(key=lambda end: end.ssr)
+    # No minimum is passed over for a path that would have come back to a lower one.
+    while ends[0].runaway:
+        resumed = minimiser.resume(ends[0])
+        ends = sorted([resumed, *ends[1:]], key=lambda end: end.ssr)
+        if resumed.runaway:
+            break
     groups: list[list[Minimum]] = []
     for end in (end for end in ends if end.converged):
         group = next((group for group in groups if _same(group[0], end)), None)
@@ -51,8 +65,10 @@ def search(minimiser: Minimiser, n_factors: int, starts: Floats, *, rough: bool 
             groups.append([end])
         else:
             group.append(end)
-    best = groups[0][0] if groups and _same(groups[0][0], ends[0]) else ends[0]
-    return Search(best, tuple((group[0], len(group)) for group in groups), len(ends))
+    degenerate = ends[0] if ends[0].runaway else None
+    best = next(end for end in ends if not (groups and end.runaway))
+    best = groups[0][0] if groups and _same(groups[0][0], best) else best
+    return Search(best, tuple((group[0], len(group)) for group in groups), len(ends), degenerate)
 
 
 def _descend(minimiser: Minimiser, n_factors: int, start: Floats, *, rough: bool) -> Minimum:

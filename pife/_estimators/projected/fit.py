@@ -14,10 +14,14 @@ from pife._estimators.regression import Regression
 from pife._known.bundles import Bundles
 from pife._layout.base import Layout
 from pife._panel.panel import Sample
+from pife._progress import at_step
 from pife._sieve.basis import Basis
 from pife._sieve.terms import Sieve
 from pife._typing import Bools, Floats, Ints
 from pife.exceptions import IdentificationError
+
+# Reading the data, and the three of `fit_projected`.
+N_STEPS = 4
 
 
 @dataclass(frozen=True)
@@ -92,15 +96,18 @@ def fit_projected(
 ) -> Fit_co:
     """Project every period off a sieve of `size` functions, then run least squares."""
     recipe = sample.recipe
+    at_step("factoring the basis", 1, N_STEPS)
     sieve, basis = Sieve.on_sample(recipe, family, size)
     projector = project(sample, sieve, basis)
     n_free = sample.nobs - projector.rank
     _require_degrees_of_freedom(n_free - 1, sample, basis, size)
+    at_step("projecting", 2, N_STEPS)
     gram, sizes = projector.cross_products()
     known = describe_known(recipe.formula)
     kept = identified_regressors(gram, sizes, recipe.columns, known, drop=drop_absorbed)
     _require_degrees_of_freedom(n_free - len(kept), sample, basis, size)
     columns = [*kept, -1]
+    at_step("regressing", 3, N_STEPS)
     return projector.regress(kept, gram[np.ix_(columns, columns)], n_free - len(kept))
 
 
