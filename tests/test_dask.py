@@ -207,6 +207,11 @@ def test_characteristics_clusters_by_entity_and_an_index():
     ("formula", "options", "name"),
     [
         (FORMULA + " + factors(~ I(year**2))", {}, "factors(...)"),
+        (
+            "y ~ x1 + loadings(~ entity_mean(q * x2))",
+            {"characteristics": pd.DataFrame({"q": range(40)}).rename_axis("firm")},
+            "inside entity_mean() or initial()",
+        ),
         (FORMULA, {"n_basis": "cv"}, "n_basis='cv'"),
         (FORMULA, {"weights": np.ones(240)}, "weights= as an array"),
         *(
@@ -313,7 +318,7 @@ def test_effects_and_lags_on_the_cluster(client, tmp_path):
     with client.as_current(), dask.config.set(scheduler="distributed"):
         models = both(flat, formula, frame=dd.read_parquet(tmp_path), n_basis=8, weights="w")
         assert_agree(models, [{}, FITS[2]])
-    assert isinstance(models[0]._fit.absorber.linked, iterated.Iterated)
+    assert isinstance(models[0]._fit.absorber.linked.solver, iterated.Iterated)
 
 
 @pytest.mark.xdist_group("cluster")

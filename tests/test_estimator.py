@@ -102,7 +102,6 @@ def test_gaps_weights_and_effects(
     assume(oracle.df_resid > 2)
     with pytest.MonkeyPatch.context() as patch:
         if large:
-            patch.setattr(choose, "_CHEAP_IF_THIN", 0)
             patch.setattr(choose, "_CHEAP", 0)
         assert_matches(fit(data, **options), oracle)
 

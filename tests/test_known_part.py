@@ -426,6 +426,62 @@ def test_cost_follows_the_rows(name):
 
 
 @quiet
+@pytest.mark.parametrize("term", ["EntityEffects", "EntityTrends"])
+@pytest.mark.parametrize("pattern", ["cohorts", "entry"])
+def test_iterating_where_the_gaps_follow_a_characteristic(term, pattern, monkeypatch):
+    flat = make_panel(2000, 30).reset_index()
+    since = flat.year - 2001 - 14 * (flat.z1 + 1)
+    flat = flat[since.abs() < 8 if pattern == "cohorts" else since > 0]
+    formula, found = f"y ~ x1 + x2 + {term} + loadings(~ z1 + z2 + kind)", []
+    for solver in (factored.Banded, lambda system: iterated.Iterated(system, 400, 5)):
+        monkeypatch.setattr("pife._known.absorber.link", solver)
+        found.append(PanelIFE.from_formula(formula, flat, **FLAT, n_basis=12).fit("unadjusted"))
+    assert_same(*found, rtol=1e-8)
+
+
+def test_a_solver_that_stalls_gives_way_to_factoring(monkeypatch):
+    data, formula = make_panel(gaps=0.2), f"y ~ x1 + x2 + EntityEffects + {Z}"
+    expected = fit(data, formula)
+
+    def stall(*_):
+        raise IdentificationError
+
+    monkeypatch.setattr(choose, "_CHEAP", 0)
+    monkeypatch.setattr(iterated.Iterated, "solve", stall)
+    assert_same(fit(data, formula), expected)
+
+
+@quiet
+def test_a_regressor_that_the_effects_absorb_does_not_stall_the_iteration(monkeypatch):
+    monkeypatch.setattr("pife._known.absorber.link", SOLVERS["iterated"]["link"])
+    with pytest.raises(IdentificationError, match="'v' is absorbed"):
+        fit(make_panel(gaps=0.2), f"y ~ x1 + v + EntityEffects + {Z}")
+
+
+@quiet
+@pytest.mark.parametrize("n_entities", [600, 601])
+def test_few_entities_in_short_spells(n_entities):
+    flat = make_panel(n_entities, 3).reset_index()
+    flat["year"] += np.random.default_rng(0).integers(28, size=n_entities).repeat(3)
+    data = flat.set_index(["firm", "year"])
+    results, oracle = fit(data, entity_effects=True), DummyRegression(data, entity_effects=True)
+    assert results.df_resid == oracle.df_resid
+    assert_allclose(results.params, oracle.params, rtol=1e-8)
+
+
+@quiet
+def test_rows_scattered_over_many_dates_cost_what_the_rows_do(monkeypatch):
+    flat = make_panel(12_000, 4).reset_index()
+    flat["year"] = np.random.default_rng(0).integers(1500, size=len(flat))
+    # The grid alone would take 0.14 GB for each column.
+    monkeypatch.setenv("PIFE_MEMORY_LIMIT_GB", "0.1")
+    results = fit(flat.drop_duplicates(["firm", "year"]), **FLAT, entity_effects=True)
+    resids = results.resids
+    for level in range(2):
+        assert resids.groupby(level=level).sum().abs().max() < 1e-8
+
+
+@quiet
 @pytest.mark.parametrize("terms", [["EntityEffects"], ["EntityTrends"]])
 def test_a_rotating_panel(terms):
     data = with_series(make_panel(320, 5))

@@ -16,7 +16,8 @@ import numpy as np
 from pife._distributed.partitions import Opaque, total
 from pife._known.absorber import heard_in
 from pife._known.own_slopes import OwnSlopes
-from pife._known.projection import PeriodRoots, Projection
+from pife._known.period_roots import PeriodRoots
+from pife._known.projection import Projection
 from pife._layout.base import Layout
 from pife._sieve.basis import Basis
 from pife._typing import Floats

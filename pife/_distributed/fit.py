@@ -17,11 +17,10 @@ from pife._distributed.partitions import (
     total,
     total_and_kept,
 )
+from pife._distributed.rows import Plan, Solution
 from pife._distributed.sums import (
     ByEntity,
     PeriodSums,
-    Plan,
-    Solution,
     contrast_cells,
     entity_sums,
     period_sums,
@@ -36,7 +35,8 @@ from pife._known.linked.choose import link
 from pife._known.linked.leverage import raising_factor
 from pife._known.linked.system import Solver, System
 from pife._known.part import KnownPart
-from pife._known.projection import PeriodRoots, Projection, require_room_for_periods
+from pife._known.period_roots import PeriodRoots, require_room_for_periods
+from pife._known.projection import Projection
 from pife._layout.grid import Grid
 from pife._memory import require_memory
 from pife._messages import count, show

@@ -15,7 +15,7 @@ import pandas as pd
 from pife._data.frames import to_pandas
 from pife._data.periods import Calendar
 from pife._data.table import no_such_column, read_table, require_two_names
-from pife._distributed.support import columns_used, panel_calls, require_supported
+from pife._distributed.support import columns_used, panel_calls, require_supported, summaries
 from pife._formula.environment import Namespace
 from pife._formula.parse import Formula, factors_of, parse_formula
 from pife._messages import show
@@ -103,6 +103,11 @@ class Partitions:
         if columns_used(regressors, beside):
             raise not_on_dask("A regressor from characteristics=", "Merge it into the frame.")
         namespace = Namespace.capture(formula.every_factor, names + beside)
+        if columns_used(summaries(formula, namespace), beside):
+            raise not_on_dask(
+                "A column from characteristics= inside entity_mean() or initial()",
+                "Merge it into the frame.",
+            )
         require_supported(formula, namespace, names)
         return cls(frame, Reader(formula, namespace, *labels, weights), characteristics)
 

@@ -40,6 +40,12 @@ def panel_calls(factors: Collection[Factor], namespace: Namespace) -> list[ast.C
     return [node for node in _outer_nodes(factors, namespace) if _is_panel_call(node, namespace)]
 
 
+def summaries(formula: Formula, namespace: Namespace) -> list[Factor]:
+    """Return the calls within ``loadings`` that need an entity's rows, as factors of their own."""
+    texts = map(ast.unparse, panel_calls(factors_of(formula.loadings), namespace))
+    return [Factor(code=text, name=text) for text in dict.fromkeys(texts)]
+
+
 def columns_used(
     factors: Collection[Factor],
     columns: Collection[Hashable],

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ast
 from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -17,7 +16,7 @@ from pife._data.labels import refuse_lookalikes
 from pife._data.periods import Calendar, read_calendar
 from pife._data.table import Table, representative_rows, take, varies_within_entity
 from pife._distributed.partitions import Partitions, Reader, require_together, total
-from pife._distributed.support import columns_used, panel_calls
+from pife._distributed.support import columns_used, summaries
 from pife._formula.contrasts import among
 from pife._formula.evaluate import evaluate
 from pife._formula.learned import Notes
@@ -191,7 +190,10 @@ def _read_clusters(frame: pd.DataFrame, shared: tuple[Reader, str]) -> pd.DataFr
 
 def _run(partitions: Partitions, raw: list[Hashable], entities: pd.Index | None) -> _Survey:
     try:
-        inside = columns_used(_summaries(partitions.reader), partitions.frame.columns)
+        inside = columns_used(
+            summaries(partitions.reader.formula, partitions.reader.namespace),
+            partitions.frame.columns,
+        )
         shared = partitions.reader, raw, entities
         parts = partitions.tasks(_survey_partition, shared, *raw, *inside)
         found = total(parts, _Survey.merge)
@@ -216,7 +218,7 @@ def _survey_partition(
     variables, missing = evaluate_rows(source, given)
     columns = {name: table.by_entity(name) for name in raw}
     per_entity = replace(given, per_entity=True)
-    for summary in evaluate(_summaries(reader), per_entity)[0]:
+    for summary in evaluate(summaries(reader.formula, reader.namespace), per_entity)[0]:
         columns[summary.code] = given.learned.by_entity[per_entity.key(summary.code)]
     rows = ~any_missing(missing, len(index))
     if entities is not None:
@@ -235,12 +237,6 @@ def _survey_partition(
         float(rows.sum() if source.weights is None else source.weights[rows].sum()),
         given.notes,
     )
-
-
-def _summaries(reader: Reader) -> list[Factor]:
-    """Return the calls within ``loadings`` that need an entity's rows, as factors of their own."""
-    texts = map(ast.unparse, panel_calls(factors_of(reader.formula.loadings), reader.namespace))
-    return [Factor(code=text, name=text) for text in dict.fromkeys(texts)]
 
 
 def _merge_notes(one: Notes, other: Notes) -> Notes:

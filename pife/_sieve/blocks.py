@@ -40,6 +40,10 @@ class Block:
             starts[-1],
         )
 
+    @property
+    def is_dense(self) -> bool:
+        return bool(self.values.shape[1] == self.width)
+
     def take(self, rows: slice | Ints | Bools) -> Block:
         """Keep some rows."""
         if isinstance(rows, slice) or rows.dtype == bool:
@@ -67,5 +71,4 @@ class Block:
 
     def to_dense(self) -> Floats:
         """Convert to an ordinary array."""
-        is_dense = self.values.shape[1] == self.width
-        return self.values if is_dense else np.asarray(self.to_sparse().toarray())
+        return self.values if self.is_dense else np.asarray(self.to_sparse().toarray())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
@@ -25,7 +26,7 @@ N_STEPS = 4
 
 
 @dataclass(frozen=True)
-class SieveFit(Regression):
+class SieveFit(Regression, ABC):
     """What is known of a P-IFE fit wherever its rows are.
 
     `per_period` (T,) counts the entities that inform each period's projection. `isolated` (N,)
@@ -52,12 +53,12 @@ class SieveFit(Regression):
         alike = self.sample.balanced and not self.sample.weighted
         return (n_periods + rank if alike else n_periods * rank) + 100
 
+    @abstractmethod
     def between_bundles(self, c: Floats, d: Floats, bundles: Sequence[Bundles]) -> Iterator[Floats]:
         """Yield a'P a between each test's `bundles`, (G, q, G, q), with P the basis's hat matrix.
 
         The a are the `contrast_rows` of c (B, q, Q) and d (N, B, q, Q).
         """
-        raise NotImplementedError
 
     def warn_of_leverage(self) -> None:
         """Name the periods and the entities that are fitted exactly, or nearly."""

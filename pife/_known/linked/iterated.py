@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,6 @@ from pife._sieve.basis import root_of_gram
 from pife._typing import Floats
 from pife.exceptions import IdentificationError
 
-MOST_STEPS = 5000
 _TOLERANCE = 1e-12
 # Scattered gaps leave a matrix so near the identity that a few plain steps are enough. With many
 # periods the preconditioner is costly, and more are tried.
@@ -24,63 +24,69 @@ _MOST_TO_INVERT = 1000
 
 
 class Iterated(Solver):
-    """Gives up if a probe needs more than `steps`, or finds over `most_null` new directions."""
+    """Gives up if a solution needs more than `steps`, or over `most_null` directions are found."""
 
     def __init__(self, system: System, steps: int, most_null: int) -> None:
-        self._system = system
+        self._system, self._steps = system, steps
         require_room(system.size * system.shape[1] * (2 + 2 * system.series.shape[1]))
         # Each period's coordinates (T, L, L) of the basis's orthonormal functions.
         self._functions = system.periods.roots.transpose(0, 2, 1) @ system.grams @ system.root
         self._coarse: _Coarse | None = None
         if 2 * system.longest_spell < system.shape[0]:
             self._coarse = _Coarse(system, self._functions)
-        self._null = self._find_null(steps, most_null)
+        # The basis times each series is null in any panel.
+        null = np.einsum("tlm,tk->tlmk", self._functions, system.series).reshape(system.size, -1)
+        for _ in range(2):
+            null = null @ root_of_gram(null.T @ null)
+        self._null: Floats = null
+        self._probe(most_null)
         self.nullity = self._null.shape[1]
 
     def solve(self, right: Floats, sizes: Floats) -> Floats:
         require_room((10 + 4 * self._system.series.shape[1]) * right.size)
-        # A variable that the slopes absorb leaves rounding, which no solution could match.
-        flat = right.reshape(len(right), -1)
-        flat = flat - flat @ self._null @ self._null.T
-        return self._iterate(flat.reshape(right.shape), sizes, MOST_STEPS)
+        return self._iterate(right, sizes)
 
-    def _find_null(self, steps: int, most_null: int) -> Floats:
-        """Return orthonormal columns for the null directions.
+    def _probe(self, most_null: int) -> None:
+        """Add the null directions of groups that share too few periods with the rest.
 
-        The basis times each series is null in any panel. Others come from groups that share
-        too few periods with the rest. A random vector has a part in every one, so their count
-        does not depend on the draws.
+        A random vector has a part in every one, so their count does not depend on the draws.
         """
         system, rng = self._system, np.random.default_rng(0)
-        null = np.einsum("tlm,tk->tlmk", self._functions, system.series).reshape(system.size, -1)
-        for _ in range(2):
-            null = null @ root_of_gram(null.T @ null)
         for _ in range(most_null + 1):
-            probe = rng.standard_normal(system.size) * (1 - system.unused)
+            probe: Floats = (rng.standard_normal(system.size) * (1 - system.unused)).reshape(
+                1, *system.shape
+            )
             # What is null survives a second round, and what is only slow to converge does not.
             for _ in range(2):
-                grid, size = probe.reshape(1, *system.shape), np.array([np.linalg.norm(probe)])
-                probe -= self._iterate(system.apply(grid), size, steps).ravel()
-                for _ in range(2):
-                    probe -= null @ (probe @ null)
+                probe = self._off_null(probe)
+                probe -= self._iterate(system.apply(probe), np.linalg.norm(probe, axis=(1, 2)))
                 if np.linalg.norm(probe) < 1e-5:
-                    return np.asarray(null)
+                    return
                 probe /= np.linalg.norm(probe)
-            null = np.column_stack([null, probe])
+            self._null = np.column_stack([self._null, self._off_null(probe).ravel()])
         raise _too_loosely_linked()
 
-    def _iterate(self, right: Floats, sizes: Floats, steps: int) -> Floats:
+    def _off_null(self, coordinates: Floats) -> Floats:
+        """Remove the null directions, along which rounding would otherwise pile up."""
+        flat = coordinates.reshape(len(coordinates), -1)
+        return np.asarray(flat - flat @ self._null @ self._null.T).reshape(coordinates.shape)
+
+    def _iterate(self, right: Floats, sizes: Floats) -> Floats:
         """Solve for all right-hand sides as one long vector, so that a step reads the rows once."""
         from scipy.sparse.linalg import LinearOperator, cg
 
-        def operator(multiply: Any) -> LinearOperator:
+        def operator(multiply: Callable[[Floats], Floats]) -> LinearOperator:
             def matvec(vector: Floats) -> Floats:
-                return np.asarray(multiply(vector.reshape(right.shape))).ravel()
+                return self._off_null(multiply(vector.reshape(right.shape))).ravel()
 
             return LinearOperator((right.size, right.size), matvec=matvec, dtype=float)
 
         scales = np.where(sizes > 0, sizes, 1)[:, None, None]
-        matrix, target, solution = operator(self._system.apply), (right / scales).ravel(), None
+        matrix, target, solution = (
+            operator(self._system.apply),
+            self._off_null(right / scales).ravel(),
+            None,
+        )
         if self._coarse is None:
             plain = _PLAIN_STEPS if right.shape[1] <= _MOST_TO_INVERT else _PLAIN_STEPS_IF_LONG
             solution, failed = cg(matrix, target, rtol=0, atol=_TOLERANCE, maxiter=plain)
@@ -89,7 +95,7 @@ class Iterated(Solver):
         if self._coarse is not None:
             near = operator(self._coarse)
             solution, failed = cg(
-                matrix, target, solution, rtol=0, atol=_TOLERANCE, maxiter=steps, M=near
+                matrix, target, solution, rtol=0, atol=_TOLERANCE, maxiter=self._steps, M=near
             )
         if failed:
             raise _too_loosely_linked()

@@ -13,6 +13,7 @@ from scipy import sparse
 from pife._chunks import chunks
 from pife._known.own_slopes import OwnSlopes
 from pife._known.projection import Projection
+from pife._layout.grid import Grid
 from pife._typing import Floats
 
 
@@ -48,6 +49,5 @@ def cross_of_slopes(own: OwnSlopes, projection: Projection, coefficients: Floats
 
 def has_shortcut(own: OwnSlopes, projection: Projection) -> bool:
     """Whether `cross_of_slopes` is exact enough here, and quicker than the rows."""
-    is_dense = projection.basis.stored.values.shape[1] == len(projection.basis.root)
-    on_grid = len(projection.layout.shape) == 2
-    return not own.lose_digits and (projection.changes is not None or (is_dense and on_grid))
+    all_dense = projection.basis.stored.is_dense and isinstance(projection.layout, Grid)
+    return not own.lose_digits and (all_dense or projection.changes is not None)

@@ -19,7 +19,8 @@ import numpy as np
 
 from pife._known.linked.shortcut import cross_of_slopes, has_shortcut
 from pife._known.own_slopes import OwnSlopes
-from pife._known.projection import PeriodRoots, Projection
+from pife._known.period_roots import PeriodRoots
+from pife._known.projection import Projection
 from pife._memory import require_memory
 from pife._typing import Floats
 
@@ -73,12 +74,12 @@ class System:
     def apply(self, coordinates: Floats) -> Floats:
         """Multiply coordinates (r, T, L), of which the `unused` are zero, by the matrix."""
         coefficients = self.periods.coefficients(coordinates)
-        if not self._is_well_conditioned:
+        if not self.is_well_conditioned:
             return self.periods.coordinates(self.total(_cross_of_residuals, coefficients))
         return coordinates - self.periods.coordinates(self.total(_cross_of_slopes, coefficients))
 
     @cached_property
-    def _is_well_conditioned(self) -> bool:
+    def is_well_conditioned(self) -> bool:
         """Whether V'V is the identity to twelve digits, so that it need not be formed."""
         roots, largest = self.periods.roots, np.einsum("tpp->tp", self.grams).max(axis=1)
         return bool((np.einsum("tpl,tpl->t", roots, roots) * largest).max() < _LARGEST_CONDITION)
