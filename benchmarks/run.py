@@ -3,6 +3,7 @@
 import argparse
 import subprocess
 import sys
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -25,6 +26,7 @@ from workloads import (
 )
 
 from pife import PCIFE, PanelIFE
+from pife.exceptions import LeverageWarning
 
 Rows = Iterator[dict[str, object]]
 LABELS = {"entity": "entity", "time": "time"}
@@ -120,6 +122,8 @@ def shapes() -> Rows:
 
 def memory() -> Rows:
     """Compare the memory on a nearly empty grid with the input's."""
+    # The first and last periods have few entities.
+    warnings.simplefilter("ignore", LeverageWarning)
     flat = spells(50_000, 4, 240)
     size = flat.memory_usage().sum() / 1e6
     for effects, target in [(False, 15), (True, None)]:

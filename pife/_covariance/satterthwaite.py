@@ -109,7 +109,10 @@ class Satterthwaite:
             by_test = -1, *targets.shape
             d[entities] = shift.reshape(by_test)
             m[entities] = (half + stack.times(2, shift)).reshape(by_test)
-            own[entities] = _products(stack.times(0, flat).reshape(by_test), targets[None])
+            if targets.shape[1] == 1:
+                own[entities, :, 0, 0] = stack.squares(flat)[:, 0]
+            else:
+                own[entities] = _products(stack.times(0, flat).reshape(by_test), targets[None])
             if stack.traces.max() > 1 - EXACT_FIT:
                 # This is zero unless the regressors fit some of the entity's rows exactly.
                 own[entities] += _products(stack.times(1, shift).reshape(by_test), targets[None])

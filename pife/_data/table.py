@@ -114,10 +114,11 @@ def representative_rows(column: pd.Series, group: Ints, n_groups: int) -> tuple[
     if values is None:
         codes = pd.factorize(column)[0]
         values = np.where(codes < 0, np.nan, codes)
-    present = np.flatnonzero(~np.isnan(values))
+    absent = np.isnan(values)
+    present = np.flatnonzero(~absent) if absent.any() else np.arange(len(values))
     rows = np.full(n_groups, -1)
     rows[group if len(present) == len(group) else group[present]] = present
-    expected = values[rows][group]
+    expected = values[rows].take(group)
     differ = np.flatnonzero(values != expected)
     # Values computed row by row can differ in their last digits.
     same = np.isclose(values[differ], expected[differ], rtol=1e-12, atol=0)

@@ -204,7 +204,7 @@ class Absorber:
             slopes += [own.remove(values, precisely=precisely) for values in rows]
         coordinates = np.array([projection.coordinates(values) for values in rows])
         if self.linked is not None:
-            sizes = np.array([np.linalg.norm(values) for values in rows])
+            sizes = np.sqrt([np.vdot(values, values) for values in rows])
             coordinates = self.linked.solve(coordinates, sizes)
         coefficients = projection.periods.coefficients(coordinates)
         for j, values in enumerate(rows):

@@ -5,6 +5,7 @@ Shapes: N entities, T periods, k series. Values are scaled by the root weights.
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -79,13 +80,16 @@ class OwnSlopes:
     @cached_property
     def leverage(self) -> Floats:
         """Each row's weight in its own fit."""
-        return np.asarray(sum(self.unit(j) ** 2 for j in range(self.series.shape[1])))
+        squares = (
+            np.square(unit, out=unit) for unit in map(self.unit, range(self.series.shape[1]))
+        )
+        return np.asarray(functools.reduce(np.add, squares))
 
     def unit(self, j: int) -> Floats:
         """Return each entity's j-th orthonormal series in its rows."""
-        return np.asarray(
-            self.layout.product(self.roots[:, :, j], self.series) * self.layout.root_weights
-        )
+        unit = self.layout.product(self.roots[:, :, j], self.series)
+        unit *= self.layout.root_weights
+        return unit
 
     def units(self, block: Block) -> Floats:
         """Return all of them for a block, (entities, k, periods)."""

@@ -94,7 +94,8 @@ class Projection(ABC):
             return None
         each = self.basis.take(entity).by_group(time, layout.n_periods)
         starts = per_row * np.searchsorted(entity, np.arange(layout.n_entities + 1))
-        parts = each.data * amounts.repeat(per_row), each.indices, starts.astype(each.indices.dtype)
+        each.data.reshape(-1, per_row)[...] *= amounts[:, None]
+        parts = each.data, each.indices, starts.astype(each.indices.dtype)
         return sparse.csr_array(parts, shape=(layout.n_entities, each.shape[0]))
 
     def coordinates(self, values: Floats) -> Floats:

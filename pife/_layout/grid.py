@@ -41,10 +41,12 @@ class Grid(Layout):
         return entities[place] * self.n_periods + time, place, time
 
     def weight_changes(self) -> tuple[Ints, Ints, Floats]:
-        changes = np.diff(self.root_weights**2, axis=1, prepend=0)
-        cells = np.flatnonzero(changes != 0)
-        entity, time = np.divmod(cells, changes.shape[1])
-        return entity, time, changes.ravel()[cells]
+        scale = self.root_weights
+        changed = np.hstack([scale[:, :1] > 0, scale[:, 1:] != scale[:, :-1]])
+        cells = np.flatnonzero(changed)
+        entity, time = np.divmod(cells, scale.shape[1])
+        before = np.where(time > 0, scale.take(cells - 1), 0)
+        return entity, time, scale.take(cells) ** 2 - before**2
 
     def of_entities(self, values: Any) -> Any:
         return values[:, None]

@@ -192,11 +192,10 @@ class _SparseBasis(Basis):
         values, columns = self.block.values[entities], self.block.columns[entities]
         left, right = np.triu_indices(values.shape[1])
         width = self.block.width
-        return Block(
-            values.take(left, axis=1) * values.take(right, axis=1),
-            (columns * width).take(left, axis=1) + columns.take(right, axis=1),
-            width * width,
-        )
+        products, places = values.take(left, axis=1), (columns * width).take(left, axis=1)
+        products *= values.take(right, axis=1)
+        places += columns.take(right, axis=1)
+        return Block(products, places, width * width)
 
 
 def build_basis(block: Block) -> Basis:

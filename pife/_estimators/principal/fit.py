@@ -70,8 +70,9 @@ def fit_principal(
     x, rows = problem.rows[:-1], problem.rows.copy()
     z, errors = rows[:-1], rows[-1]
     if n_factors:
-        errors[...] = combine(problem.rows, found.best.slopes)
-        errors -= layout.root_weights * layout.product(loadings, factors)
+        common = layout.product(loadings, factors)
+        common *= layout.root_weights
+        np.subtract(combine(problem.rows, found.best.slopes), common, out=errors)
         if not known.is_empty:
             problem.absorber.remove_scaled(rows[-1:])
         tangent.remove_scaled(z)

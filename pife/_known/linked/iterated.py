@@ -56,10 +56,12 @@ class Iterated(Solver):
             probe: Floats = (rng.standard_normal(system.size) * (1 - system.unused)).reshape(
                 1, *system.shape
             )
-            # What is null survives a second round, and what is only slow to converge does not.
-            for _ in range(2):
+            # What is null survives more rounds, and what is only slow to converge does not.
+            # Mostly nothing is left of a rough first one.
+            for slack in (1e4, 1, 1):
                 probe = self._off_null(probe)
-                probe -= self._iterate(system.apply(probe), np.linalg.norm(probe, axis=(1, 2)))
+                size = np.linalg.norm(probe, axis=(1, 2))
+                probe -= self._iterate(system.apply(probe), slack * size)
                 if np.linalg.norm(probe) < 1e-5:
                     return
                 probe /= np.linalg.norm(probe)

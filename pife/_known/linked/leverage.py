@@ -20,7 +20,9 @@ def raised(leverage: Floats, factor: float) -> Floats:
     """Multiply the leverage's odds by a factor."""
     if factor == 1:
         return leverage
-    return np.asarray(factor * leverage / (1 + (factor - 1) * leverage))
+    share = leverage * (1 - 1 / factor)
+    share += 1 / factor
+    return np.asarray(np.divide(leverage, share, out=share))
 
 
 def raising_factor(system: System, nullity: int) -> float:

@@ -7,6 +7,8 @@ periods. Shapes: N entities, T periods, P stored columns, r right-hand sides, k 
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -34,7 +36,7 @@ def cross_of_slopes(own: OwnSlopes, projection: Projection, coefficients: Floats
     changes: sparse.csr_array | None = projection.changes
     if changes is not None:
         from_here_on = np.cumsum(by_period[::-1], axis=0)[::-1].reshape(n_periods * width, -1)
-        steps = changes.T @ slopes(changes @ from_here_on, slice(None))
+        steps = _times(changes.T, slopes(_times(changes, from_here_on), slice(None)))
         cross = np.cumsum(steps.reshape(by_period.shape), axis=0)
     else:
         cross, flat = np.zeros(by_period.shape), by_period.reshape(n_periods, -1)
@@ -45,6 +47,13 @@ def cross_of_slopes(own: OwnSlopes, projection: Projection, coefficients: Floats
             each = basis.transpose(0, 2, 1) * slopes(sums[:, 0], entities)[:, None, :]
             cross += (weights.T @ each.reshape(len(weights), -1)).reshape(cross.shape)
     return np.asarray(np.einsum("tpkr,tk->rpt", cross.reshape(n_periods, width, k, -1), own.series))
+
+
+def _times(matrix: Any, columns: Floats) -> Floats:
+    """Multiply by a sparse matrix, for which SciPy does a few columns faster one by one."""
+    if columns.shape[1] > 4:
+        return np.asarray(matrix @ columns)
+    return np.column_stack([matrix @ column for column in columns.T])
 
 
 def has_shortcut(own: OwnSlopes, projection: Projection) -> bool:
