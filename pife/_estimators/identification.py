@@ -38,13 +38,13 @@ class Sizes:
     @classmethod
     def of(cls, layout: Layout, data: Floats, centred: Floats, rounding: Floats) -> Sizes:
         """Measure variables (k, ...)."""
-        weights = layout.root_weights**2
+        weights = layout.squares
         if layout.is_even:
             raw = np.array(
                 [layout.sum_by_entity(values, values) @ weights[:, 0] for values in data]
             )
         else:
-            raw = np.array([np.vdot(values * weights, values) for values in data])
+            raw = np.array([np.vdot(v, v) for v in map(layout.scaled_again, data)])
         spread = raw - layout.sum_by_period(weights).sum() * layout.grand_means(data) ** 2
         return cls(raw, spread, centred, rounding)
 

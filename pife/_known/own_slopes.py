@@ -41,7 +41,7 @@ class OwnSlopes:
             return cls(
                 layout, series, np.eye(k) / np.where(sizes > 0, sizes, np.inf)[:, None, None]
             )
-        grams = weighted_grams(layout.matrix(layout.root_weights**2), series)
+        grams = weighted_grams(layout.matrix(layout.squares), series)
         if k == 1:
             return cls(layout, series, np.where(grams > 0, grams, np.inf) ** -0.5)
         values, vectors = np.linalg.eigh(grams)
@@ -107,7 +107,7 @@ class OwnSlopes:
             return self.remove(values) + self.remove(values)
         if not self.series.shape[1]:
             return np.zeros((layout.n_entities, 0))
-        slopes = solve_rows(self.roots, layout.matrix(values * layout.root_weights) @ self.series)
+        slopes = solve_rows(self.roots, layout.matrix(layout.scaled_again(values)) @ self.series)
         fit = layout.product(slopes, self.series)
         fit *= layout.root_weights
         values -= fit
@@ -119,7 +119,7 @@ def loadings_beside(layout: Layout, values: Floats, factors: Floats, series: Flo
 
     An entity with too few periods gets the shortest loadings.
     """
-    own, weights = OwnSlopes.build(layout, series), layout.matrix(layout.root_weights**2)
+    own, weights = OwnSlopes.build(layout, series), layout.matrix(layout.squares)
     grams = weighted_grams(weights, factors)
     sizes = np.einsum("nkk->n", grams).copy()
     for j in range(series.shape[1]):

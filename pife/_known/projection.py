@@ -80,8 +80,7 @@ class Projection(ABC):
         if not self.basis.rank:
             return np.zeros(self.layout.root_weights.shape)
         leverage = self._squared_lengths()
-        leverage *= self.layout.root_weights
-        leverage *= self.layout.root_weights
+        leverage *= self.layout.squares
         return leverage
 
     @cached_property
@@ -102,7 +101,7 @@ class Projection(ABC):
         """Return the values' coordinates (T, L) in each period's orthonormal basis."""
         if not self.basis.rank:
             return np.zeros((self.layout.n_periods, 0))
-        return self.periods.coordinates(self.cross(values * self.layout.root_weights))
+        return self.periods.coordinates(self.cross(self.layout.scaled_again(values)))
 
     def units(self, block: Block) -> Floats:
         """Return each period's orthonormal basis in a block, (entities, periods, L)."""
@@ -168,7 +167,7 @@ class OnGrid(Projection):
             entities = np.flatnonzero(layout.root_weights[:, period])
             return entities, layout.root_weights[entities, period]
 
-        return basis.grams(layout.root_weights**2), members
+        return basis.grams(layout.squares), members
 
     def _squared_lengths(self) -> Floats:
         return self.basis.squared_lengths(self.periods.roots)
@@ -202,7 +201,7 @@ class OnList(Projection):
             (layout.entity[rows], layout.root_weights[rows]) for _, rows in layout.by_period()
         ]
         if basis.stored.values.shape[1] <= _MOST_PER_ROW:
-            return basis.grams(layout.matrix(layout.root_weights**2)), members.__getitem__
+            return basis.grams(layout.matrix(layout.squares)), members.__getitem__
         grams = np.empty((len(members), len(basis.root), len(basis.root)))
         for gram, (entities, scale) in zip(grams, members, strict=True):
             gram[:] = basis.take(entities).grams(scale[:, None] ** 2)[0]

@@ -51,9 +51,23 @@ class Layout(ABC):
         """Whether every period has the same entities with the same weights."""
         return False
 
+    @cached_property
+    def is_unweighted(self) -> bool:
+        """Whether every weight is one or zero, which spares many passes over the cells."""
+        return bool(((self.root_weights == 1) | (self.root_weights == 0)).all())
+
+    @property
+    def squares(self) -> Floats:
+        """The weights, in the shape of their roots. Not to be changed in place."""
+        return self.root_weights if self.is_unweighted else self.root_weights**2
+
+    def scaled_again(self, values: Floats) -> Floats:
+        """Multiply by the root weights values that are zero in the gaps; perhaps with no copy."""
+        return values if self.is_unweighted else values * self.root_weights
+
     @property
     def weights(self) -> Floats:
-        return np.broadcast_to(self.root_weights**2, self.shape)
+        return np.broadcast_to(self.squares, self.shape)
 
     @property
     def observed(self) -> Bools:
@@ -70,7 +84,7 @@ class Layout(ABC):
     @property
     def entity_weights(self) -> Floats:
         """Each entity's mean weight over its own periods, shape (N,)."""
-        return _ratio(self.sum_by_entity(self.root_weights**2), self.rows_per_entity)
+        return _ratio(self._weight_by_entity, self.rows_per_entity)
 
     @cached_property
     def longest_spell(self) -> int:
@@ -79,19 +93,25 @@ class Layout(ABC):
 
     def entity_means(self, values: Floats) -> Floats:
         """Return weighted means (N,); zero for an entity with no weight."""
-        weights = self.root_weights**2
-        return _ratio(self.sum_by_entity(values, weights), self.sum_by_entity(weights))
+        return _ratio(self.sum_by_entity(values, self.squares), self._weight_by_entity)
 
     def period_means(self, values: Floats) -> Floats:
         """Return weighted means (T,); zero for a period with no weight."""
-        weights = self.root_weights**2
-        return _ratio(self.sum_by_period(values, weights), self.sum_by_period(weights))
+        return _ratio(self.sum_by_period(values, self.squares), self._weight_by_period)
 
     def grand_means(self, values: Floats) -> Floats:
         """Return the weighted mean of each of values (k, *shape)."""
-        weights = self.root_weights**2
+        weights = self.squares
         sums = [self.sum_by_period(variable, weights).sum() for variable in values]
-        return np.asarray(np.array(sums) / self.sum_by_period(weights).sum())
+        return np.asarray(np.array(sums) / self._weight_by_period.sum())
+
+    @cached_property
+    def _weight_by_entity(self) -> Floats:
+        return self.sum_by_entity(self.squares)
+
+    @cached_property
+    def _weight_by_period(self) -> Floats:
+        return self.sum_by_period(self.squares)
 
     def only(self, entities: Bools) -> Self:
         """Keep the shape, but give all other entities no weight."""

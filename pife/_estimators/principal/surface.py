@@ -95,7 +95,7 @@ class Surface:
 
     def pull_on_h(self, point: Point, loadings: Floats) -> Floats:
         """Return half the downward gradient in h, (m, j)."""
-        return np.asarray(self.layout.matrix(point.errors * self._scale).T @ loadings)
+        return np.asarray(self.layout.matrix(self.layout.scaled_again(point.errors)).T @ loadings)
 
     def pull_on_slopes(self, point: Point) -> Floats:
         """Return the same in the slopes, (Q,)."""
@@ -110,7 +110,9 @@ class Surface:
     def slopes_gram(self, point: Point) -> Floats:
         """Return the cross-products (Q, Q) of what the rows' regressions leave of x."""
         x, own = self.rows[:-1], point.own
-        sums = np.stack([self.layout.matrix(v * self._scale) @ own.series for v in x], axis=1)
+        sums = np.stack(
+            [self.layout.matrix(self.layout.scaled_again(v)) @ own.series for v in x], axis=1
+        )
         taken = (sums @ own.roots).transpose(1, 0, 2).reshape(len(x), -1)
         gram = np.eye(len(x)) - taken @ taken.T
         if np.linalg.eigvalsh(gram)[0] > 1e-6:

@@ -40,8 +40,9 @@ def cross_of_slopes(own: OwnSlopes, projection: Projection, coefficients: Floats
         cross = np.cumsum(steps.reshape(by_period.shape), axis=0)
     else:
         cross, flat = np.zeros(by_period.shape), by_period.reshape(n_periods, -1)
+        all_weights = projection.layout.matrix(projection.layout.squares)
         for entities in chunks(len(own.roots), flat.shape[1], 256):
-            weights = projection.layout.dense(projection.layout.root_weights)[entities] ** 2
+            weights = all_weights[entities]
             basis = projection.basis.take(entities).stored.to_dense()[:, None, :]
             sums = basis @ (weights @ flat).reshape(len(weights), width, -1)
             each = basis.transpose(0, 2, 1) * slopes(sums[:, 0], entities)[:, None, :]
