@@ -37,6 +37,7 @@ _DATE_FORMATS = [
         )
     ),
 ]
+_STARTS_A_DATE = re.compile(r"\d|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec")
 _SPEAKS_OF_YEARS = re.compile(r"year|yr|^[fca]?y(?![a-z])|^'|jahr|ann[eéo]|año", re.IGNORECASE)
 # Two-digit years with a hole this long run across a century's end; with a short one, they may.
 _SURE_HOLE, _DOUBTFUL_HOLE = 20, 3
@@ -215,6 +216,8 @@ def _text_ticks(text: pd.Series, are_years: bool) -> Ints | None:
 
 def _extract(text: pd.Series, pattern: str) -> pd.DataFrame | None:
     """Return the pattern's groups, if every label follows it."""
+    if not re.fullmatch(pattern, text.iloc[0]):
+        return None
     found = text.str.extract(f"^{pattern}$")
     return found if found.notna().to_numpy().all() else None
 
@@ -247,7 +250,9 @@ def _numbered_ticks(text: pd.Series, are_years: bool) -> Ints | None:
 
 def _date_readings(text: pd.Series) -> list[Ints]:
     """Return the ticks under every date format that reads all the labels."""
-    readings = []
+    readings: list[Ints] = []
+    if not _STARTS_A_DATE.match(text.iloc[0]):
+        return readings
     for date_format in _DATE_FORMATS:
         dates = pd.to_datetime(text.str.upper(), format=date_format, errors="coerce", utc=True)
         if dates.isna().any():
