@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.linalg import orth
@@ -10,6 +11,7 @@ from scipy.linalg import orth
 from pife import PCIFE, PanelIFE, hausman
 from pife._diagnostics.dependence import weighted_cd
 from pife.exceptions import AbsorbedWarning, DataError, IdentificationError, OptionError
+from pife.simulation import Design
 from tests.oracle import DummyRegression, basis_by_row, dummies
 from tests.panels import FORMULA, MUNNELL, fit, make_panel, munnell
 
@@ -150,3 +152,41 @@ def test_sensitivity_names_what_it_leaves_out(data):
     with pytest.warns(AbsorbedWarning, match="'polynomial', 40"):
         table = fit(data).model.sensitivity(basis="polynomial", n_basis=[3, 40])
     assert list(table.index.unique("n_basis")) == [3]
+
+
+@pytest.mark.usefixtures("layout")
+@pytest.mark.parametrize(("gaps", "weights"), [(0, None), (0, "v"), (0.2, "w")])
+def test_unexplained_statistic_matches_a_loop_over_entities(gaps, weights):
+    data = make_panel(50, 10, gaps=gaps, gamma=0.2)
+    formula = "y ~ x1 + x2 + EntityEffects + loadings(~ linear(z1) + linear(z2))"
+    results = PanelIFE.from_formula(formula, data, weights=weights).fit()
+    factors = results.factors(2).factors
+    data = data.assign(e=results.resids, weight=data[weights] if weights else 1.0)
+    shares, laws = [], []
+    for _, rows in data.groupby("firm"):
+        along = sm.add_constant(factors.loc[rows.index.get_level_values(1)].to_numpy())
+        shares.append(sm.WLS(rows.e.to_numpy(), along, rows.weight.to_numpy()).fit().rsquared)
+        laws.append(stats.beta(1, (len(rows) - 3) / 2))
+    firms = data.groupby("firm")[["z1", "z2", "weight"]].mean()
+    basis = sm.add_constant(firms[["z1", "z2"]].to_numpy()) * firms[["weight"]].to_numpy() ** 0.5
+    maker = np.eye(50) - basis @ np.linalg.pinv(basis)
+    spread = np.array([law.std() for law in laws]) / np.diag(maker)
+    stat = (sum(shares) - sum(law.mean() for law in laws)) / np.sqrt(spread @ maker**2 @ spread)
+    test = results.unexplained_test(2)
+    assert_allclose([test.stat, test.pval], [stat, stats.norm.sf(stat)], rtol=1e-7)
+
+
+def test_unexplained_test_tells_the_regimes_apart():
+    def rejections(regime):
+        draws = (Design(100, 10, heterogeneity=regime).draw(seed).data for seed in range(40))
+        fits = (PanelIFE.from_formula(FORMULA, data).fit("robust") for data in draws)
+        return sum(results.unexplained_test().pval < 0.05 for results in fits)
+
+    assert rejections("none") <= 6
+    assert rejections("strong") >= 36
+
+
+def test_unexplained_test_needs_more_periods_than_factors():
+    results = fit(make_panel(40, 2), entity_effects=True)
+    with pytest.raises(IdentificationError, match="too few periods to test 1 factor"):
+        results.unexplained_test(1)

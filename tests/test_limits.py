@@ -89,24 +89,41 @@ WORK = {
 }
 
 
-@pytest.mark.parametrize("panel", PANELS)
-@pytest.mark.parametrize("work", WORK)
-def test_the_memory_guard_is_true(panel, work, monkeypatch):
-    data = PANELS[panel]()
+def check_guard(work, data, monkeypatch, *, is_tight):
     # A first run imports what is imported lazily.
-    WORK[work](flat_panel(gaps=0.1))
+    work(flat_panel(gaps=0.1))
     tracemalloc.start()
     try:
-        WORK[work](data)
+        work(data)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
     monkeypatch.setenv("PIFE_MEMORY_LIMIT_GB", str(peak / 1e9))
     with pytest.raises(DataError, match="PIFE_MEMORY_LIMIT_GB"):
-        WORK[work](data)
-    if panel in {"balanced", "gaps", "spells"}:
+        work(data)
+    if is_tight:
         monkeypatch.setenv("PIFE_MEMORY_LIMIT_GB", str(2.5 * peak / 1e9))
-        WORK[work](data)
+        work(data)
+
+
+@pytest.mark.parametrize("panel", PANELS)
+@pytest.mark.parametrize("work", WORK)
+def test_the_memory_guard_is_true(panel, work, monkeypatch):
+    is_tight = panel in {"balanced", "gaps", "spells"}
+    check_guard(WORK[work], PANELS[panel](), monkeypatch, is_tight=is_tight)
+
+
+@pytest.mark.parametrize("panel", ["balanced", "gaps", "short spells", "long"])
+def test_the_memory_guard_is_true_of_gls(panel, monkeypatch):
+    panels = PANELS | {
+        "short spells": lambda: rotating(1500, 24, 6),
+        "long": lambda: flat_panel(30, 800),
+    }
+
+    def work(data):
+        build("PanelIFE", "x1 + x2", data, entity_effects=True, method="gls").fit().tidy()
+
+    check_guard(work, panels[panel](), monkeypatch, is_tight=panel != "long")
 
 
 @pytest.mark.parametrize("setting", ["lots", "nan", "-1"])

@@ -1,4 +1,4 @@
-"""The Hausman-type test of P-IFE against PC-IFE."""
+"""The Hausman-type test between any two of P-IFE, its GLS and PC-IFE."""
 
 from dataclasses import replace
 
@@ -9,6 +9,7 @@ from pife._covariance.inference import HypothesisTest, chi2_or_f_test, wald_stat
 from pife._estimates.estimates import Estimates
 from pife._estimators.principal.fit import PrincipalFit
 from pife._estimators.projected.fit import SieveFit
+from pife._estimators.projected.gls.fit import GlsFit
 from pife._messages import listing
 from pife._panel.panel import Panel
 from pife._tables.convergence import warn_unconverged
@@ -17,16 +18,19 @@ from pife.exceptions import DataError, IdentificationError, OptionError
 
 # With fewer, the variance is so noisy that chi-square rejects too often.
 _UNITS_PER_REGRESSOR = 25
+# The narrower class comes before the one that it extends.
+_ESTIMATORS = {GlsFit: "P-IFE by GLS", SieveFit: "P-IFE", PrincipalFit: "PC-IFE"}
 
 
 def hausman(first: Estimates, second: Estimates) -> HypothesisTest:
-    """Test whether `PanelIFE` and `PCIFE` estimate the same coefficients.
+    """Test whether two estimators estimate the same coefficients.
 
     Parameters
     ----------
     first, second : Results
-        One fit of each model, in either order, on the same rows, weights and regressors.
-        An intercept of `PCIFE`'s is left out of the test.
+        Fits of any two of `PanelIFE`, `PanelIFE` with ``method="gls"`` and `PCIFE`, in either
+        order, on the same rows, weights and regressors. An intercept of `PCIFE`'s is left out
+        of the test.
 
     Returns
     -------
@@ -38,14 +42,16 @@ def hausman(first: Estimates, second: Estimates) -> HypothesisTest:
     -----
     A rejection says that one of the two is biased: P-IFE, because the regressors are
     related to what the characteristics leave of the loadings; or PC-IFE, because it has
-    too few factors or periods. Neither needs to be efficient. The variance of the
+    too few factors or periods; or GLS, because the regressors are not strictly exogenous
+    or their effects take time. Neither needs to be efficient. The variance of the
     difference is summed over entities, or over the ``clusters`` of either fit, from both
     estimators' influences, each divided by the root of one less its leverage.
     """
-    fits = [getattr(results, "_fit", None) for results in (first, second)]
-    if not all(any(isinstance(fit, kind) for fit in fits) for kind in (SieveFit, PrincipalFit)):
+    kinds = {_estimator(first), _estimator(second)}
+    if len(kinds - {""}) < 2:
         raise OptionError(
-            "hausman takes the results of one PanelIFE and one PCIFE, each after .fit(); got "
+            "hausman takes the results of one PanelIFE and one PCIFE, or of PanelIFE with "
+            "method='ols' and with method='gls', each after .fit(); got "
             f"{type(first).__name__} and {type(second).__name__}."
         )
     for place, results in (("first", first), ("second", second)):
@@ -64,19 +70,30 @@ def hausman(first: Estimates, second: Estimates) -> HypothesisTest:
         )
     if (np.linalg.norm(gaps, axis=0) < 1e-6 * np.linalg.norm(own, axis=0)).any():
         raise IdentificationError(
-            "The two fits are the same regression, so there is nothing to test. Give PanelIFE a "
-            "larger basis, or PCIFE some factors."
+            "The two fits are the same regression, so there is nothing to test. "
+            + (
+                "Give PanelIFE a larger basis, or PCIFE some factors."
+                if "PC-IFE" in kinds
+                else "With these periods and regressors, GLS is least squares."
+            )
         )
     wald = wald_statistic(first._params - second._params[order], gaps.T @ gaps)
-    null = "P-IFE and PC-IFE estimate the same coefficients"
+    null = f"{' and '.join(sorted(kinds))} estimate the same coefficients"
     if n_units >= _UNITS_PER_REGRESSOR * size:
         return chi2_or_f_test("Hausman test", null, wald, size, np.inf)
     test = chi2_or_f_test("Hausman test", null, wald * (1 - size / n_units), size, n_units - size)
     return replace(test, stat=wald, dist_name=f"Hotelling T2({size},{n_units - 1})")
 
 
+def _estimator(results: object) -> str:
+    fit = getattr(results, "_fit", None)
+    return next((name for kind, name in _ESTIMATORS.items() if isinstance(fit, kind)), "")
+
+
 def _influences(results: Estimates) -> Floats:
-    return results._fit.moments.scores(1) @ results._fit.root.T
+    fit = results._fit
+    widening = fit.allowance.widening if isinstance(fit, GlsFit) else 1
+    return fit.moments.scores(1) @ fit.root.T * widening
 
 
 def _matching_regressors(first: Panel, second: Panel) -> list[int]:

@@ -22,7 +22,7 @@ from pife._estimators.projected.fit import Projector, SieveFit
 from pife._estimators.projected.in_memory import PanelProjector
 from pife._options import flag
 from pife._panel.build import build_panel
-from pife._panel.panel import Panel, Sample
+from pife._panel.panel import Panel, Sample, not_on_dask
 from pife._panel.source import Source
 from pife._sieve.basis import Basis
 from pife._sieve.terms import Sieve
@@ -35,6 +35,10 @@ class Backend(ABC):
     @abstractmethod
     def sample(self) -> Sample:
         """Choose the rows and check them."""
+
+    @abstractmethod
+    def require_rows(self, purpose: str) -> None:
+        """Refuse `purpose` before any row is read, unless the rows will be in memory."""
 
     @abstractmethod
     def project(self, sample: Any, sieve: Sieve, basis: Basis) -> Projector[SieveFit]:
@@ -62,6 +66,9 @@ class InMemory(Backend):
     def sample(self) -> Panel:
         return build_panel(self.source)
 
+    def require_rows(self, purpose: str) -> None:
+        """They are."""
+
     def project(self, sample: Any, sieve: Sieve, basis: Basis) -> Projector[SieveFit]:
         return PanelProjector(sample, sieve, basis)
 
@@ -88,6 +95,9 @@ class OnDask(Backend):
 
     def sample(self) -> Sample:
         return survey(self.partitions)
+
+    def require_rows(self, purpose: str) -> None:
+        raise not_on_dask(purpose)
 
     def project(self, sample: Any, sieve: Sieve, basis: Basis) -> Projector[SieveFit]:
         return PartitionProjector(sample, sieve, basis)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Hashable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import pandas as pd
 
@@ -11,19 +11,23 @@ from pife._covariance.base import Covariance
 from pife._covariance.bootstrap import Bootstrap
 from pife._covariance.clustered import Clustered, Jackknife
 from pife._covariance.conventional import DriscollKraay, Robust, Unadjusted
+from pife._covariance.gls import GlsClustered, GlsJackknife
 from pife._covariance.plugin import Plugin
 from pife._diagnostics.sensitivity import across_bases
 from pife._estimators.projected.fit import N_STEPS, SieveFit, fit_projected
+from pife._estimators.projected.gls.fit import fit_gls
+from pife._estimators.projected.in_memory import ProjectedFit
 from pife._models.backends import Backend, InMemory, open_formula
 from pife._models.base import Model
 from pife._models.basis_options import BasisOptions
-from pife._options import checked_keywords, first_or_named, flag, significance, some_of
+from pife._options import checked_keywords, first_or_named, flag, one_of, significance, some_of
 from pife._panel.source import Source
 from pife._plots.estimates import plot_sensitivity
 from pife._progress import at_step, progress_bar
 from pife._results.panel_ife import PanelIFEResults
 from pife._sieve.families import FAMILIES, SMOOTH_FAMILIES
 from pife._typing import FrameLike
+from pife.exceptions import OptionError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,6 +40,10 @@ _COVARIANCES: dict[str, type[Covariance]] = {
     "unadjusted": Unadjusted,
     "robust": Robust,
     "driscoll-kraay": DriscollKraay,
+}
+_GLS_COVARIANCES: dict[str, type[Covariance]] = {
+    "clustered": GlsClustered,
+    "jackknife": GlsJackknife,
 }
 
 
@@ -64,6 +72,10 @@ class PanelIFE(Model):
     drop_absorbed : bool
         Whether to drop an absorbed or collinear regressor with a warning, rather than
         refuse it.
+    method : {"ols", "gls"}
+        What follows the projection: the paper's least squares, or feasible GLS over periods.
+        GLS is more precise where errors persist or loadings remain unexplained. It needs
+        strictly exogenous regressors, and weights that are constant within entity.
 
     Notes
     -----
@@ -95,8 +107,9 @@ class PanelIFE(Model):
         entity_effects: bool = False,
         weights: FrameLike = None,
         drop_absorbed: bool = False,
+        method: str = "ols",
     ) -> None:
-        self._configure(basis, n_basis, drop_absorbed)
+        self._configure(basis, n_basis, drop_absorbed, method)
         source = Source.from_frames(dependent, exog).with_loadings(loadings)
         with progress_bar("PanelIFE"):
             self._prepare(InMemory(source.with_effects(entity_effects).with_weights(weights)))
@@ -117,6 +130,7 @@ class PanelIFE(Model):
         time: Hashable = None,
         characteristics: FrameLike = None,
         consecutive: bool = False,
+        method: str = "ols",
     ) -> Self:
         """Create the model from a formula.
 
@@ -128,7 +142,7 @@ class PanelIFE(Model):
         data : DataFrame
             A pandas frame with an (entity, time) index; or, with `entity` and `time`, a
             flat pandas, polars, pyarrow or Dask one.
-        basis, n_basis, entity_effects, weights, drop_absorbed
+        basis, n_basis, entity_effects, weights, drop_absorbed, method
             As in `PanelIFE`.
         entity, time : str, optional
             The columns that label the rows of a flat frame.
@@ -143,7 +157,7 @@ class PanelIFE(Model):
         PanelIFE
         """
         model = cls.__new__(cls)
-        model._configure(basis, n_basis, drop_absorbed)
+        model._configure(basis, n_basis, drop_absorbed, method)
         with progress_bar("PanelIFE"):
             backend = open_formula(
                 formula,
@@ -189,9 +203,13 @@ class PanelIFE(Model):
         ``"unadjusted"``, ``"robust"``, ``"driscoll-kraay"``
             Valid only if the characteristics explain the loadings fully. The last takes
             ``kernel`` (``"bartlett"``, ``"parzen"`` or ``"qs"``) and ``bandwidth``.
+
+        Under ``method="gls"`` there are two kinds, and both take ``clusters``. ``"clustered"``
+        widens CR2 for the estimated weights. ``"jackknife"`` repeats all of GLS without each
+        entity, which is slower and more cautious.
         """
         with progress_bar("PanelIFE"):
-            model, covariance = self._with_covariance(_COVARIANCES, cov_type, options)
+            model, covariance = self._choose_covariance(cov_type, options)
             return model._results(model._fit, covariance, cov_type)
 
     def sensitivity(
@@ -224,11 +242,11 @@ class PanelIFE(Model):
             and ``variable``. A fit that is not identified is left out, with a warning.
         """
         alpha = significance(None, level)
-        model, covariance = self._with_covariance(_COVARIANCES, cov_type, options)
+        model, covariance = self._choose_covariance(cov_type, options)
         families = some_of("basis", SMOOTH_FAMILIES if basis is None else basis, FAMILIES)
 
         def tidy(fit: SieveFit) -> pd.DataFrame:
-            return model._results(fit, covariance, cov_type).tidy(alpha)
+            return model._results(model._by_method(fit), covariance, cov_type).tidy(alpha)
 
         panel = model._sample.in_memory("sensitivity()")
         with progress_bar("PanelIFE"):
@@ -248,17 +266,42 @@ class PanelIFE(Model):
         rows = table[table.index.get_level_values("variable") == chosen].droplevel("variable")
         return plot_sensitivity(ax, rows, chosen, significance(None, level), self._fit.sieve.size)
 
-    def _configure(self, basis: str, n_basis: int | str | None, drop_absorbed: bool) -> None:
+    def _configure(
+        self, basis: str, n_basis: int | str | None, drop_absorbed: bool, method: str
+    ) -> None:
+        self._method = one_of("method", method, ["ols", "gls"])
         self._basis = BasisOptions.read(basis, n_basis)
         self._drop_absorbed = flag("drop_absorbed", drop_absorbed)
 
     def _prepare(self, data: Backend) -> None:
         at_step("reading the data", 0, N_STEPS)
+        if self._method == "gls":
+            data.require_rows("method='gls'")
         sample, drop = data.sample(), self._drop_absorbed
         size, self._cv_errors = self._basis.size(sample, drop_absorbed=drop)
         fit = fit_projected(sample, data.project, self._basis.family, size, drop_absorbed=drop)
-        self._data, self._sample, self._fit = data, fit.sample, fit
-        fit.warn_of_leverage()
+        self._data, self._sample, self._fit = data, fit.sample, self._by_method(fit)
+        self._fit.warn_of_leverage()
+
+    def _by_method(self, fit: SieveFit) -> SieveFit:
+        return fit_gls(cast("ProjectedFit", fit)) if self._method == "gls" else fit
+
+    def _choose_covariance(
+        self, cov_type: str, options: Mapping[str, Any]
+    ) -> tuple[Self, Covariance]:
+        if self._method == "ols":
+            return self._with_covariance(_COVARIANCES, cov_type, options)
+        invalid = None
+        if one_of("cov_type", cov_type, _COVARIANCES) not in _GLS_COVARIANCES:
+            invalid = f"cov_type={cov_type!r}"
+        elif "correction" in options:
+            invalid = f"correction={options['correction']!r}"
+        if invalid:
+            raise OptionError(
+                f"{invalid} is not valid with method='gls', as it takes the estimated weights as "
+                "known. Use the default covariance, or cov_type='jackknife'."
+            )
+        return self._with_covariance(_GLS_COVARIANCES, cov_type, options)
 
     def _results(self, fit: SieveFit, covariance: Covariance, cov_type: str) -> PanelIFEResults:
         inference = covariance.estimate(fit)

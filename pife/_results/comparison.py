@@ -127,7 +127,8 @@ def _entry(name: str, fit: Any, style: Style, labels: Mapping[str, str]) -> Entr
         description, formula = fit._describe(), fit._sample.recipe.formula
         table, dependent, shape = fit.tidy(style.alpha), formula.dependent.name, fit._sample.shape
         facts = {**description.facts, "Cov. Estimator": fit._inference.name}
-        estimator = f"{description.estimator} {facts.get('Method', '').lower()}".strip()
+        method = facts.get("Method", "")
+        estimator = f"{description.estimator} {method if method.isupper() else method.lower()}"
         if facts.get("Bias correction") == "None":
             del facts["Bias correction"]
         for row, inside in [("Loadings", formula.loadings), ("Observed factors", formula.factors)]:
@@ -139,7 +140,7 @@ def _entry(name: str, fit: Any, style: Style, labels: Mapping[str, str]) -> Entr
         estimator, dependent = fit.name, str(fit.model.dependent.vars[0])
         shape = int(fit.entity_info["total"]), int(fit.time_info["total"])
     sizes = {"Entities": shape[0], "Time periods": shape[1], "No. Observations": int(fit.nobs)}
-    head = {"Dep. Variable": labels.get(dependent, dependent), "Estimator": estimator}
+    head = {"Dep. Variable": labels.get(dependent, dependent), "Estimator": estimator.strip()}
     facts["R-squared"] = Figure(f"{fit.rsquared:.{style.digits}f}")
     facts |= {label: Figure(size) for label, size in sizes.items()}
     failed = warn_unconverged(fit, f"The fit {name!r}", "its column of the table")

@@ -9,8 +9,10 @@ import pandas as pd
 
 from pife._covariance.inference import HypothesisTest
 from pife._diagnostics.permutation import loadings_test
+from pife._diagnostics.unexplained import unexplained_test
 from pife._estimates.factors import ProjectedFactors
 from pife._estimators.projected.fit import SieveFit
+from pife._estimators.projected.gls.fit import GlsFit
 from pife._estimators.projected.in_memory import ProjectedFit
 from pife._estimators.projected.pca import projected_pca
 from pife._estimators.projected.prediction import predict_projected
@@ -32,6 +34,11 @@ class PanelIFEResults(Results):
 
     _fit: SieveFit
     _cv_errors: dict[int, float] | None
+
+    @property
+    def method(self) -> str:
+        """What followed the projection, ``"ols"`` or ``"gls"``."""
+        return "gls" if isinstance(self._fit, GlsFit) else "ols"
 
     @property
     def basis(self) -> str:
@@ -131,6 +138,30 @@ class PanelIFEResults(Results):
             return loadings_test(self._on_rows, reps, seed)
 
     @checked_keywords
+    def unexplained_test(self, n_factors: int | None = None) -> HypothesisTest:
+        """Test whether the characteristics explain all of the loadings.
+
+        Parameters
+        ----------
+        n_factors : int, optional
+            As in `factors`.
+
+        Returns
+        -------
+        HypothesisTest
+            The statistic is large when the entities' residuals lie along the factors more than
+            chance allows.
+
+        Notes
+        -----
+        The test assumes errors that are serially uncorrelated, with a constant variance within
+        entity, and a basis that is large enough. It also rejects where those fail. A rejection
+        does not mean that the estimate is biased; it suggests that GLS is more precise.
+        """
+        with self._needs_rows("unexplained_test()"):
+            return unexplained_test(self._on_rows, n_factors)
+
+    @checked_keywords
     def plot_loadings(
         self,
         ax: Axes | None = None,
@@ -197,7 +228,9 @@ class PanelIFEResults(Results):
         facts = describe_basis(fit.sieve, fit.basis_rank, cross_validated=bool(self._cv_errors))
         facts["Effects"] = name_effects(formula)
         notes = describe_terms(formula)
-        if self._fit.approximate_leverage and (
+        if self.method == "gls":
+            facts = {"Method": "GLS"} | facts
+        elif self._fit.approximate_leverage and (
             self.cov_type == "jackknife" or "CR2" in self._inference.name
         ):
             notes.append(

@@ -15,10 +15,20 @@ from pife._estimators.regression import cross_products, least_squares
 from pife._known.absorber import Absorbed, Absorber, working_copies
 from pife._known.bundles import Bundles
 from pife._known.part import KnownPart
+from pife._known.projection import Projection
 from pife._panel.panel import Panel
 from pife._sieve.basis import Basis
 from pife._sieve.terms import Sieve
 from pife._typing import Floats
+
+
+@dataclass(frozen=True)
+class Scored:
+    """The `rows` whose products are a fit's moments, with their `projection` and `leverage`."""
+
+    rows: Floats
+    projection: Projection
+    leverage: Floats
 
 
 @dataclass(frozen=True)
@@ -34,20 +44,24 @@ class ProjectedFit(SieveFit):
     def approximate_leverage(self) -> bool:
         return self.absorber.linked is not None
 
+    @property
+    def scored(self) -> Scored:
+        return Scored(self.rows, self.absorber.projection, self.absorber.leverage)
+
     def between_bundles(self, c: Floats, d: Floats, bundles: Sequence[Bundles]) -> Iterator[Floats]:
-        absorber, scale = self.absorber, leverage_scale(self.absorber.leverage)
-        size = c.shape[1]
-        for tests in chunks(len(c), size * self.rows[0].size // 32):
+        x, projection = self.scored.rows[:-1], self.scored.projection
+        scale, size = leverage_scale(self.scored.leverage), c.shape[1]
+        for tests in chunks(len(c), size * x[0].size // 32):
             with self.sample.footprint.reserve(
                 "The degrees of freedom",
                 copies=2 + size * (1 + len(c[tests])),
-                floats=absorber.projection.n_floats
+                floats=projection.n_floats
                 + 5 * (size * bundles[0].size) ** 2
-                + bundles[0].scratch(absorber.projection, size),
+                + bundles[0].scratch(projection, size),
             ):
-                rows = contrast_rows(absorber.layout, self.rows[:-1], scale, c[tests], d[:, tests])
+                rows = contrast_rows(projection.layout, x, scale, c[tests], d[:, tests])
             for dealt, values in zip(bundles[tests], rows, strict=True):
-                yield dealt.between(absorber.projection, values)
+                yield dealt.between(projection, values)
 
 
 class PanelProjector:

@@ -1,0 +1,105 @@
+"""Real outcomes with made-up policies, as designs for `pife.simulation.study`.
+
+The panels that pife does not bundle are read from the folder that PIFE_STUDIES_DIR names.
+"""
+
+import functools
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+
+import pife
+
+_ROOT = Path(__file__).parents[2]
+GROWTH = ["con", "gov", "inv", "invpri", "young", "fert", "life", "pop"]
+IN_LEVELS = ["Gapminder, log GDP", "Log house prices", "Munnell, log GSP", "Turnout"]
+OUTCOMES = [*IN_LEVELS, "Gapminder, log life", "Growth", "Growth, OECD"]
+WITH_REGRESSORS = ["Growth", "Growth, OECD", "Munnell, log GSP"]
+
+
+def _study_file(name: str) -> pd.DataFrame:
+    folder = Path(os.environ.get("PIFE_STUDIES_DIR", _ROOT.parent / "shared" / "data" / "studies"))
+    return pd.read_csv(folder / f"{name}.csv", index_col=["st", "year"])
+
+
+def _munnell() -> pd.DataFrame:
+    from linearmodels.datasets import munnell
+
+    raw = munnell.load().set_index(["ST_ABB", "YR"])
+    places = _study_file("house_prices").groupby("st")[["lat", "lon"]].first()
+    logs = np.log(raw[["GSP", "P_CAP", "PC", "EMP"]]).set_axis(["y", "x1", "x2", "x3"], axis=1)
+    return logs.assign(x4=raw["UNEMP"]).join(places, on="ST_ABB")
+
+
+@functools.cache
+def real_panel(outcome: str) -> pd.DataFrame:
+    """Return a balanced panel with y, lat, lon, and any real regressors as x1, x2, ..."""
+    if outcome.startswith("Gapminder"):
+        data = pife.datasets.gapminder()
+        data["y"] = np.log(data["gdp" if "GDP" in outcome else "life"])
+    elif outcome.startswith("Growth"):
+        names = {name: f"x{j}" for j, name in enumerate(GROWTH, 1)} | {"growth": "y"}
+        data = pife.datasets.growth("oecd" if "OECD" in outcome else "paper").rename(columns=names)
+    elif outcome == "Log house prices":
+        data = _study_file("house_prices").assign(y=lambda rows: np.log(rows.price))
+    elif outcome == "Turnout":
+        data = _study_file("turnout").rename(columns={"turnout": "y"})
+    else:
+        data = _munnell()
+    return data.filter(regex=r"^(y|lat|lon|x\d)$").sort_index()
+
+
+def punch(data: pd.DataFrame, gaps: str, rng: np.random.Generator) -> pd.DataFrame:
+    """Remove no rows, a tenth at random, or the first ones of the third that enter late."""
+    n_entities, n_periods = map(len, data.index.remove_unused_levels().levels)
+    if gaps == "random":
+        return data[rng.uniform(size=len(data)) >= 0.1]
+    if gaps == "late entry":
+        late = rng.uniform(size=n_entities) < 1 / 3
+        first = late * rng.integers(1, n_periods // 2 + 1, n_entities)
+        return data[(np.arange(n_periods) >= first[:, None]).ravel()]
+    return data
+
+
+@dataclass(frozen=True)
+class Placebo:
+    """Half of the entities adopt a policy with no effect, each in a period of the middle half."""
+
+    outcome: str
+    gaps: str = "none"
+
+    def draw(self, rng: np.random.Generator) -> SimpleNamespace:
+        data = real_panel(self.outcome)[["y", "lat", "lon"]]
+        n_entities, n_periods = data.y.unstack().shape
+        adopts = rng.permutation(n_entities) < n_entities // 2
+        first = rng.integers(n_periods // 4, 3 * n_periods // 4, n_entities)
+        policy = adopts[:, None] & (np.arange(n_periods) >= first[:, None])
+        data = punch(data.assign(x1=1.0 * policy.ravel()), self.gaps, rng)
+        return SimpleNamespace(data=data, params=pd.Series({"x1": 0.0}))
+
+
+@functools.cache
+def _fitted(outcome: str) -> tuple[pd.DataFrame, np.ndarray, pd.Series]:
+    data = real_panel(outcome)
+    terms = " + ".join(data.filter(regex="^x"))
+    formula = f"y ~ {terms} + EntityEffects + loadings(~ lat + lon)"
+    results = pife.PanelIFE.from_formula(formula, data).fit()
+    return data.assign(y=results.fitted_values), results.resids.unstack().to_numpy(), results.params
+
+
+@dataclass(frozen=True)
+class Redealt:
+    """Real regressors; the fit's residual paths are dealt out again, with random signs."""
+
+    outcome: str
+    gaps: str = "none"
+
+    def draw(self, rng: np.random.Generator) -> SimpleNamespace:
+        data, paths, params = _fitted(self.outcome)
+        errors = rng.permutation(paths) * rng.choice([-1, 1], (len(paths), 1))
+        data = punch(data.assign(y=data.y + errors.ravel()), self.gaps, rng)
+        return SimpleNamespace(data=data, params=params)

@@ -1,0 +1,90 @@
+"""Covariances for GLS, which allow for its weights being estimated.
+
+See "GLS" in docs/formulas.md.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from pife._covariance.clustered import cr1_scores, number_units
+from pife._covariance.inference import DegreesOfFreedom, Inference, Student
+from pife._covariance.leverage import cr2_scores
+from pife._covariance.satterthwaite import Satterthwaite
+from pife._estimators.projected.gls.fit import GlsFit
+from pife._typing import Floats, Ints
+from pife.exceptions import IdentificationError
+
+_MOST_CLUSTERS_TO_REFIT = 200
+
+
+@dataclass(frozen=True)
+class GlsJackknife:
+    """Repeat all of GLS without each entity, or without each of the `clusters`."""
+
+    needs_rows: ClassVar[bool] = True
+    clusters: Ints | None = None
+
+    def estimate(self, fit: GlsFit) -> Inference:
+        refits, units = fit.refits(), number_units(self.clusters, fit.counted)
+        in_order = np.argsort(units, kind="stable")
+        estimates = refits.whole(np.split(in_order, np.cumsum(np.bincount(units))[:-1]))
+        unit = "entities" if self.clusters is None else "clusters"
+        if np.isnan(estimates).any():
+            raise IdentificationError(
+                f"The jackknife of GLS is undefined: without one of the {unit}, a coefficient "
+                "cannot be estimated. Remove the regressor that varies there alone, lower "
+                "n_basis, or use the default covariance by entity."
+            )
+        shifts, dof = estimates - estimates.mean(axis=0), len(estimates) - 1
+        if self.clusters is None:
+            meat = shifts.T * (1 - np.sum(refits.basis**2, axis=1)) @ shifts
+        else:
+            meat = shifts.T @ shifts * dof / len(shifts)
+        note = f"GLS was refitted without each of {len(shifts):,} {unit}."
+        return Student(fit.sandwich(meat), "Jackknife", f"t({dof})", (note,), dof)
+
+
+@dataclass(frozen=True)
+class GlsClustered:
+    """The sandwich of the whitened paths, widened for the estimated weights."""
+
+    needs_rows: ClassVar[bool] = True
+    clusters: Ints | None = None
+
+    def estimate(self, fit: GlsFit) -> Inference:
+        n_units = number_units(self.clusters, fit.counted).max() + 1
+        if self.clusters is not None and n_units <= _MOST_CLUSTERS_TO_REFIT:
+            return GlsJackknife(self.clusters).estimate(fit)
+        widening = fit.allowance.widening
+        notes: tuple[str, ...] = (
+            f"Standard errors are multiplied by {widening:.2f}, for the estimated weights.",
+        )
+        if self.clusters is None:
+            cov = fit.sandwich(_outer(cr2_scores(fit.moments) * widening))
+            dof = _Fewer(Satterthwaite(fit), fit.allowance.kept)
+            return Student(cov, "Clustered (widened CR2)", "t, Satterthwaite", notes, dof)
+        cov = fit.sandwich(_outer(cr1_scores(fit, self.clusters) * widening))
+        notes += (f"Clustered in {n_units:,} groups of entities.",)
+        return Student(cov, "Clustered (widened CR1)", f"t({n_units - 1})", notes, n_units - 1)
+
+
+@dataclass(frozen=True)
+class _Fewer:
+    """The `share` of some degrees of freedom that estimating the weights leaves."""
+
+    whole: DegreesOfFreedom
+    share: float
+
+    def each(self, contrasts: Floats) -> Floats:
+        return np.asarray(np.maximum(self.share * self.whole.each(contrasts), 1))
+
+    def joint(self, contrasts: Floats) -> float:
+        return max(self.share * self.whole.joint(contrasts), 1)
+
+
+def _outer(scores: Floats) -> Floats:
+    return np.asarray(scores.T @ scores)

@@ -1,0 +1,1 @@
+"""GLS over periods after the projection. See "GLS" in docs/formulas.md."""

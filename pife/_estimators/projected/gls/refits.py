@@ -1,0 +1,105 @@
+"""Repeat the whole of GLS without some entities, to learn what estimating Sigma costs.
+
+See "GLS" in docs/formulas.md. Shapes as in `paths`; G groups of entities.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pife._estimators.projected.gls.paths import Departure, NotIdentified, Paths, first_slopes
+from pife._estimators.regression import cross_products
+from pife._progress import steps
+from pife._typing import Floats, Ints
+from pife.exceptions import IdentificationError
+
+MOST_GROUPS = 50
+# Simulated intervals under-cover if more than a fifth of the jackknife's variance is taken off.
+_LEAST_KEPT = 0.8
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """The allowance for estimated weights, given the `ratio` that the jackknife finds.
+
+    The jackknife overstates it. Without shrinkage it finds about (1 - p/m)^-3, where the
+    sandwich is too small by (1 - p/m)^-2.
+    """
+
+    ratio: float
+
+    @property
+    def kept(self) -> float:
+        """The share that is kept of the jackknife's variance, and of the degrees of freedom."""
+        return float(max(self.ratio ** (-1 / 3), _LEAST_KEPT))
+
+    @property
+    def widening(self) -> float:
+        """The factor on the sandwich's standard errors."""
+        return float(np.sqrt(self.kept * self.ratio))
+
+
+@dataclass(frozen=True)
+class Refits:
+    """The `paths` and their `basis`, and the fit's `whitened` paths with orthonormal regressors.
+
+    `turn` (Q, Q) takes coefficients from the coordinates of the first to those of the last.
+    """
+
+    paths: Paths
+    basis: Floats
+    whitened: Floats
+    turn: Floats
+
+    def whole(self, groups: Sequence[Ints]) -> Floats:
+        """Return the estimates (G, Q) without each group, up to a constant; NaN if undefined."""
+        found = np.full((len(groups), len(self.turn)), np.nan)
+        for row, group in zip(found, steps(groups, "refitting GLS"), strict=True):
+            try:
+                row[:] = self.turn @ self.paths.without(group).estimate().params
+            except NotIdentified:
+                continue
+        return found
+
+    def at_fixed_sigma(self, groups: Sequence[Ints]) -> Floats:
+        """Do the same with the whole sample's Sigma."""
+        gram = cross_products(self.whitened)
+        found = np.full((len(groups), len(self.turn)), np.nan)
+        for row, group in zip(found, groups, strict=True):
+            left = Departure.of(self.basis[group]).scaled(self.whitened[:, group])
+            try:
+                row[:] = first_slopes(gram - cross_products(left), 1)
+            except NotIdentified:
+                continue
+        return found
+
+    def dealt(self) -> list[Ints]:
+        """Deal the entities into at most `MOST_GROUPS` groups, by the size of their residuals.
+
+        So the groups are alike, and do not depend on the entities' labels.
+        """
+        sizes = np.einsum("knp,knp->kn", self.whitened, self.whitened)
+        order = np.argsort(sizes[-1] / sizes[-1].sum() + 1e-3 * sizes[:-1].mean(axis=0))
+        return [order[first::MOST_GROUPS] for first in range(min(len(order), MOST_GROUPS))]
+
+    def variance_ratio(self) -> float:
+        """Return the whole jackknife's variance over that at a fixed Sigma."""
+        groups = self.dealt()
+        whole, fixed = self.whole(groups), self.at_fixed_sigma(groups)
+        usable = np.isfinite(whole + fixed).all(axis=1)
+        if 2 * usable.sum() <= len(groups):
+            raise IdentificationError(
+                "GLS cannot be refitted without most of the entities, so it has no standard "
+                "errors. Use fewer regressors, lower n_basis, or use method='ols'."
+            )
+        return float(whole[usable].var(axis=0).sum() / fixed[usable].var(axis=0).sum())
+
+
+def crowding(errors: Floats) -> float:
+    """Measure p / m from whitened residuals (N, p); it is more where a few entities are large."""
+    sizes = np.einsum("np,np->n", errors, errors)
+    shares = sizes / (sizes.sum() or 1)
+    return float(errors.shape[1] * shares @ shares)

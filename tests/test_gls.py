@@ -1,0 +1,317 @@
+"""GLS after the projection, against dense regressions and real refits."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import pife
+from pife import PCIFE, PanelIFE
+from pife._estimators.projected.gls import filling
+from pife._estimators.projected.gls.fit import fit_gls
+from pife._estimators.projected.gls.sample import free_periods, rotation
+from pife._estimators.projected.gls.shrinkage import Sigma, shrink
+from pife._known.small_regressions import orthonormal
+from pife.exceptions import DataError, IdentificationError, LeverageWarning, OptionError
+from tests.gls_oracle import DenseGls, quadratic_inverse_shrinkage
+from tests.oracle import DummyRegression
+from tests.panels import build, make_panel
+
+# This basis spans the same functions in any subsample.
+LINEAR = "y ~ x1 + x2 + loadings(~ linear(z1) + linear(z2))"
+KNOWN = {
+    "": lambda t: np.empty((len(t), 0)),
+    " + EntityEffects": lambda t: np.ones((len(t), 1)),
+    " + EntityTrends": lambda t: np.column_stack([t**0, t]),
+    " + factors(~ np.cos(year))": lambda t: np.column_stack([t**0, np.cos(t + 2001)]),
+}
+
+
+def gls(data, formula=LINEAR, **options):
+    return PanelIFE.from_formula(formula, data, method="gls", **options)
+
+
+def oracle(data, known, weights=None):
+    basis = np.column_stack([np.ones(len(data)), data[["z1", "z2"]]])
+    n_periods = data.index.get_level_values(1).nunique()
+    return DenseGls(data, basis, KNOWN[known](np.arange(n_periods)), weights)
+
+
+def persistent(n_entities=40, n_periods=8, share=0.0, seed=0):
+    """A panel whose errors are random walks, with a `share` of gaps."""
+    data, rng = make_panel(n_entities, n_periods, seed), np.random.default_rng(seed + 1)
+    data["y"] += rng.standard_normal((n_entities, n_periods)).cumsum(axis=1).ravel()
+    return data[rng.uniform(size=len(data)) >= share]
+
+
+@pytest.fixture(params=["factored", "iterated"])
+def solver(request, monkeypatch):
+    monkeypatch.setattr(filling, "_MOST_FACTORED", 10**6 if request.param == "factored" else 0)
+
+
+@pytest.mark.parametrize(("p", "m"), [(1, 9), (5, 40), (19, 20), (20, 20), (21, 20), (60, 12)])
+def test_shrinkage_matches_scalar_loops(p, m):
+    errors = np.random.default_rng(p).standard_normal((m, p)).cumsum(axis=1)
+    expected = quadratic_inverse_shrinkage(errors.T @ errors / m, m)
+    for sigma in (Sigma.from_paths(errors, m), Sigma.from_cross(errors.T @ errors, m)):
+        assert_allclose(sigma.inverse @ expected, np.eye(p), atol=1e-7)
+
+
+@pytest.mark.parametrize("m", [100, 400])
+def test_shrinkage_is_near_the_best_that_the_eigenvectors_allow(m):
+    truth = np.repeat([1.0, 3, 10], [40, 80, 80])
+    errors = np.random.default_rng(0).standard_normal((m, 200)) * truth**0.5
+    values, vectors = np.linalg.eigh(errors.T @ errors / m)
+    best = (vectors**2).T @ truth
+    assert np.sum((shrink(values, m) - best) ** 2) < 0.05 * np.sum((values - best) ** 2)
+
+
+@pytest.mark.filterwarnings("ignore::pife.exceptions.LeverageWarning")
+@pytest.mark.usefixtures("layout", "solver")
+@pytest.mark.parametrize("known", KNOWN)
+@pytest.mark.parametrize(("share", "weights"), [(0, None), (0, "v"), (0.03, "v"), (0.3, None)])
+def test_a_given_sigma_gives_the_regression_with_every_dummy(known, share, weights):
+    data = persistent(share=share)
+    draws = np.random.default_rng(5).standard_normal((12, 8)).cumsum(axis=1)
+    start = PanelIFE.from_formula(LINEAR + known, data, weights=weights)._fit
+    turn = rotation(orthonormal(start.absorber.own.series))
+    values, vectors = np.linalg.eigh(turn.T @ draws.T @ draws @ turn)
+    expected = oracle(data, known, weights).given(draws.T @ draws)[0]
+    assert_allclose(fit_gls(start, Sigma(vectors, values)).params, expected, rtol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::pife.exceptions.LeverageWarning")
+@pytest.mark.usefixtures("solver")
+@pytest.mark.parametrize("kind", ["thin period", "two eras", "absent group", "flat series"])
+def test_a_given_sigma_where_some_effects_are_not_identified(kind):
+    data = persistent().assign(late=lambda d: 1.0 * (d.index.get_level_values(1) > 2005))
+    firm, year = (data.index.get_level_values(j) for j in (0, 1))
+    data = data[
+        {
+            "thin period": (year > 2001) | (firm < 2),
+            "two eras": (year > 2004) == (firm % 2 == 0),
+            "absent group": (year > 2003) | (data.kind != "a"),
+            "flat series": (year <= 2005) | (firm > 9),
+        }[kind]
+    ]
+    formula = "y ~ x1 + x2 + factors(~ late) + loadings(~ linear(z1) + kind)"
+    start = PanelIFE.from_formula(formula, data)._fit
+    sigma = 0.9 ** np.abs(np.subtract.outer(range(8), range(8)))
+    free = free_periods(start)
+    turn = rotation(orthonormal(start.absorber.own.series[free]))
+    values, vectors = np.linalg.eigh(turn.T @ sigma[np.ix_(free, free)] @ turn)
+    basis = np.column_stack([data.z1, pd.get_dummies(data.kind, dtype=float)])
+    dense = DenseGls(data, basis, np.column_stack([np.ones(8), np.arange(8) > 4]))
+    assert_allclose(fit_gls(start, Sigma(vectors, values)).params, dense.given(sigma)[0], rtol=1e-8)
+    assert np.isfinite(gls(data, formula).fit().tidy()).all(axis=None)
+
+
+@pytest.mark.parametrize("known", ["", " + EntityTrends"])
+@pytest.mark.parametrize("shape", [(40, 8), (14, 13), (12, 20)])
+@pytest.mark.parametrize("share", [0, 0.1])
+def test_the_steps_match_a_dense_version(known, shape, share):
+    data = persistent(*shape, share)
+    expected = oracle(data, known).estimate(n_rounds=2 if share else 1)
+    assert_allclose(gls(data, LINEAR + known).fit().params, expected, rtol=1e-7)
+
+
+def test_one_gap_changes_little():
+    data = persistent(60, 12)
+    whole, gappy = gls(data).fit(), gls(data.iloc[1:]).fit()
+    assert_allclose((gappy.params - whole.params) / whole.std_errors, 0, atol=0.25)
+    assert_allclose(gappy.std_errors, whole.std_errors, rtol=0.05)
+
+
+@pytest.mark.parametrize(("shape", "share"), [((24, 6), 0), ((14, 25), 0), ((24, 6), 0.1)])
+@pytest.mark.parametrize("clusters", [None, "group"])
+def test_the_jackknife_equals_real_refits(shape, share, clusters):
+    data, formula = persistent(*shape, share), LINEAR + " + EntityEffects"
+    units = data.index.get_level_values(0) if clusters is None else data[clusters]
+    refits = [
+        gls(data[units != unit], formula, weights="v")._fit.params for unit in np.unique(units)
+    ]
+    shifts = refits - np.mean(refits, axis=0)
+    firms = data.groupby("firm").first()
+    basis = np.column_stack([np.ones(len(firms)), firms[["z1", "z2"]]]) * firms[["v"]].values ** 0.5
+    leverage = np.diag(basis @ np.linalg.pinv(basis)) if clusters is None else 1 / len(shifts)
+    results = gls(data, formula, weights="v").fit("jackknife", clusters=clusters)
+    assert_allclose(results.cov, shifts.T * (1 - leverage) @ shifts, rtol=1e-7)
+    assert (results.tidy()["df"] == len(shifts) - 1).all()
+
+
+def test_leaving_out_a_whole_category_lowers_the_basis_rank():
+    data, formula = persistent(36, 6), "y ~ x1 + x2 + loadings(~ linear(z1) + C(group))"
+    refits = [gls(data[data.group != g], formula)._fit.params for g in range(9)]
+    expected = np.cov(refits, rowvar=False) * 8 * 8 / 9
+    assert_allclose(gls(data, formula).fit(clusters="group").cov, expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize(("n_periods", "crowded"), [(4, False), (16, True)])
+def test_the_default_widens_cr2_of_the_whitened_rows(n_periods, crowded):
+    data = persistent(30, n_periods)
+    model = gls(data)
+
+    def whitened(rows):
+        paths = rows[["y", "x1", "x2"]].to_numpy().reshape(-1, n_periods, 3).transpose(2, 0, 1)
+        y, x1, x2 = model._fit.sigma.whiten(paths).reshape(3, -1)
+        basis = np.column_stack([np.ones(len(rows)), rows[["z1", "z2"]]])
+        return DummyRegression(rows.assign(y=y, x1=x1, x2=x2), basis)
+
+    dense, others = whitened(data), [data.drop(firm) for firm in range(30)]
+    whole = np.cov([gls(rows)._fit.params for rows in others], rowvar=False)
+    fixed = np.cov([whitened(rows).params for rows in others], rowvar=False)
+    ratio = np.sum(whole * (dense.x.T @ dense.x)) / np.sum(fixed * (dense.x.T @ dense.x))
+    assert ratio > 2 if crowded else 1.1 < ratio < 1.9
+    kept = 0.8 if crowded else ratio ** (-1 / 3)
+    results, influences = model.fit(), dense.cr2_influences()
+    assert_allclose(results.cov, kept * ratio * influences.T @ influences, rtol=1e-7)
+    df = [kept * dense.satterthwaite(contrast) for contrast in np.eye(2)]
+    assert_allclose(results.tidy()["df"], df, rtol=1e-7)
+
+
+@pytest.mark.parametrize(("shape", "share"), [((120, 8), 0), ((70, 8), 0.15), ((20, 30), 0)])
+def test_labels_order_and_units_do_not_matter(shape, share):
+    data, rng = persistent(*shape, share), np.random.default_rng(3)
+    flat = data.reset_index().sample(frac=1, random_state=1)
+    flat["firm"] = [f"f{number}" for number in rng.permutation(shape[0])[flat.firm]]
+    flat["year"] = rng.permutation(shape[1])[flat.year - 2001]
+    flat = flat.assign(y=1e6 * flat.y + 1e7, x1=1e-3 * flat.x1)
+    formula = LINEAR + " + EntityEffects"
+    first, second = gls(data, formula).fit(), gls(flat, formula, entity="firm", time="year").fit()
+    assert_allclose(second.params / [1e9, 1e6], first.params, rtol=1e-8)
+    assert_allclose(second.std_errors / [1e9, 1e6], first.std_errors, rtol=1e-7)
+
+
+@pytest.mark.parametrize("share", [0, 0.1])
+def test_entities_and_periods_with_no_residuals_change_nothing(share):
+    data, formula = persistent(share=share), LINEAR + " + EntityEffects"
+    extra = data.iloc[:3].set_axis(pd.MultiIndex.from_tuples([(90, 2002), (91, 2003), (92, 2020)]))
+    more = pd.concat([data, extra.rename_axis(data.index.names)])
+    with pytest.warns(LeverageWarning, match="2020"):
+        model = gls(more, formula)
+    for kind in ("clustered", "jackknife"):
+        assert_allclose(model.fit(kind).tidy(), gls(data, formula).fit(kind).tidy(), rtol=1e-7)
+
+
+def test_a_base_period_in_which_nothing_varies_changes_nothing():
+    data = persistent()
+    data[["y", "x1", "x2"]] -= data[["y", "x1", "x2"]].groupby("firm").transform("first")
+    without = gls(data.query("year > 2001")).fit()
+    assert_allclose(gls(data).fit().params, without.params, rtol=1e-8)
+
+
+@pytest.mark.parametrize("share", [0, 0.1])
+def test_results_are_those_of_the_gls_coefficients(share):
+    data, formula = persistent(share=share), LINEAR + " + EntityEffects"
+    results, plain = gls(data, formula).fit(), PanelIFE.from_formula(formula, data).fit()
+    basis = np.column_stack([np.ones(len(data)), data[["z1", "z2"]]])
+    dense = DummyRegression(data, basis, entity_effects=True)
+    errors = dense.y - dense.x @ results.params
+    assert (results.method, plain.method) == ("gls", "ols")
+    assert results.df_resid == plain.df_resid
+    assert_allclose(results.resids, errors, atol=1e-9)
+    assert_allclose(results.resid_ss, errors @ errors)
+    assert_allclose(results.rsquared, 1 - errors @ errors / (dense.y @ dense.y))
+    assert_allclose(results.predict(data), data.y - errors, atol=1e-8)
+
+    single = results.contrast("x1 - x2 = 3").iloc[0]
+    assert_allclose(single["estimate"], results.params @ [1, -1] - 3)
+    assert_allclose(results.wald_test("x1 - x2 = 3").pval, single["p_value"])
+    assert results.wald_test("x1 = x2 = 0").pval < 1e-6
+    assert results.factors(1).loadings.shape == (40, 1)
+    assert "GLS" in str(results.summary)
+    assert "PanelIFE GLS" in str(pife.compare([plain, results]))
+
+
+def test_sensitivity_refits_by_gls(data):
+    formula = "y ~ x1 + x2 + loadings(~ z1 + z2)"
+    table = gls(data, formula, n_basis=4).sensitivity(basis="polynomial", n_basis=[1, 3])
+    expected = gls(data, formula, basis="polynomial", n_basis=3).fit().tidy()
+    assert_allclose(table.loc["polynomial", 3][expected.columns], expected, rtol=1e-9)
+
+
+def test_frames_take_the_method_too(data):
+    model = PanelIFE(data.y, data[["x1", "x2"]], data[["z1"]], n_basis=3, method="gls")
+    expected = gls(data, "y ~ x1 + x2 + loadings(~ z1)", n_basis=3).fit()
+    assert_allclose(model.fit().tidy(), expected.tidy())
+
+
+def test_hausman_finds_an_effect_that_builds_up():
+    data, rng = persistent(300, 12), np.random.default_rng(2)
+    since = (np.arange(12) - rng.integers(2, 20, (300, 1))).ravel()
+    data["x1"], data["y"] = 1.0 * (since >= 0), data.y - 2 * data.x1
+    formula = "y ~ x1 + EntityEffects + loadings(~ z1 + z2)"
+
+    def fits(effect):
+        rows = data.assign(y=data.y + effect)
+        return PanelIFE.from_formula(formula, rows).fit(), gls(rows, formula).fit()
+
+    # An effect that comes at once moves both estimates alike.
+    assert_allclose(pife.hausman(*fits(4 * data.x1)).stat, pife.hausman(*fits(0)).stat)
+    plain, weighted = fits(np.clip(since, 0, 4))
+    assert pife.hausman(plain, weighted).pval < 1e-3
+    assert_allclose(pife.hausman(weighted, plain).stat, pife.hausman(plain, weighted).stat)
+    with pytest.raises(OptionError, match="method='ols' and with method='gls'"):
+        pife.hausman(weighted, weighted)
+
+
+def test_intervals_cover_and_hausman_keeps_its_size_where_the_weights_are_noisy():
+    covered, rejected = [], []
+    for seed in range(0, 200, 2):
+        data = persistent(24, 14, seed=seed)
+        plain, weighted = PanelIFE.from_formula(LINEAR, data).fit(), gls(data).fit()
+        covered.extend(weighted.contrast(["x1 = 2", "x2 = -1"])["p_value"] > 0.05)
+        rejected.append(pife.hausman(plain, weighted).pval < 0.05)
+    # Three Monte Carlo standard errors from 0.95 and 0.05.
+    assert np.mean(covered) > 0.9
+    assert np.mean(rejected) < 0.12
+
+
+def test_hausman_takes_gls_and_pcife(data):
+    principal = PCIFE.from_formula("y ~ x1 + x2", data, n_factors=2).fit()
+    assert "P-IFE by GLS and PC-IFE" in pife.hausman(principal, gls(data).fit()).null
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"cov_type": kind} for kind in ("bootstrap", "plugin", "robust", "unadjusted")),
+        {"cov_type": "driscoll-kraay"},
+        {"correction": "CR1"},
+    ],
+)
+def test_covariances_that_take_the_weights_as_known_are_refused(data, options):
+    with pytest.raises(OptionError, match=f"{next(iter(options.values()))}' is not valid with"):
+        gls(data).fit(**options)
+
+
+@pytest.mark.filterwarnings("ignore::pife.exceptions.MissingValueWarning")
+@pytest.mark.parametrize(
+    "start", ["y ~ lag(y)", "diff(y) ~ lag(y, 2)", "y ~ earlier", "lead(y) ~ y", "y ~ rounded"]
+)
+@pytest.mark.usefixtures("layout")
+def test_a_lagged_outcome_is_refused(data, start):
+    shifted = data.y.groupby("firm").shift
+    data = data.assign(earlier=shifted(2), rounded=shifted(1).astype("float32"))
+    with pytest.raises(OptionError, match="a lagged outcome"):
+        gls(data, f"{start} + x1 + loadings(~ linear(z1))")
+
+
+def test_what_gls_cannot_do_is_refused_by_name(data):
+    with pytest.raises(DataError, match="constant within entity, and those of 0 change"):
+        gls(data, weights="w")
+    with pytest.raises(OptionError, match="method='gls' is not available on a Dask frame"):
+        build("Dask", "x1", data.reset_index(), method="gls")
+    with pytest.raises(OptionError, match="method='GLS' is not known"):
+        PanelIFE.from_formula(LINEAR, data, method="GLS")
+    with pytest.raises(IdentificationError, match="7 are too few beside a basis of rank 3"):
+        gls(data.loc[:6])
+
+
+def test_a_regressor_that_rests_on_one_entity_is_named(data):
+    data["x2"] *= data.index.get_level_values(0) == 7
+    with pytest.warns(LeverageWarning, match="entity 7"):
+        model = gls(data)
+    assert np.isfinite(model.fit().std_errors).all()
+    with pytest.raises(IdentificationError, match="without one of the entities"):
+        model.fit("jackknife")
