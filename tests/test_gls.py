@@ -169,6 +169,15 @@ def test_the_default_widens_cr2_of_the_whitened_rows(n_periods, crowded):
     assert_allclose(results.tidy()["df"], df, rtol=1e-7)
 
 
+@pytest.mark.parametrize("share", [0, 0.3])
+def test_with_many_entities_a_formula_gives_about_what_refits_would(share):
+    fits = [gls(persistent(400, 6, share, seed))._fit for seed in range(0, 10, 2)]
+    by_formula = np.mean([fit.allowance.ratio for fit in fits])
+    by_refits = np.mean([fit.refits().variance_ratio() for fit in fits])
+    assert by_formula != by_refits
+    assert_allclose(by_formula - 1, by_refits - 1, rtol=0.5)
+
+
 @pytest.mark.parametrize(("shape", "share"), [((120, 8), 0), ((70, 8), 0.15), ((20, 30), 0)])
 def test_labels_order_and_units_do_not_matter(shape, share):
     data, rng = persistent(*shape, share), np.random.default_rng(3)

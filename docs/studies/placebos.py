@@ -54,15 +54,16 @@ def real_panel(outcome: str) -> pd.DataFrame:
 
 
 def punch(data: pd.DataFrame, gaps: str, rng: np.random.Generator) -> pd.DataFrame:
-    """Remove no rows, a tenth at random, or the first ones of the third that enter late."""
+    """Remove a tenth of the rows at random, the first ones of a third of the entities, or both."""
     n_entities, n_periods = map(len, data.index.remove_unused_levels().levels)
-    if gaps == "random":
-        return data[rng.uniform(size=len(data)) >= 0.1]
-    if gaps == "late entry":
+    kept = np.ones(len(data), dtype=bool)
+    if gaps in {"random", "both"}:
+        kept &= rng.uniform(size=len(data)) >= 0.1
+    if gaps in {"late entry", "both"}:
         late = rng.uniform(size=n_entities) < 1 / 3
         first = late * rng.integers(1, n_periods // 2 + 1, n_entities)
-        return data[(np.arange(n_periods) >= first[:, None]).ravel()]
-    return data
+        kept &= (np.arange(n_periods) >= first[:, None]).ravel()
+    return data[kept]
 
 
 @dataclass(frozen=True)

@@ -24,11 +24,15 @@ from pife._typing import Floats
 
 @dataclass(frozen=True)
 class Scored:
-    """The `rows` whose products are a fit's moments, with their `projection` and `leverage`."""
+    """The `rows` whose products are a fit's moments, with their `projection` and `leverage`.
+
+    `n_held` counts the floats that the fit holds beyond its sample's footprint.
+    """
 
     rows: Floats
     projection: Projection
     leverage: Floats
+    n_held: int = 0
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,8 @@ class ProjectedFit(SieveFit):
             with self.sample.footprint.reserve(
                 "The degrees of freedom",
                 copies=2 + size * (1 + len(c[tests])),
-                floats=projection.n_floats
+                floats=self.scored.n_held
+                + projection.n_floats
                 + 5 * (size * bundles[0].size) ** 2
                 + bundles[0].scratch(projection, size),
             ):

@@ -47,7 +47,8 @@ class GlsFit(ProjectedFit):
     @cached_property
     def allowance(self) -> Allowance:
         """What the estimated weights cost."""
-        share = crowding(self.whitened.rows[-1])
+        # An entity informs an entry of Sigma only if it shows both periods.
+        share = crowding(self.whitened.rows[-1]) / self.paths.share_shown**2
         if share < _LITTLE_CROWDING:
             return Allowance((1 - share) ** -3)
         return Allowance(max(self.refits().variance_ratio(), 1))
@@ -99,7 +100,7 @@ def _fit(start: ProjectedFit, sigma: Sigma | None) -> GlsFit:
     scale = np.linalg.norm(plain[-1]) / (np.linalg.norm(rows[-1]) or 1)
     rows[-1] *= scale
     params = start.params + start.root @ shift
-    whitened = as_balanced(start, rows)
+    whitened = as_balanced(start, rows, n_held=paths.rows.size + plain.size)
     changes: dict[str, Any] = {
         "params": params,
         "root": start.root @ root / (scale or 1),

@@ -30,13 +30,16 @@ class WithGaps(Paths):
     groups: list[Alike]
     rotation: Floats
 
+    @property
+    def share_shown(self) -> float:
+        return float(1 - len(self._gaps) / self.rows[0].size)
+
     def estimate(self) -> Estimate:
-        _, n, p = self.rows.shape
+        p = self.rows.shape[2]
         left = self.filler(Sigma.identity(p)).residuals(self.rows)
         params = first_slopes(cross_products(left), self._m)
         errors = combine(left, params)
-        n_shown = n * p - len(self._gaps)
-        variance = np.vdot(errors, errors) / n_shown * n / self._m or 1.0
+        variance = np.vdot(errors, errors) / (self.share_shown * p * self._m) or 1.0
         sigma = Sigma(np.eye(p), np.full(p, variance))
         filler, left = self.filler(sigma), sigma.whiten(left)
         for _ in range(N_STEPS):

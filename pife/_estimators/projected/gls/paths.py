@@ -34,6 +34,11 @@ class Estimate:
 class Paths(ABC):
     """The entities' paths of regressors that are orthonormal in the whole sample, and of y."""
 
+    @property
+    def share_shown(self) -> float:
+        """The share of the paths' directions that no gap hides."""
+        return 1.0
+
     @abstractmethod
     def estimate(self) -> Estimate:
         """Start at least squares, and take `N_STEPS` steps."""

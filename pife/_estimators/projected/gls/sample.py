@@ -56,7 +56,7 @@ def basis_rows(start: ProjectedFit) -> Floats:
     return np.asarray(np.linalg.qr(rows * across.layout.root_weights[counted])[0])
 
 
-def as_balanced(start: ProjectedFit, rows: Floats) -> Scored:
+def as_balanced(start: ProjectedFit, rows: Floats, n_held: int) -> Scored:
     """Take whitened paths as a balanced panel, in which an entity has its rows' mean leverage."""
     layout, leverage = start.absorber.layout, start.absorber.leverage
     if not layout.is_even:
@@ -67,7 +67,7 @@ def as_balanced(start: ProjectedFit, rows: Floats) -> Scored:
         every = np.zeros((len(rows), layout.n_entities, rows.shape[2]))
         every[:, start.counted] = rows
         rows = every
-    return Scored(rows, _across(start, rows.shape[2]), leverage)
+    return Scored(rows, _across(start, rows.shape[2]), leverage, n_held + rows.size)
 
 
 def _across(start: ProjectedFit, n_periods: int) -> Projection:
