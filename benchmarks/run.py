@@ -25,6 +25,7 @@ from workloads import (
     with_regressors,
 )
 
+import pife
 from pife import PCIFE, PanelIFE
 from pife.exceptions import LeverageWarning
 
@@ -37,7 +38,7 @@ def regressors(flat: pd.DataFrame) -> str:
     return f"y ~ {' + '.join(flat.filter(regex='^x'))}"
 
 
-def intervals(flat: pd.DataFrame, **options: bool) -> pd.DataFrame:
+def intervals(flat: pd.DataFrame, **options: bool | str) -> pd.DataFrame:
     """Go from a flat frame to the default intervals."""
     formula = f"{regressors(flat)} + loadings(~ z1 + z2)"
     return PanelIFE.from_formula(formula, flat, **LABELS, **options).fit().conf_int()
@@ -117,6 +118,28 @@ def shapes() -> Rows:
         ours = partial(intervals, flat, entity_effects=effects)
         yield {"work": name, "peer": "pyfixest", "target": target} | race(
             ours, partial(feols, flat), 5
+        )
+
+
+def gls() -> Rows:
+    """Compare GLS with least squares, with entity effects. Rows with no target are neighbours."""
+    growth = pife.datasets.growth("paper")
+    names = ["con", "gov", "inv", "invpri", "young", "fert", "life", "pop"]
+    columns = {name: f"x{j}" for j, name in enumerate(names, 1)}
+    columns |= {"growth": "y", "lat": "z1", "lon": "z2"}
+    growth = growth.rename(columns=columns).rename_axis(["entity", "time"]).reset_index()
+    for work, flat, target in [
+        ("20,000 x 50", panel(20_000, 50), 4),
+        ("Growth, 129 x 29, 8 regressors", growth, 30),
+        ("Growth with gaps", with_gaps(growth), 150),
+        ("20,000 x 50, gaps", with_gaps(panel(20_000, 50)), None),
+        ("1,000 x 100", panel(1000, 100), None),
+        ("50 x 500", panel(50, 500), None),
+        ("500 x 60, gaps", with_gaps(panel(500, 60)), None),
+    ]:
+        plain = partial(intervals, flat, entity_effects=True)
+        yield {"work": work, "peer": "least squares", "target": target} | race(
+            partial(plain, method="gls"), plain, 5 if target else 1
         )
 
 
@@ -246,6 +269,7 @@ if __name__ == "__main__":
             dask,
             fixed_effects,
             shapes,
+            gls,
             memory,
             bootstrap,
             small,

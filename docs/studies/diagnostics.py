@@ -51,6 +51,32 @@ def hausman_with_eight(
     return {"hausman, 8 regressors": test.pval, "(the same, by chi-square)": chi2.sf(test.stat, 8)}
 
 
+def hausman_of_gls(
+    design: Design, kept: np.ndarray, null: bool, rng: np.random.Generator
+) -> Pvalues:
+    """Half of the entities adopt a policy, whose effect comes at once or over five periods."""
+    n, t = design.n_entities, design.n_periods
+    first = np.where(np.arange(n) % 2, rng.integers(t // 4, 3 * t // 4, n), t)
+    since = (np.arange(t) - first[:, None]).ravel()
+    effect = 3 * np.clip((since + 1) / (1 if null else 5), 0, 1)
+    walks = rng.standard_normal((n, t)).cumsum(axis=1).ravel()
+    data = design.draw(rng).data
+    data = data.assign(y=data.y + effect + walks, policy=1.0 * (since >= 0))[kept]
+    formula = PROJECTED + " + policy + EntityEffects"
+    fits = [PanelIFE.from_formula(formula, data, method=name).fit() for name in ("ols", "gls")]
+    return {"hausman, least squares and GLS": hausman(*fits).pval}
+
+
+def unexplained_test(
+    design: Design, kept: np.ndarray, null: bool, rng: np.random.Generator
+) -> Pvalues:
+    """Under the null gamma is zero, and otherwise 0.3 of its size."""
+    draw = design.draw(rng)
+    y = draw.data.y - common(draw.loadings - draw.explained, draw.factors) * (1 if null else 0.7)
+    results = PanelIFE.from_formula(PROJECTED, draw.data.assign(y=y)[kept]).fit()
+    return {"unexplained": results.unexplained_test().pval}
+
+
 def loadings_test(
     design: Design, kept: np.ndarray, null: bool, rng: np.random.Generator
 ) -> Pvalues:
@@ -97,7 +123,8 @@ def replicate(test, n_entities: int, n_periods: int, gaps: float, null: bool, re
 if __name__ == "__main__":
     options = arguments(__doc__, reps=1000)
     rows = []
-    cases = itertools.product([hausman_test, loadings_test, cd_tests], PANELS)
+    tests = [hausman_test, hausman_of_gls, loadings_test, unexplained_test, cd_tests]
+    cases = itertools.product(tests, PANELS)
     for test, panel in [*cases, (hausman_with_eight, (30, 29, 0))]:
         rates = {}
         for name, null in [("size", True), ("power", False)]:

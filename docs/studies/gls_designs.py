@@ -87,6 +87,7 @@ if __name__ == "__main__":
     resumed = Memory(options.cells, verbose=0).cache(race, ignore=["n_jobs"])
 
     def run(design, known: str, reps: int) -> pd.DataFrame:
+        """Race the two methods on one design."""
         return resumed(design, ESTIMATORS, known, reps, options.n_jobs).assign(**asdict(design))
 
     cells = [Design(*size, 3, regime) for regime in ("strong", "none", "weak") for size in SIZES]

@@ -69,6 +69,38 @@ def diagnostics() -> HTML:
     return table(rows.pivot_table(["size", "power"], "test", "panel", sort=False))
 
 
+def gls_real(figure: str) -> HTML:
+    """One figure for each estimator on the real outcomes."""
+    rows = read("gls_real").replace({"gaps": {"none": "no", "both": "yes"}})
+    wide = rows.pivot_table(figure, ["gaps", "regressors", "outcome"], "estimator", sort=False)
+    if figure == "coverage":
+        return table(wide)
+    return table(wide.drop(columns="Least squares"), 2)
+
+
+def _gls(rows: pd.DataFrame, cells: list[str]) -> HTML:
+    columns = {
+        "rmse_share": "RMSE over least squares'",
+        "coverage": "coverage",
+        "excess_length": "excess length",
+        "hausman": "Hausman",
+    }
+    return table(
+        rows[rows.estimator == "GLS"].set_index(cells)[list(columns)].rename(columns=columns)
+    )
+
+
+def gls_paper() -> HTML:
+    """GLS on the paper's designs."""
+    return _gls(read("gls_paper"), ["regime", "N", "T"])
+
+
+def gls_strained() -> HTML:
+    """GLS where its weights are hard to estimate."""
+    rows = read("gls_strained").rename(columns={"n_regressors": "Q"}).fillna({"other": ""})
+    return _gls(rows, ["N", "T", "Q", "errors", "gaps", "other"])
+
+
 def _rmse() -> pd.DataFrame:
     """Each cell's RMSE, averaged over the two coefficients."""
     columns = ["paper", "pife", "pife_uncentred"]
