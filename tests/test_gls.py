@@ -12,13 +12,12 @@ from pife._estimators.projected.gls.fit import fit_gls
 from pife._estimators.projected.gls.sample import free_periods, rotation
 from pife._estimators.projected.gls.shrinkage import Sigma, shrink
 from pife._known.small_regressions import orthonormal
-from pife.exceptions import DataError, IdentificationError, LeverageWarning, OptionError
+from pife.exceptions import LeverageWarning, OptionError
+from tests.conftest import SHARED_DATA, require_data
 from tests.gls_oracle import DenseGls, quadratic_inverse_shrinkage
+from tests.gls_panels import LINEAR, gls, persistent
 from tests.oracle import DummyRegression
-from tests.panels import build, make_panel
 
-# This basis spans the same functions in any subsample.
-LINEAR = "y ~ x1 + x2 + loadings(~ linear(z1) + linear(z2))"
 KNOWN = {
     "": lambda t: np.empty((len(t), 0)),
     " + EntityEffects": lambda t: np.ones((len(t), 1)),
@@ -27,21 +26,10 @@ KNOWN = {
 }
 
 
-def gls(data, formula=LINEAR, **options):
-    return PanelIFE.from_formula(formula, data, method="gls", **options)
-
-
 def oracle(data, known, weights=None):
     basis = np.column_stack([np.ones(len(data)), data[["z1", "z2"]]])
     n_periods = data.index.get_level_values(1).nunique()
     return DenseGls(data, basis, KNOWN[known](np.arange(n_periods)), weights)
-
-
-def persistent(n_entities=40, n_periods=8, share=0.0, seed=0):
-    """A panel whose errors are random walks, with a `share` of gaps."""
-    data, rng = make_panel(n_entities, n_periods, seed), np.random.default_rng(seed + 1)
-    data["y"] += rng.standard_normal((n_entities, n_periods)).cumsum(axis=1).ravel()
-    return data[rng.uniform(size=len(data)) >= share]
 
 
 @pytest.fixture(params=["factored", "iterated"])
@@ -163,8 +151,12 @@ def test_the_default_widens_cr2_of_the_whitened_rows(n_periods, crowded):
     ratio = np.sum(whole * (dense.x.T @ dense.x)) / np.sum(fixed * (dense.x.T @ dense.x))
     assert ratio > 2 if crowded else 1.1 < ratio < 1.9
     kept = 0.8 if crowded else ratio ** (-1 / 3)
-    results, influences = model.fit(), dense.cr2_influences()
-    assert_allclose(results.cov, kept * ratio * influences.T @ influences, rtol=1e-7)
+    ridge = np.sum(fixed * (dense.x.T @ dense.x)) / 30 * np.linalg.inv(dense.x.T @ dense.x)
+    ratios, directions = np.linalg.eig((whole + ratio * ridge) @ np.linalg.inv(fixed + ridge))
+    factors = [max(r ** (2 / 3), 0.8 * r, 1) ** 0.5 for r in ratios]
+    influences = dense.cr2_influences() @ (directions * factors @ np.linalg.inv(directions)).T
+    results = model.fit()
+    assert_allclose(results.cov, influences.T @ influences, rtol=1e-7)
     df = [kept * dense.satterthwaite(contrast) for contrast in np.eye(2)]
     assert_allclose(results.tidy()["df"], df, rtol=1e-7)
 
@@ -173,7 +165,7 @@ def test_the_default_widens_cr2_of_the_whitened_rows(n_periods, crowded):
 def test_with_many_entities_a_formula_gives_about_what_refits_would(share):
     fits = [gls(persistent(400, 6, share, seed))._fit for seed in range(0, 10, 2)]
     by_formula = np.mean([fit.allowance.ratio for fit in fits])
-    by_refits = np.mean([fit.refits().variance_ratio() for fit in fits])
+    by_refits = np.mean([fit.refits().allowance().ratio for fit in fits])
     assert by_formula != by_refits
     assert_allclose(by_formula - 1, by_refits - 1, rtol=0.5)
 
@@ -228,8 +220,17 @@ def test_results_are_those_of_the_gls_coefficients(share):
     assert_allclose(results.wald_test("x1 - x2 = 3").pval, single["p_value"])
     assert results.wald_test("x1 = x2 = 0").pval < 1e-6
     assert results.factors(1).loadings.shape == (40, 1)
-    assert "GLS" in str(results.summary)
+    assert f"least squares: p-value {pife.hausman(plain, results).pval:.4f}" in str(results.summary)
     assert "PanelIFE GLS" in str(pife.compare([plain, results]))
+
+
+def test_each_coefficient_keeps_most_of_the_jackknifes_variance_on_house_prices():
+    path = require_data(SHARED_DATA / "studies" / "house_prices.csv")
+    data = pd.read_csv(path, index_col=["st", "year"])
+    formula = "np.log(price) ~ np.log(income) + np.log(pop) + EntityEffects + loadings(~ lat + lon)"
+    model = gls(data, formula)
+    # One factor for both coefficients left income's at 0.53 of the jackknife's.
+    assert (model.fit().std_errors > 0.75 * model.fit("jackknife").std_errors).all()
 
 
 def test_sensitivity_refits_by_gls(data):
@@ -260,7 +261,7 @@ def test_hausman_finds_an_effect_that_builds_up():
     plain, weighted = fits(np.clip(since, 0, 4))
     assert pife.hausman(plain, weighted).pval < 1e-3
     assert_allclose(pife.hausman(weighted, plain).stat, pife.hausman(plain, weighted).stat)
-    with pytest.raises(OptionError, match="method='ols' and with method='gls'"):
+    with pytest.raises(OptionError, match="got P-IFE by GLS twice"):
         pife.hausman(weighted, weighted)
 
 
@@ -279,48 +280,3 @@ def test_intervals_cover_and_hausman_keeps_its_size_where_the_weights_are_noisy(
 def test_hausman_takes_gls_and_pcife(data):
     principal = PCIFE.from_formula("y ~ x1 + x2", data, n_factors=2).fit()
     assert "P-IFE by GLS and PC-IFE" in pife.hausman(principal, gls(data).fit()).null
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        *({"cov_type": kind} for kind in ("bootstrap", "plugin", "robust", "unadjusted")),
-        {"cov_type": "driscoll-kraay"},
-        {"correction": "CR1"},
-    ],
-)
-def test_covariances_that_take_the_weights_as_known_are_refused(data, options):
-    with pytest.raises(OptionError, match=f"{next(iter(options.values()))}' is not valid with"):
-        gls(data).fit(**options)
-
-
-@pytest.mark.filterwarnings("ignore::pife.exceptions.MissingValueWarning")
-@pytest.mark.parametrize(
-    "start", ["y ~ lag(y)", "diff(y) ~ lag(y, 2)", "y ~ earlier", "lead(y) ~ y", "y ~ rounded"]
-)
-@pytest.mark.usefixtures("layout")
-def test_a_lagged_outcome_is_refused(data, start):
-    shifted = data.y.groupby("firm").shift
-    data = data.assign(earlier=shifted(2), rounded=shifted(1).astype("float32"))
-    with pytest.raises(OptionError, match="a lagged outcome"):
-        gls(data, f"{start} + x1 + loadings(~ linear(z1))")
-
-
-def test_what_gls_cannot_do_is_refused_by_name(data):
-    with pytest.raises(DataError, match="constant within entity, and those of 0 change"):
-        gls(data, weights="w")
-    with pytest.raises(OptionError, match="method='gls' is not available on a Dask frame"):
-        build("Dask", "x1", data.reset_index(), method="gls")
-    with pytest.raises(OptionError, match="method='GLS' is not known"):
-        PanelIFE.from_formula(LINEAR, data, method="GLS")
-    with pytest.raises(IdentificationError, match="7 are too few beside a basis of rank 3"):
-        gls(data.loc[:6])
-
-
-def test_a_regressor_that_rests_on_one_entity_is_named(data):
-    data["x2"] *= data.index.get_level_values(0) == 7
-    with pytest.warns(LeverageWarning, match="entity 7"):
-        model = gls(data)
-    assert np.isfinite(model.fit().std_errors).all()
-    with pytest.raises(IdentificationError, match="without one of the entities"):
-        model.fit("jackknife")

@@ -43,6 +43,9 @@ class Strained:
             first = np.where(np.arange(n) % 2, rng.integers(t // 4, 3 * t // 4, n), t)
             since = np.minimum(time - first[:, None], self.n_regressors - 1)
             x = 1.0 * (since == np.arange(self.n_regressors)[:, None, None])
+            if self.errors == "skewed":
+                # Log-normal, and twice as large after adoption.
+                errors = (1 + x.sum(axis=0)) * (np.exp(series(0, n) - 0.5) - 1)
         elif self.other.endswith("clusters"):
             n_regions = int(self.other.split()[0])
             region = np.arange(n) % n_regions
@@ -72,6 +75,7 @@ STRAINED = [
     Strained(40, 80, 2),
     Strained(100, 30, 2, "heavy-tailed"),
     Strained(60, 20, 6, other="event study"),
+    Strained(200, 20, 1, "skewed", other="event study"),
     Strained(300, 11, 2),
     Strained(600, 12, 2, gaps="both"),
     Strained(30, 25, 4, "independent", "random"),

@@ -18,7 +18,7 @@ _ROOT = Path(__file__).parents[2]
 GROWTH = ["con", "gov", "inv", "invpri", "young", "fert", "life", "pop"]
 IN_LEVELS = ["Gapminder, log GDP", "Log house prices", "Munnell, log GSP", "Turnout"]
 OUTCOMES = [*IN_LEVELS, "Gapminder, log life", "Growth", "Growth, OECD"]
-WITH_REGRESSORS = ["Growth", "Growth, OECD", "Munnell, log GSP"]
+WITH_REGRESSORS = ["Growth", "Growth, OECD", "Munnell, log GSP", "Log house prices"]
 
 
 def _study_file(name: str) -> pd.DataFrame:
@@ -45,7 +45,8 @@ def real_panel(outcome: str) -> pd.DataFrame:
         names = {name: f"x{j}" for j, name in enumerate(GROWTH, 1)} | {"growth": "y"}
         data = pife.datasets.growth("oecd" if "OECD" in outcome else "paper").rename(columns=names)
     elif outcome == "Log house prices":
-        data = _study_file("house_prices").assign(y=lambda rows: np.log(rows.price))
+        data = _study_file("house_prices")
+        data[["y", "x1", "x2"]] = np.log(data[["price", "income", "pop"]])
     elif outcome == "Turnout":
         data = _study_file("turnout").rename(columns={"turnout": "y"})
     else:
@@ -88,7 +89,9 @@ def _fitted(outcome: str) -> tuple[pd.DataFrame, np.ndarray, pd.Series]:
     data = real_panel(outcome)
     terms = " + ".join(data.filter(regex="^x"))
     formula = f"y ~ {terms} + EntityEffects + loadings(~ lat + lon)"
-    results = pife.PanelIFE.from_formula(formula, data).fit()
+    # On house prices, the residuals of GLS are the harder case.
+    method = "gls" if outcome == "Log house prices" else "ols"
+    results = pife.PanelIFE.from_formula(formula, data, method=method).fit()
     return data.assign(y=results.fitted_values), results.resids.unstack().to_numpy(), results.params
 
 

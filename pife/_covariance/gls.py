@@ -36,8 +36,9 @@ class GlsJackknife:
         if np.isnan(estimates).any():
             raise IdentificationError(
                 f"The jackknife of GLS is undefined: without one of the {unit}, a coefficient "
-                "cannot be estimated. Remove the regressor that varies there alone, lower "
-                "n_basis, or use the default covariance by entity."
+                "cannot be estimated, or too few entities remain beside the basis. Remove any "
+                "regressor that varies there alone, lower n_basis, or use the default covariance "
+                "by entity."
             )
         shifts, dof = estimates - estimates.mean(axis=0), len(estimates) - 1
         if self.clusters is None:
@@ -59,16 +60,15 @@ class GlsClustered:
         n_units = number_units(self.clusters, fit.counted).max() + 1
         if self.clusters is not None and n_units <= _MOST_CLUSTERS_TO_REFIT:
             return GlsJackknife(self.clusters).estimate(fit)
-        widening = fit.allowance.widening
-        notes: tuple[str, ...] = (
-            f"Standard errors are multiplied by {widening:.2f}, for the estimated weights.",
+        scores = (
+            cr2_scores(fit.moments) if self.clusters is None else cr1_scores(fit, self.clusters)
         )
+        cov = fit.sandwich(_outer(fit.allowance.widen(scores)))
+        note = _describe_widening(cov, fit.sandwich(_outer(scores)))
         if self.clusters is None:
-            cov = fit.sandwich(_outer(cr2_scores(fit.moments) * widening))
-            dof = _Fewer(Satterthwaite(fit), fit.allowance.kept)
-            return Student(cov, "Clustered (widened CR2)", "t, Satterthwaite", notes, dof)
-        cov = fit.sandwich(_outer(cr1_scores(fit, self.clusters) * widening))
-        notes += (f"Clustered in {n_units:,} groups of entities.",)
+            dof = _Fewer(Satterthwaite(fit), fit.allowance.share_of_df)
+            return Student(cov, "Clustered (widened CR2)", "t, Satterthwaite", (note,), dof)
+        notes = (note, f"Clustered in {n_units:,} groups of entities.")
         return Student(cov, "Clustered (widened CR1)", f"t({n_units - 1})", notes, n_units - 1)
 
 
@@ -84,6 +84,13 @@ class _Fewer:
 
     def joint(self, contrasts: Floats) -> float:
         return max(self.share * self.whole.joint(contrasts), 1)
+
+
+def _describe_widening(widened: Floats, plain: Floats) -> str:
+    before = np.diag(plain)
+    factors = np.sqrt(np.divide(np.diag(widened), before, np.ones(len(before)), where=before > 0))
+    span = " to ".join(dict.fromkeys(f"{factor:.2f}" for factor in (factors.min(), factors.max())))
+    return f"Standard errors are multiplied by {span}, for the estimated weights."
 
 
 def _outer(scores: Floats) -> Floats:

@@ -10,6 +10,7 @@ from pife._estimates.estimates import Estimates
 from pife._estimators.principal.fit import PrincipalFit
 from pife._estimators.projected.fit import SieveFit
 from pife._estimators.projected.gls.fit import GlsFit
+from pife._estimators.regression import Regression
 from pife._messages import listing
 from pife._panel.panel import Panel
 from pife._tables.convergence import warn_unconverged
@@ -47,27 +48,49 @@ def hausman(first: Estimates, second: Estimates) -> HypothesisTest:
     difference is summed over entities, or over the ``clusters`` of either fit, from both
     estimators' influences, each divided by the root of one less its leverage.
     """
-    kinds = {_estimator(first), _estimator(second)}
-    if len(kinds - {""}) < 2:
+    kinds = [_estimator(getattr(results, "_fit", None)) for results in (first, second)]
+    if not all(kinds) or kinds[0] == kinds[1]:
+        given = f"{type(first).__name__} and {type(second).__name__}"
         raise OptionError(
             "hausman takes the results of one PanelIFE and one PCIFE, or of PanelIFE with "
             "method='ols' and with method='gls', each after .fit(); got "
-            f"{type(first).__name__} and {type(second).__name__}."
+            f"{f'{kinds[0]} twice' if all(kinds) else given}."
         )
     for place, results in (("first", first), ("second", second)):
         warn_unconverged(results, f"The PCIFE fit, given {place},", "the Hausman test")
     if isinstance(first._fit, PrincipalFit):
         first, second = second, first
     order = _matching_regressors(first._panel("hausman()"), second._panel("hausman()"))
-    own, clusters = _influences(first), _clusters(first, second)
-    counted = first._fit.counted | second._fit.counted
-    gaps = sum_by_cluster(own - _influences(second)[:, order], clusters, counted)
+    difference = first._params - second._params[order]
+    return _test(first._fit, second._fit, order, difference, _clusters(first, second))
+
+
+def against_least_squares(fit: GlsFit, clusters: Ints | None) -> HypothesisTest:
+    """Test a fit by GLS against the one from which it started."""
+    order = list(range(len(fit.params)))
+    return _test(fit, fit.start, order, fit.params - fit.start.params, clusters)
+
+
+def _test(
+    first: Regression,
+    second: Regression,
+    order: list[int],
+    difference: Floats,
+    clusters: Ints | None,
+) -> HypothesisTest:
+    """`order` says where the first fit's regressors are in the second."""
+    kinds, own = sorted(map(_estimator, (first, second))), _influences(first)
+    gaps = sum_by_cluster(
+        own - _influences(second)[:, order], clusters, first.counted | second.counted
+    )
     n_units, size = gaps.shape
     if n_units <= size:
         raise IdentificationError(
             f"The test of {size} coefficients needs more than {size} entities or clusters, and "
             f"has {n_units}. Use finer clusters."
         )
+    if first.is_perfect:
+        raise IdentificationError("The regressors fit exactly, so there is nothing to test.")
     if (np.linalg.norm(gaps, axis=0) < 1e-6 * np.linalg.norm(own, axis=0)).any():
         raise IdentificationError(
             "The two fits are the same regression, so there is nothing to test. "
@@ -77,23 +100,21 @@ def hausman(first: Estimates, second: Estimates) -> HypothesisTest:
                 else "With these periods and regressors, GLS is least squares."
             )
         )
-    wald = wald_statistic(first._params - second._params[order], gaps.T @ gaps)
-    null = f"{' and '.join(sorted(kinds))} estimate the same coefficients"
+    wald = wald_statistic(difference, gaps.T @ gaps)
+    null = f"{' and '.join(kinds)} estimate the same coefficients"
     if n_units >= _UNITS_PER_REGRESSOR * size:
         return chi2_or_f_test("Hausman test", null, wald, size, np.inf)
     test = chi2_or_f_test("Hausman test", null, wald * (1 - size / n_units), size, n_units - size)
     return replace(test, stat=wald, dist_name=f"Hotelling T2({size},{n_units - 1})")
 
 
-def _estimator(results: object) -> str:
-    fit = getattr(results, "_fit", None)
+def _estimator(fit: object) -> str:
     return next((name for kind, name in _ESTIMATORS.items() if isinstance(fit, kind)), "")
 
 
-def _influences(results: Estimates) -> Floats:
-    fit = results._fit
-    widening = fit.allowance.widening if isinstance(fit, GlsFit) else 1
-    return fit.moments.scores(1) @ fit.root.T * widening
+def _influences(fit: Regression) -> Floats:
+    scores = fit.moments.scores(1)
+    return (fit.allowance.widen(scores) if isinstance(fit, GlsFit) else scores) @ fit.root.T
 
 
 def _matching_regressors(first: Panel, second: Panel) -> list[int]:

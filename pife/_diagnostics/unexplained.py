@@ -15,7 +15,11 @@ from pife.exceptions import IdentificationError
 
 def unexplained_test(fit: ProjectedFit, n_factors: int | None) -> HypothesisTest:
     """Compare the share of each entity's residuals that lies along the factors with chance."""
+    if fit.is_perfect:
+        raise IdentificationError("The regressors fit exactly, so there is nothing to test.")
     factors, layout = projected_pca(fit, n_factors).factors, fit.absorber.layout
+    if not factors.shape[1]:
+        raise IdentificationError("With no factors there are no loadings to test. Raise n_factors.")
     own = fit.absorber.own
     with_factors = OwnSlopes.build(layout, fit.absorber.known.with_series(factors).series)
     errors = fit.rows[-1].copy()

@@ -104,7 +104,10 @@ class Estimates:
 
     @property
     def rsquared(self) -> float:
-        """The share that the regressors explain of what the effects and factors leave."""
+        """The share that the regressors explain of what the effects and factors leave.
+
+        Under GLS it is unweighted, so it is below that of least squares and can be negative.
+        """
         fit = self._fit
         return (fit.explained_ss + (fit.resid_ss - self.resid_ss)) / (
             fit.explained_ss + fit.resid_ss

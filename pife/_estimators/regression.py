@@ -77,6 +77,11 @@ class Regression:
         return self.moments.resid_ss
 
     @property
+    def is_perfect(self) -> bool:
+        """Whether the residuals are rounding alone."""
+        return self.resid_ss < 1e-18 * self.explained_ss
+
+    @property
     def explained_ss(self) -> float:
         return float(np.sum(np.linalg.solve(self.root, self.params) ** 2))
 

@@ -15,8 +15,9 @@ from pife._covariance.gls import GlsClustered, GlsJackknife
 from pife._covariance.plugin import Plugin
 from pife._diagnostics.sensitivity import across_bases
 from pife._estimators.projected.fit import N_STEPS, SieveFit, fit_projected
-from pife._estimators.projected.gls.fit import fit_gls
+from pife._estimators.projected.gls.fit import GlsFit, fit_gls
 from pife._estimators.projected.in_memory import ProjectedFit
+from pife._messages import warn
 from pife._models.backends import Backend, InMemory, open_formula
 from pife._models.base import Model
 from pife._models.basis_options import BasisOptions
@@ -27,7 +28,7 @@ from pife._progress import at_step, progress_bar
 from pife._results.panel_ife import PanelIFEResults
 from pife._sieve.families import FAMILIES, SMOOTH_FAMILIES
 from pife._typing import FrameLike
-from pife.exceptions import OptionError
+from pife.exceptions import OptionError, SpecificationWarning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -282,6 +283,8 @@ class PanelIFE(Model):
         fit = fit_projected(sample, data.project, self._basis.family, size, drop_absorbed=drop)
         self._data, self._sample, self._fit = data, fit.sample, self._by_method(fit)
         self._fit.warn_of_leverage()
+        if isinstance(self._fit, GlsFit) and self._fit.doubt:
+            warn(self._fit.doubt, SpecificationWarning)
 
     def _by_method(self, fit: SieveFit) -> SieveFit:
         return fit_gls(cast("ProjectedFit", fit)) if self._method == "gls" else fit

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, cast
 
 import pandas as pd
 
 from pife._covariance.inference import HypothesisTest
+from pife._diagnostics.hausman import against_least_squares
 from pife._diagnostics.permutation import loadings_test
 from pife._diagnostics.unexplained import unexplained_test
 from pife._estimates.factors import ProjectedFactors
@@ -22,7 +24,7 @@ from pife._plots.loadings import plot_loadings, plot_surface
 from pife._results.base import Results
 from pife._tables.summary import Description, describe_basis, describe_terms, name_effects
 from pife._typing import Floats, FrameLike, Seed
-from pife.exceptions import OptionError
+from pife.exceptions import IdentificationError, OptionError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -228,8 +230,12 @@ class PanelIFEResults(Results):
         facts = describe_basis(fit.sieve, fit.basis_rank, cross_validated=bool(self._cv_errors))
         facts["Effects"] = name_effects(formula)
         notes = describe_terms(formula)
-        if self.method == "gls":
+        if isinstance(fit, GlsFit):
             facts = {"Method": "GLS"} | facts
+            notes += [fit.doubt] if fit.doubt else []
+            with suppress(IdentificationError):
+                test = against_least_squares(fit, getattr(self._covariance, "clusters", None))
+                notes.append(f"Hausman test against least squares: p-value {test.pval:.4f}.")
         elif self._fit.approximate_leverage and (
             self.cov_type == "jackknife" or "CR2" in self._inference.name
         ):

@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 
 from pife._estimators.moments import Moments
+from pife._estimators.projected.gls.allowance import Allowance, crowding
 from pife._estimators.projected.gls.balanced import FromRows, quickest_to_refit, uses_sums
 from pife._estimators.projected.gls.checks import check_sample
 from pife._estimators.projected.gls.gaps import WithGaps
-from pife._estimators.projected.gls.refits import Allowance, Refits, crowding
+from pife._estimators.projected.gls.outcome import doubt_of_outcome
+from pife._estimators.projected.gls.refits import Refits
 from pife._estimators.projected.gls.sample import as_balanced, basis_rows, gather_paths
 from pife._estimators.projected.gls.shrinkage import Sigma
 from pife._estimators.projected.in_memory import ProjectedFit, Scored
@@ -47,11 +49,19 @@ class GlsFit(ProjectedFit):
     @cached_property
     def allowance(self) -> Allowance:
         """What the estimated weights cost."""
+        if self.paths.rows.shape[2] == 1:
+            # One direction in time has no weights to estimate.
+            return Allowance.uniform(1.0, len(self.params))
         # An entity informs an entry of Sigma only if it shows both periods.
         share = crowding(self.whitened.rows[-1]) / self.paths.share_shown**2
         if share < _LITTLE_CROWDING:
-            return Allowance((1 - share) ** -3)
-        return Allowance(max(self.refits().variance_ratio(), 1))
+            return Allowance.uniform((1 - share) ** -3, len(self.params))
+        return self.refits().allowance()
+
+    @cached_property
+    def doubt(self) -> str | None:
+        """What in the outcome may mislead GLS."""
+        return doubt_of_outcome(self.sample)
 
     def refits(self) -> Refits:
         """Prepare to leave out entities, which are numbered among the `counted`."""

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pife._estimators.projected.gls.allowance import Allowance
 from pife._estimators.projected.gls.paths import Departure, NotIdentified, Paths, first_slopes
 from pife._estimators.regression import cross_products
 from pife._progress import steps
@@ -17,29 +18,6 @@ from pife._typing import Floats, Ints
 from pife.exceptions import IdentificationError
 
 MOST_GROUPS = 50
-# Simulated intervals under-cover if more than a fifth of the jackknife's variance is taken off.
-_LEAST_KEPT = 0.8
-
-
-@dataclass(frozen=True)
-class Allowance:
-    """The allowance for estimated weights, given the `ratio` that the jackknife finds.
-
-    The jackknife overstates it. Without shrinkage it finds about (1 - p/m)^-3, where the
-    sandwich is too small by (1 - p/m)^-2.
-    """
-
-    ratio: float
-
-    @property
-    def kept(self) -> float:
-        """The share that is kept of the jackknife's variance, and of the degrees of freedom."""
-        return float(max(self.ratio ** (-1 / 3), _LEAST_KEPT))
-
-    @property
-    def widening(self) -> float:
-        """The factor on the sandwich's standard errors."""
-        return float(np.sqrt(self.kept * self.ratio))
 
 
 @dataclass(frozen=True)
@@ -85,8 +63,8 @@ class Refits:
         order = np.argsort(sizes[-1] / sizes[-1].sum() + 1e-3 * sizes[:-1].mean(axis=0))
         return [order[first::MOST_GROUPS] for first in range(min(len(order), MOST_GROUPS))]
 
-    def variance_ratio(self) -> float:
-        """Return the whole jackknife's variance over that at a fixed Sigma."""
+    def allowance(self) -> Allowance:
+        """Compare the whole jackknife with that at a fixed Sigma."""
         groups = self.dealt()
         whole, fixed = self.whole(groups), self.at_fixed_sigma(groups)
         usable = np.isfinite(whole + fixed).all(axis=1)
@@ -95,11 +73,4 @@ class Refits:
                 "GLS cannot be refitted without most of the entities, so it has no standard "
                 "errors. Use fewer regressors, lower n_basis, or use method='ols'."
             )
-        return float(whole[usable].var(axis=0).sum() / fixed[usable].var(axis=0).sum())
-
-
-def crowding(errors: Floats) -> float:
-    """Measure p / m from whitened residuals (N, p); it is more where a few entities are large."""
-    sizes = np.einsum("np,np->n", errors, errors)
-    shares = sizes / (sizes.sum() or 1)
-    return float(errors.shape[1] * shares @ shares)
+        return Allowance.from_jackknives(whole[usable], fixed[usable])

@@ -76,7 +76,7 @@ def shrink(eigenvalues: Floats, m: int) -> Floats:
         return np.append(np.full(p - rank, others.min()), others)
     # With fewer entities than periods, one that repeats another adds no degree of freedom.
     ratio = p / (m if p <= m else rank)
-    inverses = 1 / eigenvalues[p - rank :]
+    inverses = eigenvalues[-1] / eigenvalues[p - rank :]
     bandwidth = (min(ratio, 1 / ratio) ** 2 / p) ** 0.35
     apart = 1 - inverses / inverses[:, None]
     kernel = 1 / (apart**2 + bandwidth**2)
@@ -88,4 +88,4 @@ def shrink(eigenvalues: Floats, m: int) -> Floats:
     else:
         null = 1 / ((ratio - 1) * inverses.mean())
         shrunk = np.append(np.full(p - rank, null), 1 / (inverses * amplitude))
-    return np.asarray(shrunk * eigenvalues.sum() / shrunk.sum())
+    return np.asarray(shrunk / shrunk.sum() * eigenvalues.sum())
