@@ -161,6 +161,16 @@ def test_the_default_widens_cr2_of_the_whitened_rows(n_periods, crowded):
     assert_allclose(results.tidy()["df"], df, rtol=1e-7)
 
 
+@pytest.mark.parametrize("share", [0, 0.25])
+def test_the_jackknife_at_a_fixed_sigma_equals_dense_refits(share):
+    data = persistent(24, 6, share)
+    fit = gls(data)._fit
+    found = fit.refits().at_fixed_sigma([np.array([firm, firm + 12]) for firm in range(12)])
+    sigma = np.linalg.inv(fit.sigma.inverse)
+    expected = [oracle(data.drop([firm, firm + 12]), "").given(sigma)[0] for firm in range(12)]
+    assert_allclose(np.diff(found @ fit.root.T, axis=0), np.diff(expected, axis=0), atol=1e-9)
+
+
 @pytest.mark.parametrize("share", [0, 0.3])
 def test_with_many_entities_a_formula_gives_about_what_refits_would(share):
     fits = [gls(persistent(400, 6, share, seed))._fit for seed in range(0, 10, 2)]

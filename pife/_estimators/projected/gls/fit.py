@@ -68,9 +68,11 @@ class GlsFit(ProjectedFit):
         paths, turn = self.paths, np.linalg.solve(self.root, self.start.root)
         whitened = self.whitened.rows[:, self.counted]
         if isinstance(paths, WithGaps):
-            return Refits(paths, paths.basis, whitened, turn)
+            return Refits(paths, self.sigma, paths.basis, whitened, turn)
         basis = basis_rows(self.start)
-        return Refits(quickest_to_refit(paths.rows, basis, paths.m), basis, whitened, turn)
+        return Refits(
+            quickest_to_refit(paths.rows, basis, paths.m), self.sigma, basis, whitened, turn
+        )
 
 
 def fit_gls(start: ProjectedFit, sigma: Sigma | None = None) -> GlsFit:

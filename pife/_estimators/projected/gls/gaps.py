@@ -54,7 +54,13 @@ class WithGaps(Paths):
             params = slopes(cross_products(left))
         return Estimate(params, sigma)
 
-    def without(self, entities: Ints) -> Paths:
+    def slopes_under(self, sigma: Sigma) -> Floats:
+        """Take one step, under a given covariance."""
+        left = self.filler(sigma).residuals(sigma.whiten(self.rows))
+        # So scaled, the weights are at least one, and the test of identification holds.
+        return first_slopes(cross_products(left * np.sqrt(sigma.values.max())), self._m)
+
+    def without(self, entities: Ints) -> WithGaps:
         kept = np.ones(len(self.basis), dtype=bool)
         kept[entities] = False
         vectors, lengths, _ = np.linalg.svd(self.basis[kept], full_matrices=False)

@@ -5,13 +5,16 @@ See "GLS" in docs/formulas.md. Shapes as in `paths`; G groups of entities.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from pife._estimators.projected.gls.allowance import Allowance
+from pife._estimators.projected.gls.gaps import WithGaps
 from pife._estimators.projected.gls.paths import Departure, NotIdentified, Paths, first_slopes
+from pife._estimators.projected.gls.shrinkage import Sigma
 from pife._estimators.regression import cross_products
 from pife._progress import steps
 from pife._typing import Floats, Ints
@@ -22,36 +25,41 @@ MOST_GROUPS = 50
 
 @dataclass(frozen=True)
 class Refits:
-    """The `paths` and their `basis`, and the fit's `whitened` paths with orthonormal regressors.
+    """The `paths` and their `basis`, the fit's `sigma`, and its `whitened`, orthonormal paths.
 
     `turn` (Q, Q) takes coefficients from the coordinates of the first to those of the last.
     """
 
     paths: Paths
+    sigma: Sigma
     basis: Floats
     whitened: Floats
     turn: Floats
 
     def whole(self, groups: Sequence[Ints]) -> Floats:
         """Return the estimates (G, Q) without each group, up to a constant; NaN if undefined."""
-        found = np.full((len(groups), len(self.turn)), np.nan)
-        for row, group in zip(found, steps(groups, "refitting GLS"), strict=True):
-            try:
-                row[:] = self.turn @ self.paths.without(group).estimate().params
-            except NotIdentified:
-                continue
-        return found
+        return self._each(
+            groups, lambda group: self.turn @ self.paths.without(group).estimate().params
+        )
 
     def at_fixed_sigma(self, groups: Sequence[Ints]) -> Floats:
         """Do the same with the whole sample's Sigma."""
-        gram = cross_products(self.whitened)
-        found = np.full((len(groups), len(self.turn)), np.nan)
-        for row, group in zip(found, groups, strict=True):
+        paths, gram = self.paths, cross_products(self.whitened)
+
+        def without(group: Ints) -> Floats:
+            if isinstance(paths, WithGaps):
+                # Gaps raise the leverage, which the whitened paths alone do not show.
+                return self.turn @ paths.without(group).slopes_under(self.sigma)
             left = Departure.of(self.basis[group]).scaled(self.whitened[:, group])
-            try:
-                row[:] = first_slopes(gram - cross_products(left), 1)
-            except NotIdentified:
-                continue
+            return first_slopes(gram - cross_products(left), 1)
+
+        return self._each(groups, without)
+
+    def _each(self, groups: Sequence[Ints], refit: Callable[[Ints], Floats]) -> Floats:
+        found = np.full((len(groups), len(self.turn)), np.nan)
+        for row, group in zip(found, steps(groups, "refitting GLS"), strict=True):
+            with suppress(NotIdentified):
+                row[:] = refit(group)
         return found
 
     def dealt(self) -> list[Ints]:
