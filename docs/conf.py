@@ -13,7 +13,7 @@ default_role = "py:obj"
 templates_path = ["_templates"]
 
 myst_enable_extensions = ["dollarmath"]
-myst_heading_anchors = 2
+myst_heading_anchors = 3
 nb_execution_mode = "force"
 # The growth notebook would download its data. It is shown as stored, and the tests run it.
 nb_execution_excludepatterns = ["notebooks/*"]
