@@ -3,6 +3,7 @@
 from pife import datasets, exceptions, simulation
 from pife._covariance.inference import HypothesisTest
 from pife._diagnostics.hausman import hausman
+from pife._diagnostics.plain_cd import cd_test
 from pife._estimates.factors import Factors, ProjectedFactors
 from pife._models.cce import CCE
 from pife._models.panel_ife import PanelIFE
@@ -28,6 +29,7 @@ __all__ = [
     "ProjectedFactors",
     "Results",
     "Summary",
+    "cd_test",
     "compare",
     "datasets",
     "exceptions",

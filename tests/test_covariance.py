@@ -265,7 +265,7 @@ def test_a_coefficient_that_rests_on_one_entity(data):
         ({"reps": 10}, "cov_type='clustered' has no option 'reps'.*'correction', 'clusters'"),
         ({"cov_type": "robust", "clusters": "group"}, "It takes none"),
         ({"correction": "CR3"}, "'CR0', 'CR1', 'CR2'"),
-        ({"correction": "CR2", "clusters": "group"}, "use 'CR1'"),
+        ({"correction": "CR3", "clusters": "group"}, "'CR0', 'CR1', 'CR2'"),
         ({"cov_type": "bootstrap", "interval": "bca"}, "'symmetric', 'percentile', 'studentized'"),
         ({"cov_type": "bootstrap", "reps": 99.5}, "reps must be a whole number"),
         ({"cov_type": "bootstrap", "seed": "a"}, "seed must be"),

@@ -209,7 +209,7 @@ def test_one_mask_and_one_warning(data):
     data.loc[20, "group"] = np.nan
     with pytest.warns(MissingValueWarning, match=r"18 of 240 rows.*clusters: 6.*y: 2") as caught:
         grouped = results.model.fit(clusters=data.group)
-    assert len(caught) == 1
+    assert [w.category for w in caught].count(MissingValueWarning) == 1
     assert_same(grouped, fit(clean.drop(20), weights="w").model.fit(clusters="group"))
     assert results.model.fit().nobs == 228
 

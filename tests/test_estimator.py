@@ -75,6 +75,7 @@ def test_each_kind_of_term_spans_what_it_should(data, term, options, columns, ra
     assert_matches(results, DummyRegression(data, basis_by_row(data, columns)))
 
 
+@pytest.mark.filterwarnings("ignore:Of what two-way effects")
 @settings(max_examples=80)
 @given(
     seed=seeds,

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from pife import PCIFE
 from pife._estimators.principal import balanced
+from pife._estimators.principal.core import Core
 from pife._estimators.principal.refit import Refit
 from pife.exceptions import (
     AbsorbedWarning,
@@ -64,6 +65,7 @@ def test_criteria_find_the_true_number(gaps):
     assert "2, by IC2" in str(default)
 
 
+@pytest.mark.filterwarnings("ignore:Of what two-way effects")
 def test_criteria_against_their_formulas():
     data, (n, t) = munnell(), (48, 17)
     formula, cap = MUNNELL + " + TimeEffects", 8
@@ -170,7 +172,9 @@ def test_bootstrap_really_refits(effects, gaps, options, clusters):
 )
 def test_the_sample_itself_is_a_draw_with_no_deviation(shape, weights, options):
     results = model(make_panel(*shape), weights=weights, **options).fit(n_starts=2)
-    refit = Refit.of(results._problem, results._fit, ["x1", "x2"], None)
+    problem = results._problem
+    core = Core(problem, problem, np.ones(shape[0], dtype=bool))
+    refit = Refit.of(core, results._fit, results._sample, None, problem.pooled[None])
     assert_allclose(refit.deviation(np.arange(shape[0])[::-1]), 0, atol=1e-7)
 
 

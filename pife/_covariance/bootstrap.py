@@ -10,17 +10,19 @@ from typing import ClassVar
 import numpy as np
 
 from pife._chunks import chunks
-from pife._covariance.clustered import cr1_scores, sum_by_cluster
+from pife._covariance.clustered import cr1_scores
+from pife._covariance.group_leverage import GroupLeverage
 from pife._covariance.inference import Inference
 from pife._covariance.leverage import cr2_scores
 from pife._covariance.resampled import Percentile, Studentized, Symmetric
+from pife._covariance.units import name_units, sum_by_cluster
 from pife._estimators.moments import grams, scores
 from pife._estimators.regression import Regression
 from pife._memory import require_memory
 from pife._messages import warn
 from pife._options import MOST_DRAWS, generator, one_of, whole_number
 from pife._typing import Bools, Floats, Ints, Seed
-from pife.exceptions import BootstrapWarning, IdentificationError
+from pife.exceptions import BootstrapWarning, IdentificationError, OptionError
 
 PLAIN_INTERVALS = {"symmetric": Symmetric, "percentile": Percentile}
 # A draw is singular if it keeps less than this of the sample's information in some direction.
@@ -40,13 +42,17 @@ def draw_counts(rng: np.random.Generator, n_units: int, reps: int) -> Iterator[F
 
 @dataclass(frozen=True)
 class Bootstrap:
-    """Resample entities, or `clusters` of them, with replacement."""
+    """Resample entities, or `clusters` of them, with replacement.
+
+    The `correction` is that of the studentized interval: CR2 by default, CR1 for clusters.
+    """
 
     needs_rows: ClassVar[bool] = False
     reps: int = 1000
     seed: Seed = None
     interval: str = "symmetric"
     clusters: Ints | None = None
+    correction: str | None = None
 
     def estimate(self, fit: Regression) -> Inference:
         whole_number("reps", self.reps, 2, most=MOST_DRAWS)
@@ -59,6 +65,11 @@ class Bootstrap:
         one_of("interval", self.interval, [*PLAIN_INTERVALS, "studentized"])
         if self.interval == "studentized":
             return self._studentized(fit)
+        if self.correction is not None:
+            raise OptionError(
+                "The bootstrap's correction belongs to interval='studentized'. Add that, or "
+                "remove it."
+            )
         moments = sum_by_cluster(fit.moments.plain, self.clusters, fit.counted)
         sums = self._resampled_sums(moments)
         usable = np.linalg.eigvalsh(grams(sums))[:, 0] > _SINGULAR
@@ -69,10 +80,14 @@ class Bootstrap:
         return plain_inference(shifts @ fit.root.T, self.interval, notes)
 
     def _studentized(self, fit: Regression) -> Inference:
-        by_entity = self.clusters is None
-        influences = (
-            cr2_scores(fit.moments)[fit.counted] if by_entity else cr1_scores(fit, self.clusters)
-        )
+        default = "CR2" if self.clusters is None else "CR1"
+        correction = default if self.correction is None else self.correction
+        if one_of("correction", correction, ["CR1", "CR2"]) == "CR1":
+            influences = cr1_scores(fit, self.clusters)
+        elif self.clusters is None:
+            influences = cr2_scores(fit.moments)[fit.counted]
+        else:
+            influences = GroupLeverage.of(fit, self.clusters).scores
         n_units = len(influences)
         centred = np.column_stack([influences - influences.mean(axis=0), np.ones(n_units)])
         sums = self._resampled_sums(centred[:, :, None] * centred[:, None, :])
@@ -82,7 +97,7 @@ class Bootstrap:
         notes = describe_draws(usable, name_units(self.clusters, n_units))
         return Studentized(
             fit.sandwich(influences.T @ influences),
-            f"Bootstrap, {'CR2' if by_entity else 'CR1'}",
+            f"Bootstrap, {correction}",
             "studentized interval",
             notes,
             totals[usable] @ fit.root.T,
@@ -100,11 +115,6 @@ def plain_inference(deviations: Floats, interval: str, notes: tuple[str, ...]) -
     """Wrap the draws of b* - b (B, Q) in a symmetric or percentile interval."""
     cov = np.atleast_2d(np.cov(deviations, rowvar=False))
     return PLAIN_INTERVALS[interval](cov, "Bootstrap", f"{interval} interval", notes, deviations)
-
-
-def name_units(clusters: Ints | None, n_units: int) -> str:
-    """Say what is drawn."""
-    return "entities" if clusters is None else f"{n_units:,} groups of entities"
 
 
 def describe_draws(usable: Bools, units: str, fault: str = "singular") -> tuple[str, ...]:

@@ -37,7 +37,7 @@ class Robust:
     needs_rows: ClassVar[bool] = True
 
     def estimate(self, fit: Regression) -> Inference:
-        return _with_df_resid(fit, cross_products(_row_scores(fit)), "Robust (HC1)")
+        return _with_df_resid(fit, cross_products(row_scores(fit)), "Robust (HC1)")
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class DriscollKraay:
 
     def estimate(self, fit: Regression) -> Inference:
         _, layout = fit.in_memory
-        by_period = np.array([[layout.sum_by_period(score)] for score in _row_scores(fit)])
+        by_period = np.array([[layout.sum_by_period(score)] for score in row_scores(fit)])
         if layout.n_periods < 2:
             raise OptionError("Driscoll-Kraay needs many periods; use cov_type='clustered'.")
         bandwidth = choose_bandwidth(self.bandwidth, fit.calendar)
@@ -92,13 +92,14 @@ def long_run_variance(
 def _kernel_weights(kernel: str, bandwidth: int, most_lags: int) -> Floats:
     if kernel == "bartlett":
         # The default is spared linearmodels' slow import.
-        return 1 - np.arange(bandwidth + 1) / (bandwidth + 1)
+        return 1 - np.arange(min(bandwidth, most_lags) + 1) / (bandwidth + 1)
     from linearmodels.iv.covariance import KERNEL_LOOKUP
 
     return np.asarray(KERNEL_LOOKUP[kernel](bandwidth, most_lags))
 
 
-def _row_scores(fit: Regression) -> Floats:
+def row_scores(fit: Regression) -> Floats:
+    """Return x e in each row, (Q, ...)."""
     rows, _ = fit.in_memory
     return np.asarray(rows[:-1] * rows[-1])
 

@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+from pife._covariance.conley import ConleyOfPaths
 from pife._covariance.inference import Inference, Student
 from pife._estimators.correlated.fit import CorrelatedFit
 from pife._estimators.moments import grams, scores
+from pife._estimators.regression import Regression
 from pife._typing import Floats
 
 
@@ -29,6 +31,16 @@ class MeanGroupDispersion:
     def estimate(self, fit: CorrelatedFit) -> Inference:
         own = fit.own[fit.has_own]
         return _with_influences(fit, (own - fit.mean_own) / len(own))
+
+
+@dataclass(frozen=True)
+class MeanGroupConley(ConleyOfPaths):
+    """The same spread, where the slopes of neighbours are correlated."""
+
+    def estimate(self, fit: Regression) -> Inference:
+        assert isinstance(fit, CorrelatedFit)
+        influences = (fit.own - fit.mean_own) / fit.has_own.sum()
+        return self._from_influences(fit, influences, fit.has_own)
 
 
 def _with_influences(fit: CorrelatedFit, influences: Floats) -> Inference:

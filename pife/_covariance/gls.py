@@ -10,11 +10,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from pife._covariance.clustered import cr1_scores, number_units
+from pife._covariance.clustered import cr1_scores
+from pife._covariance.conley import ConleyOfPaths
 from pife._covariance.inference import DegreesOfFreedom, Inference, Student
 from pife._covariance.leverage import cr2_scores
 from pife._covariance.satterthwaite import Satterthwaite
+from pife._covariance.units import number_units
 from pife._estimators.projected.gls.fit import GlsFit
+from pife._estimators.regression import Regression
 from pife._typing import Floats, Ints
 from pife.exceptions import IdentificationError
 
@@ -70,6 +73,15 @@ class GlsClustered:
             return Student(cov, "Clustered (widened CR2)", "t, Satterthwaite", (note,), dof)
         notes = (note, f"Clustered in {n_units:,} groups of entities.")
         return Student(cov, "Clustered (widened CR1)", f"t({n_units - 1})", notes, n_units - 1)
+
+
+@dataclass(frozen=True)
+class GlsConley(ConleyOfPaths):
+    """Conley's covariance of the whitened paths, widened for the estimated weights."""
+
+    def estimate(self, fit: Regression) -> Inference:
+        assert isinstance(fit, GlsFit)
+        return self._from_influences(fit, fit.allowance.widen(fit.moments.scores(0)), fit.counted)
 
 
 @dataclass(frozen=True)

@@ -36,6 +36,8 @@ class HypothesisTest:
         The number of restrictions tested.
     df_denom : float or None
         The denominator degrees of freedom of an F test.
+    note : str or None
+        A caveat to read with the result.
     """
 
     name: str
@@ -45,11 +47,13 @@ class HypothesisTest:
     dist_name: str
     df: int | None = None
     df_denom: float | None = None
+    note: str | None = None
 
     def __repr__(self) -> str:
         return (
             f"{self.name}\nH0: {self.null}\nStatistic: {self.stat:.4f}\n"
             f"P-value: {self.pval:.4f}\nDistributed: {self.dist_name}"
+            + (f"\nNote: {self.note}" if self.note else "")
         )
 
 

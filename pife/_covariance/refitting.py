@@ -6,9 +6,9 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
-from pife._covariance.bootstrap import PLAIN_INTERVALS, describe_draws, name_units, plain_inference
-from pife._covariance.clustered import number_units
+from pife._covariance.bootstrap import PLAIN_INTERVALS, describe_draws, plain_inference
 from pife._covariance.inference import Inference
+from pife._covariance.units import name_units, number_units
 from pife._options import MOST_DRAWS, flag, generator, one_of, whole_number
 from pife._parallel import run_tasks
 from pife._typing import Bools, Floats, Ints, Seed

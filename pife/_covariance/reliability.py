@@ -7,15 +7,19 @@ coefficient, its residuals are fitted away, and the standard error is far too sm
 import numpy as np
 
 from pife._covariance.base import Covariance
-from pife._covariance.clustered import Clustered, number_units, sum_by_cluster
+from pife._covariance.clustered import Clustered
+from pife._covariance.conley import Conley
 from pife._covariance.conventional import DriscollKraay
 from pife._covariance.inference import Inference
+from pife._covariance.two_way import TwoWay
+from pife._covariance.units import number_units, sum_by_cluster
 from pife._estimators.regression import Regression
 from pife._known.projection import HIGH_LEVERAGE
 from pife._messages import listing, show, warn
 from pife._panel.recipe import Recipe
 from pife.exceptions import IdentificationError, LeverageWarning, SpecificationWarning
 
+_SANDWICHES = Clustered, Conley, TwoWay
 _FEWEST_PERIODS = 20
 _LARGEST_SHARE = 2 / 3
 # A variance below this share of the classical one is rounding.
@@ -47,7 +51,7 @@ def check_inference(
         along = (np.tensordot(direction, rows[:-1], 1) for direction in directions)
         shares = np.column_stack([layout.sum_by_period(values, values) for values in along])
         kind, labels = "period", recipe.periods
-    elif clusters is not None or (isinstance(covariance, Clustered) and not inference.df_varies):
+    elif clusters is not None or (isinstance(covariance, _SANDWICHES) and not inference.df_varies):
         by_entity = fit.moments.gather(lambda stack: stack.squares(directions)[:, 0])
         shares = sum_by_cluster(by_entity, clusters, fit.counted)
         first_members = np.unique(number_units(clusters, fit.counted), return_index=True)[1]
@@ -63,7 +67,7 @@ def check_inference(
         warn(
             f"The coefficient of {show(names[regressor])} rests mostly ({shares.max():.0%}) on "
             f"{kind} {show(labels[int(unit)])}, so under {inference.name!r} its standard error "
-            "may be far too small. PanelIFE's default covariance allows for that; or see "
+            "cannot be trusted. PanelIFE's default covariance, by entity, allows for that; or see "
             "whether the estimate holds without those rows.",
             LeverageWarning,
         )

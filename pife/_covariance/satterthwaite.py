@@ -2,7 +2,7 @@
 
 See "Degrees of freedom" in docs/formulas.md. Entity i's adjusted score for a contrast c is
 a_i'e_i, with a_i = x_i c / sqrt(1 - h) + x_i d_i / (1 - h). For a test of q contrasts,
-O_ij = a_i'(I - H)_ij a_j is q x q, and the degrees of freedom need the sum of its `_spread`.
+O_ij = a_i'(I - H)_ij a_j is q x q, and the degrees of freedom need the sum of its spread.
 Shapes: N entities, Q regressors, and B tests of q contrasts each.
 """
 
@@ -127,7 +127,7 @@ class Satterthwaite:
         fit, size = self.fit, targets.shape[1]
         parts = self._adjusted(targets)
         in_regressors = parts.between_in_regressors()
-        totals = _spread(parts.own).sum(axis=0) + in_regressors
+        totals = spread_of_blocks(parts.own).sum(axis=0) + in_regressors
         if self._is_cheap(size):
             singly = dict.fromkeys(range(len(targets)), Bundles.singly(fit.counted))
             totals += [terms.sum() for terms in self._in_basis(parts, singly)]
@@ -170,8 +170,8 @@ class Satterthwaite:
             m = dealt.sums(parts.m[:, test]).reshape(-1, parts.m.shape[3])
             in_regressors = (m @ m.T).reshape(gram.shape)
             gram += in_regressors
-            added = _spread(gram.transpose(0, 2, 1, 3))
-            added -= _spread(in_regressors.transpose(0, 2, 1, 3))
+            added = spread_of_blocks(gram.transpose(0, 2, 1, 3))
+            added -= spread_of_blocks(in_regressors.transpose(0, 2, 1, 3))
             np.fill_diagonal(added, 0)
             yield added
 
@@ -188,7 +188,7 @@ class _Adjusted:
     def between_in_regressors(self) -> Floats:
         """Sum the spread of m_i m_j' over pairs of different entities, with no N x N matrix."""
         n_entities, n_tests, size, width = self.m.shape
-        totals = -_spread(_products(self.m, self.m)).sum(axis=0)
+        totals = -spread_of_blocks(_products(self.m, self.m)).sum(axis=0)
         for test in range(n_tests):
             m = self.m[:, test].reshape(n_entities, -1)
             gram = (m.T @ m).reshape(size, width, size, width)
@@ -203,7 +203,7 @@ def _products(left: Floats, right: Floats) -> Floats:
     return np.asarray(left @ right.swapaxes(2, 3))
 
 
-def _spread(blocks: Floats) -> Floats:
+def spread_of_blocks(blocks: Floats) -> Floats:
     """Return tr(O O) + tr(O)^2 for blocks O (..., q, q)."""
     if blocks.shape[-1] == 1:
         return np.asarray(2 * blocks[..., 0, 0] ** 2)

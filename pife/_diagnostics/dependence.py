@@ -15,10 +15,11 @@ from pife._typing import Floats, Seed
 from pife.exceptions import IdentificationError
 
 _NAME = "Sign-weighted CD test"
-_NULL = "The errors are uncorrelated across entities"
+NULL = "The errors are uncorrelated across entities"
+_LITTLE_POWER = "One draw has little power, so a large p-value says little. Use draws=30."
 
 
-def cd_test(
+def random_sign_cd(
     errors: Floats, weights: Floats, removed: tuple[Floats, int], draws: int, seed: Seed
 ) -> HypothesisTest:
     """Test errors (N, T) with `draws` sets of random signs; see `weighted_cd`."""
@@ -32,13 +33,14 @@ def cd_test(
     statistics, n_free = weighted_cd(errors, weights, *removed, signs)
     if draws == 1:
         stat = float(statistics[0])
-        return HypothesisTest(_NAME, _NULL, stat, float(2 * special.ndtr(-abs(stat))), "normal")
+        pval = float(2 * special.ndtr(-abs(stat)))
+        return HypothesisTest(_NAME, NULL, stat, pval, "normal", note=_LITTLE_POWER)
     # Each statistic is a standardised chi-square, whose square has variance 2 + 12 / n_free.
     share = 1 / (1 + 6 / n_free)
     stat, dof = float(share * statistics @ statistics), share * draws
     return HypothesisTest(
         _NAME,
-        _NULL,
+        NULL,
         stat,
         float(special.chdtrc(dof, stat)),
         f"chi2({dof:.1f}), from {draws:,} draws",

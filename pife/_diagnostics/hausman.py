@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pife._covariance.clustered import sum_by_cluster
 from pife._covariance.inference import HypothesisTest, chi2_or_f_test, wald_statistic
+from pife._covariance.units import sum_by_cluster
 from pife._estimates.estimates import Estimates
 from pife._estimators.principal.fit import PrincipalFit
 from pife._estimators.projected.fit import SieveFit

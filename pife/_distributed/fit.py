@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pife._distributed.effects import OnWorkers
+from pife._distributed.outline import with_outline
 from pife._distributed.partitions import (
     Opaque,
     each_of,
@@ -30,6 +31,7 @@ from pife._estimators.identification import Sizes
 from pife._estimators.moments import Stored
 from pife._estimators.projected.fit import SieveFit
 from pife._estimators.regression import solve_step
+from pife._estimators.variation import Variation
 from pife._known.bundles import Bundles
 from pife._known.linked.choose import link
 from pife._known.linked.leverage import raising_factor
@@ -40,7 +42,7 @@ from pife._known.projection import Projection
 from pife._layout.grid import Grid
 from pife._memory import require_memory
 from pife._messages import count, show
-from pife._sieve.basis import Basis
+from pife._sieve.basis import Basis, build_basis
 from pife._sieve.terms import Sieve
 from pife._typing import Bools, Floats, Ints
 from pife.exceptions import DataError
@@ -60,6 +62,14 @@ class DistributedFit(SieveFit):
     def approximate_leverage(self) -> bool:
         return self.linked
 
+    def variation(self) -> Variation:
+        """Take the passes of two more fits."""
+        recipe = self.sample.recipe
+        plain = replace(self.sample, recipe=replace(recipe, series=recipe.series[:, :0]))
+        two_way, noise = _left_beside_entity_effects(plain, self.sieve.constant())
+        with_model, _ = _left_beside_entity_effects(self.sample, self.sieve)
+        return Variation(two_way=two_way, with_model=with_model, noise=noise)
+
     def between_bundles(self, c: Floats, d: Floats, bundles: Sequence[Bundles]) -> Iterator[Floats]:
         """Take one more pass, in which workers put whole periods together."""
         from dask.delayed import delayed
@@ -77,6 +87,17 @@ class DistributedFit(SieveFit):
             shape = n_grids, self.n_entities, min(size, n_periods - start)
             blocks.append(delayed(_between_in_block)(shared, own, shape, *pieces))
         return iter(total(blocks, _add_each) or [])
+
+
+def _left_beside_entity_effects(sample: DistributedSample, sieve: Sieve) -> tuple[Floats, Floats]:
+    """Return the sums of squares (Q,) that are left of the regressors, and those of rounding."""
+    partitions, formula = sample.partitions, replace(sample.recipe.formula, entity_effects=True)
+    if not partitions.reader.needs_whole_entities:
+        partitions = with_outline(partitions, consecutive=False)
+    sample = replace(sample, partitions=partitions, recipe=replace(sample.recipe, formula=formula))
+    basis = build_basis(sieve(sample.recipe.characteristics))
+    gram, sizes = PartitionProjector(sample, sieve, basis).cross_products()
+    return np.diag(gram)[:-1], sizes.noise[:-1]
 
 
 def _piece(blocks: dict[int, Any] | None, block: int) -> Any:
@@ -180,6 +201,7 @@ class PartitionProjector:
             centred=np.minimum(centred, about_periods),
             rounding=sums.rounding,
         )
+        self._centred = sizes.centred
         return back.T @ self._moments[0].sum(axis=0) @ back, sizes
 
     def regress(self, kept: Sequence[int], gram: Floats, df_resid: int) -> DistributedFit:
@@ -219,6 +241,7 @@ class PartitionProjector:
             per_period=self._per_period,
             isolated=self._isolated,
             short=sample.n_rows <= self._own_ranks,
+            centred=self._centred[kept],
             solution=replace(solution, step=step),
             linked=self._linked is not None,
         )

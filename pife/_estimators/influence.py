@@ -1,12 +1,20 @@
-"""Warn about periods and entities that an estimator fits almost exactly."""
+"""Warn about periods and entities that an estimator fits almost exactly, or rests on."""
 
+import numpy as np
 import pandas as pd
 
 from pife._estimators.moments import Moments
+from pife._estimators.regression import Regression
 from pife._known.projection import HIGH_LEVERAGE
-from pife._messages import listing, warn
+from pife._messages import listing, show, warn
+from pife._panel.recipe import Recipe
 from pife._typing import Ints
 from pife.exceptions import LeverageWarning
+
+# With normal errors, an entity with this little of a regressor has so much of its coefficient's
+# variance in under one fit in a thousand.
+_LITTLE_OF_REGRESSOR, _MUCH_OF_VARIANCE = 0.05, 2 / 3
+_FEWEST_ENTITIES = 30
 
 
 def warn_thin_periods(periods: pd.Index, n_entities: Ints, rank: int) -> None:
@@ -55,3 +63,30 @@ def warn_dominant(entities: pd.Index, moments: Moments) -> None:
             "varies only there.",
             LeverageWarning,
         )
+
+
+def warn_outlying(recipe: Recipe, fit: Regression) -> None:
+    """Name an entity whose residuals are so large that it rules a coefficient's variance."""
+    if fit.counted.sum() < _FEWEST_ENTITIES or fit.is_perfect:
+        return
+    influences = fit.moments.scores(0) @ fit.root.T
+    squares = influences**2
+    totals = squares.sum(axis=0)
+    ruled = np.flatnonzero(squares.max(axis=0) > _MUCH_OF_VARIANCE * totals)
+    if not len(ruled):
+        return
+    directions = fit.root[ruled] / np.linalg.norm(fit.root[ruled], axis=1, keepdims=True)
+    of_regressor = fit.moments.gather(lambda stack: stack.squares(directions)[:, 0])
+    for shares, j in zip(of_regressor.T, ruled, strict=True):
+        entity = int(squares[:, j].argmax())
+        # Where a few entities hold all of a regressor, the others' small shares are no yardstick.
+        if shares[entity] < _LITTLE_OF_REGRESSOR and shares @ shares < 2 * _LITTLE_OF_REGRESSOR:
+            warn(
+                f"Entity {show(recipe.entities[entity])} is an outlier that gives "
+                f"{squares[entity, j] / totals[j]:.0%} of the variance of "
+                f"{show(recipe.columns[j].name)}, and moves that coefficient by about "
+                f"{influences[entity, j]:+.2g}. Look at its rows, and see whether the estimate "
+                "holds without them.",
+                LeverageWarning,
+            )
+            return

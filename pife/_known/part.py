@@ -38,6 +38,12 @@ class KnownPart:
         basis = sieve or dense_basis(np.ones((len(recipe.entities), int(formula.time_effects))))
         return cls(series, basis, entity_level, basis.rank > 0)
 
+    @classmethod
+    def two_way(cls, n_entities: int, n_periods: int) -> KnownPart:
+        """Return entity and period effects alone."""
+        series, basis = orthonormal(np.ones((n_periods, 1))), dense_basis(np.ones((n_entities, 1)))
+        return cls(series, basis, entity_level=True, period_level=True)
+
     @property
     def n_series(self) -> int:
         return int(self.series.shape[1])
@@ -61,6 +67,15 @@ class KnownPart:
             return self
         basis = dense_basis(np.hstack([self.loadings, loadings]))
         return replace(self.with_series(factors), basis=basis)
+
+    def with_two_way_effects(self) -> KnownPart:
+        """Add entity and period effects, where they are lacking."""
+        known = self if self.entity_level else self.with_series(np.ones((len(self.series), 1)))
+        if not self.period_level:
+            known = replace(
+                known, basis=dense_basis(np.pad(self.loadings, [(0, 0), (1, 0)], constant_values=1))
+            )
+        return replace(known, entity_level=True, period_level=True)
 
     def take(self, entities: Ints, periods: Ints) -> KnownPart:
         """Keep some entities, with repeats, and some periods."""

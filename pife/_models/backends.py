@@ -22,11 +22,12 @@ from pife._estimators.projected.fit import Projector, SieveFit
 from pife._estimators.projected.in_memory import PanelProjector
 from pife._options import flag
 from pife._panel.build import build_panel
+from pife._panel.coordinates import read_coordinates
 from pife._panel.panel import Panel, Sample, not_on_dask
 from pife._panel.source import Source
 from pife._sieve.basis import Basis
 from pife._sieve.terms import Sieve
-from pife._typing import FrameLike, Ints
+from pife._typing import Floats, FrameLike, Ints
 
 
 class Backend(ABC):
@@ -51,6 +52,10 @@ class Backend(ABC):
     @abstractmethod
     def cluster_codes(self, sample: Any) -> Ints | None:
         """Return the entities' groups; None if some of the sample's rows have none."""
+
+    @abstractmethod
+    def degrees(self, sample: Any, coordinates: FrameLike) -> Floats:
+        """Return the latitude and longitude of the sample's entities, (N, 2)."""
 
     @abstractmethod
     def finish(self, inference: Inference) -> None:
@@ -82,6 +87,9 @@ class InMemory(Backend):
             None if clusters.isna().to_numpy()[sample.rows].any() else sample.entity_codes(clusters)
         )
 
+    def degrees(self, sample: Panel, coordinates: FrameLike) -> Floats:
+        return read_coordinates(self.source.table, sample, coordinates)
+
     def finish(self, inference: Inference) -> None:
         """Leave it all until it is asked for, as the rows stay at hand."""
 
@@ -107,6 +115,9 @@ class OnDask(Backend):
 
     def cluster_codes(self, sample: Sample) -> Ints:
         return cluster_codes(self.partitions, sample.recipe.entities, self.clusters)
+
+    def degrees(self, sample: Sample, coordinates: FrameLike) -> Floats:  # noqa: ARG002
+        raise not_on_dask("coordinates=")
 
     def finish(self, inference: Inference) -> None:
         # Degrees of freedom can need the rows, and the cluster may be gone by the summary.

@@ -1,4 +1,4 @@
-"""What the models share: their data, its sample, and clusters given at the fit."""
+"""What the models share: their data, its sample, and clusters or places given at the fit."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any, Self
 
 from pife._covariance.base import Covariance, look_up
+from pife._covariance.conley import Conley
 from pife._messages import listing
 from pife._models.backends import Backend
 from pife._panel.panel import Sample
@@ -49,6 +50,9 @@ class Model(ABC):
         if covariance.needs_rows:
             others = listing(name for name, kind in kinds.items() if not kind.needs_rows)
             self._sample.in_memory(f"cov_type={cov_type!r}", f"Use one of {others}.")
+        if isinstance(covariance, Conley):
+            degrees = self._data.degrees(self._sample, covariance.coordinates)
+            return self, replace(covariance, coordinates=degrees)
         if options.get("clusters") is None:
             return self, covariance
         model, data = self, self._data.with_clusters(options["clusters"])

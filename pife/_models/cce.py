@@ -7,9 +7,14 @@ from typing import Any, Self
 
 from pife._covariance.base import Covariance
 from pife._covariance.clustered import ClusteredWithoutLeverage
-from pife._covariance.dispersion import MeanGroupDispersion, PooledDispersion
+from pife._covariance.conley import Conley
+from pife._covariance.dispersion import MeanGroupConley, MeanGroupDispersion, PooledDispersion
+from pife._covariance.jackknife import RefittingJackknife
+from pife._covariance.two_way import TwoWay
 from pife._estimators.correlated.fit import CorrelatedFit, fit_correlated
-from pife._estimators.influence import warn_dominant
+from pife._estimators.correlated.refit import CorrelatedRefit
+from pife._estimators.influence import warn_dominant, warn_outlying
+from pife._estimators.variation import check_variation
 from pife._messages import listing, warn
 from pife._models.backends import InMemory
 from pife._models.base import Model
@@ -18,11 +23,21 @@ from pife._panel.source import Source
 from pife._progress import progress_bar
 from pife._results.cce import CCEResults
 from pife._typing import FrameLike
-from pife.exceptions import FormulaError, IdentificationError, LeverageWarning
+from pife.exceptions import FormulaError, IdentificationError, LeverageWarning, OptionError
 
 _COVARIANCES: dict[str, dict[str, type[Covariance]]] = {
-    "pooled": {"nonparametric": PooledDispersion, "clustered": ClusteredWithoutLeverage},
-    "mean-group": {"nonparametric": MeanGroupDispersion},
+    "pooled": {
+        "nonparametric": PooledDispersion,
+        "clustered": ClusteredWithoutLeverage,
+        "jackknife": RefittingJackknife,
+        "two-way": TwoWay,
+        "conley": Conley,
+    },
+    "mean-group": {
+        "nonparametric": MeanGroupDispersion,
+        "jackknife": RefittingJackknife,
+        "conley": MeanGroupConley,
+    },
 }
 
 
@@ -112,27 +127,47 @@ class CCE(Model):
 
         Parameters
         ----------
-        cov_type : {"nonparametric", "clustered"}
-            Pesaran's, from the spread of the entities' own slopes; or, for the pooled
-            estimator only, the sandwich by entity.
+        cov_type : str
+            One of the kinds below.
         **options
-            For ``"clustered"``: ``clusters``, and ``correction`` (``"CR1"`` or ``"CR0"``).
+            That kind's options.
 
         Returns
         -------
         CCEResults
+
+        Notes
+        -----
+        ``"nonparametric"``
+            Pesaran's, from the spread of the entities' own slopes.
+        ``"jackknife"``
+            Refits, averages included, without each entity or each of the ``clusters``.
+            It takes ``n_jobs`` as in joblib, and ``progress=True``.
+        ``"conley"``
+            As in `PanelIFE.fit`. The mean group takes no ``lags``.
+        ``"clustered"``, ``"two-way"``
+            For the pooled estimator only. Both take ``clusters``, and ``correction``
+            (``"CR1"`` or ``"CR0"``).
         """
+        if one_of("cov_type", cov_type, _COVARIANCES["pooled"]) not in _COVARIANCES[self._method]:
+            raise OptionError(
+                f"cov_type={cov_type!r} is for method='pooled'. For the mean group, choose from "
+                f"{listing(_COVARIANCES['mean-group'])}; the jackknife takes clusters=."
+            )
         model, covariance = self._with_covariance(_COVARIANCES[self._method], cov_type, options)
         fit, mean_group = model._fit, self._method == "mean-group"
-        if cov_type == "nonparametric":
+        if mean_group or cov_type == "nonparametric":
             _require_own_slopes(fit, mean_group=mean_group)
-        params = fit.params + fit.root @ fit.mean_own if mean_group else fit.params
-        inference = covariance.estimate(fit)
+        if isinstance(covariance, RefittingJackknife):
+            with fit.panel.footprint.reserve("The jackknife", copies=2 * len(fit.rows) + 6):
+                inference = covariance.estimate(CorrelatedRefit.of(fit, mean_group=mean_group))
+        else:
+            inference = covariance.estimate(fit)
         return CCEResults(
             _model=model,
             _sample=fit.panel,
             _fit=fit,
-            _params=params,
+            _params=fit.estimate(mean_group=mean_group),
             _inference=inference,
             _covariance=covariance,
             _cov_type=cov_type,
@@ -159,6 +194,8 @@ class CCE(Model):
             )
         if self._method == "pooled":
             warn_dominant(entities, fit.moments)
+            warn_outlying(fit.panel.recipe, fit)
+        check_variation(fit.panel, fit, fit.absorber.known)
 
 
 def _with_levels(source: Source) -> InMemory:

@@ -9,10 +9,13 @@ import pandas as pd
 
 from pife._covariance.base import Covariance
 from pife._covariance.bootstrap import Bootstrap
-from pife._covariance.clustered import Clustered, Jackknife
+from pife._covariance.clustered import Clustered
+from pife._covariance.conley import Conley
 from pife._covariance.conventional import DriscollKraay, Robust, Unadjusted
-from pife._covariance.gls import GlsClustered, GlsJackknife
+from pife._covariance.gls import GlsClustered, GlsConley, GlsJackknife
+from pife._covariance.jackknife import Jackknife
 from pife._covariance.plugin import Plugin
+from pife._covariance.two_way import TwoWay
 from pife._diagnostics.sensitivity import across_bases
 from pife._estimators.projected.fit import N_STEPS, SieveFit, fit_projected
 from pife._estimators.projected.gls.fit import GlsFit, fit_gls
@@ -41,10 +44,13 @@ _COVARIANCES: dict[str, type[Covariance]] = {
     "unadjusted": Unadjusted,
     "robust": Robust,
     "driscoll-kraay": DriscollKraay,
+    "two-way": TwoWay,
+    "conley": Conley,
 }
 _GLS_COVARIANCES: dict[str, type[Covariance]] = {
     "clustered": GlsClustered,
     "jackknife": GlsJackknife,
+    "conley": GlsConley,
 }
 
 
@@ -192,24 +198,37 @@ class PanelIFE(Model):
         ``"clustered"``
             By entity, with the CR2 correction and Satterthwaite degrees of freedom.
             ``correction`` may be ``"CR0"``, ``"CR1"`` or ``"CR2"``. ``clusters``, a
-            column or its name, groups the entities, and then CR1 is the default.
+            column or its name, groups the entities, and then CR1 is the default; with
+            few groups, ask for CR2.
         ``"bootstrap"``
             The paper's, which draws entities. Options: ``reps=1000``, ``seed=None``,
             ``clusters``, and ``interval``, one of ``"symmetric"`` (the default),
-            ``"percentile"`` and ``"studentized"``.
+            ``"percentile"`` and ``"studentized"``. The last takes ``correction``, as above.
         ``"jackknife"``
-            Leaves out one entity at a time.
+            Leaves out one entity at a time, or one of the ``clusters``. It refits for those,
+            and takes ``n_jobs`` as in joblib and ``progress=True``.
+        ``"two-way"``
+            Clustered by entity, or by ``clusters``, and by period. ``correction`` is
+            ``"CR1"`` or ``"CR0"``.
+        ``"conley"``
+            For entities that are correlated within ``cutoff`` kilometres, which is required.
+            ``coordinates=("lat", "lon")`` are in degrees, and ``kernel`` is ``"bartlett"`` or
+            ``"uniform"``. By default all periods of neighbours may be correlated. With
+            ``lags``, neighbours are only so within a period, and an entity with itself up
+            to that many periods apart.
         ``"plugin"``
             The paper's limiting covariance. Options: ``n_factors`` and ``bandwidth``.
         ``"unadjusted"``, ``"robust"``, ``"driscoll-kraay"``
             Valid only if the characteristics explain the loadings fully. The last takes
             ``kernel`` (``"bartlett"``, ``"parzen"`` or ``"qs"``) and ``bandwidth``.
 
-        Under ``method="gls"`` there are two kinds, and both take ``clusters``. ``"clustered"``
-        widens CR2 for the estimated weights. ``"jackknife"`` repeats all of GLS without each
-        entity, which is slower and more cautious.
+        Under ``method="gls"``, ``"clustered"`` widens CR2 for the estimated weights, and
+        ``"jackknife"`` repeats all of GLS without each entity, which is slower and more
+        cautious. Both take ``clusters``. ``"conley"`` is widened too, and takes no ``lags``.
         """
-        with progress_bar("PanelIFE"):
+        # Refits of least squares have a bar of their own.
+        refits = self._method == "ols" and cov_type == "jackknife" and "clusters" in options
+        with progress_bar("PanelIFE", shown=not refits):
             model, covariance = self._choose_covariance(cov_type, options)
             return model._results(model._fit, covariance, cov_type)
 
@@ -283,6 +302,7 @@ class PanelIFE(Model):
         fit = fit_projected(sample, data.project, self._basis.family, size, drop_absorbed=drop)
         self._data, self._sample, self._fit = data, fit.sample, self._by_method(fit)
         self._fit.warn_of_leverage()
+        fit.warn_of_variation()
         if isinstance(self._fit, GlsFit) and self._fit.doubt:
             warn(self._fit.doubt, SpecificationWarning)
 

@@ -12,8 +12,11 @@ import pandas as pd
 
 from pife._covariance.base import Covariance
 from pife._covariance.clustered import ClusteredWithoutLeverage
+from pife._covariance.conley import Conley
 from pife._covariance.conventional import Robust, Unadjusted
+from pife._covariance.jackknife import RefittingJackknife
 from pife._covariance.refitting import RefittingBootstrap
+from pife._covariance.two_way import TwoWay
 from pife._estimators.identification import describe_known
 from pife._estimators.principal.core import Cores
 from pife._estimators.principal.criteria import CRITERIA
@@ -45,6 +48,9 @@ _COVARIANCES: dict[str, type[Covariance]] = {
     "bootstrap": RefittingBootstrap,
     "unadjusted": Unadjusted,
     "robust": Robust,
+    "jackknife": RefittingJackknife,
+    "two-way": TwoWay,
+    "conley": Conley,
 }
 _NO_INTERCEPT = "the level (PCIFE has no intercept unless you pass intercept=True)"
 
@@ -203,8 +209,8 @@ class PCIFE(Model):
 
         Parameters
         ----------
-        cov_type : {"clustered", "bootstrap", "unadjusted", "robust"}
-            See the notes.
+        cov_type : str
+            One of the kinds in the notes.
         bias_correction : bool or "dynamic"
             True adds Bai's two terms, for variances that differ over entities and
             periods. ``"dynamic"`` also adds Moon and Weidner's, for a lagged outcome or
@@ -218,7 +224,7 @@ class PCIFE(Model):
         seed : int, Generator or None
             For the starts and the bootstrap.
         progress : bool
-            Whether to show a bar once the search or the bootstrap has taken a few seconds.
+            Whether to show a bar once the search or the refits have taken a few seconds.
         **options
             The covariance's options.
 
@@ -234,11 +240,18 @@ class PCIFE(Model):
             Draws entities and refits, with the number of factors fixed. Options:
             ``reps=1000``, ``clusters``, ``interval`` (``"symmetric"`` or
             ``"percentile"``), and ``n_jobs`` as in joblib.
+        ``"jackknife"``
+            Refits without each entity, or each of the ``clusters``, from all of the fit's
+            starts and with its number of factors. It takes ``n_jobs``.
+        ``"two-way"``, ``"conley"``
+            As in `PanelIFE.fit`.
         ``"unadjusted"``, ``"robust"``
             For independent errors of equal or of any variance.
         """
         if one_of("cov_type", cov_type, _COVARIANCES) == "bootstrap":
             options = {**options, "seed": seed, "progress": progress}
+        elif cov_type == "jackknife":
+            options = {**options, "progress": progress}
         model, covariance = self._with_covariance(_COVARIANCES, cov_type, options)
         cores, shown = (
             Cores(model._problem, read_starts(n_starts, seed)),
@@ -341,8 +354,12 @@ class PCIFE(Model):
             on_core = fit_principal(core.problem, searched, self.exog_names, correction)
             fit = core.widen(on_core)
         warn_about(self._sample, problem, fit)
-        if isinstance(covariance, RefittingBootstrap):
-            refit = Refit.of(core.problem, on_core, self.exog_names, correction, core.entities)
+        if isinstance(covariance, RefittingBootstrap | RefittingJackknife):
+            starts = cores.starts(core.problem)
+            if isinstance(covariance, RefittingBootstrap):
+                # The draws are too many to repeat the whole search: pooled least squares alone.
+                starts = starts[:1]
+            refit = Refit.of(core, on_core, self._sample, correction, starts)
             inference = covariance.estimate(refit)
         else:
             inference = covariance.estimate(fit)

@@ -3,10 +3,17 @@
 import numpy as np
 
 from pife._covariance.conventional import choose_bandwidth
-from pife._estimators.influence import warn_dominant, warn_isolated, warn_short, warn_thin_periods
+from pife._estimators.influence import (
+    warn_dominant,
+    warn_isolated,
+    warn_outlying,
+    warn_short,
+    warn_thin_periods,
+)
 from pife._estimators.principal.degenerate import describe_degenerate
 from pife._estimators.principal.fit import Correction, PrincipalFit
 from pife._estimators.principal.problem import Level, PrincipalProblem
+from pife._estimators.variation import check_variation
 from pife._formula.parse import Formula
 from pife._formula.variables import Categorical
 from pife._messages import count, warn
@@ -114,7 +121,7 @@ def warn_about_choice(problem: PrincipalProblem, criterion: str, chosen: int, ca
 
 
 def warn_about(panel: Panel, problem: PrincipalProblem, fit: PrincipalFit) -> None:
-    """Warn of a search that did not converge, and of rows that are fitted exactly."""
+    """Warn of a search that did not converge, and of rows or regressors that add little."""
     degenerate = describe_degenerate(fit, panel.recipe)
     if fit.loose_intercept:
         warn(
@@ -153,3 +160,5 @@ def warn_about(panel: Panel, problem: PrincipalProblem, fit: PrincipalFit) -> No
     else:
         warn_short(recipe.periods[layout.rows_per_period <= k + rank], k + rank, "period")
     warn_dominant(recipe.entities, fit.moments)
+    warn_outlying(recipe, fit)
+    check_variation(panel, fit, absorber.known.with_factors(fit.factors, fit.loadings))

@@ -10,17 +10,19 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from pife._covariance.inference import HypothesisTest
-from pife._diagnostics.dependence import cd_test
+from pife._diagnostics.dependence import NULL, random_sign_cd
+from pife._diagnostics.plain_cd import plain_cd
 from pife._estimates.estimates import Estimates
 from pife._estimates.factors import Factors
+from pife._estimators.variation import Variation
 from pife._messages import warn
-from pife._options import checked_keywords, first_or_named, significance, some_of
+from pife._options import checked_keywords, first_or_named, flag, significance, some_of
 from pife._plots.estimates import plot_bootstrap, plot_coefficients
 from pife._plots.factors import plot_factors, plot_scree
 from pife._tables.maketables_view import MaketablesView
 from pife._tables.summary import Description, Summary
 from pife._typing import Floats, FrameLike, Seed
-from pife.exceptions import IdentificationError, SpecificationWarning
+from pife.exceptions import IdentificationError, OptionError, SpecificationWarning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,6 +49,15 @@ class Results(Estimates, ABC):
         """The summary table. ``summary()`` works too."""
         return Summary(self, self._describe())
 
+    @property
+    def variation_left(self) -> pd.Series:
+        """The share of each regressor, net of two-way effects, that survives the projection.
+
+        Near zero, the basis, trends or factors absorb most of what would identify its
+        coefficient. It is NaN for a regressor that two-way effects absorb.
+        """
+        return self._by_regressor(self._variation().shares, "variation_left")
+
     @abstractmethod
     def factors(self, n_factors: int | None = None) -> Factors:
         """Return the factors and loadings."""
@@ -56,17 +67,20 @@ class Results(Estimates, ABC):
         """Predict the dependent variable in the fitted periods."""
 
     @checked_keywords
-    def cd_test(self, *, draws: int = 1, seed: Seed = 0) -> HypothesisTest:
-        """Test the residuals for correlation across entities, with random signs.
+    def cd_test(self, *, draws: int = 1, seed: Seed = 0, plain: bool = False) -> HypothesisTest:
+        """Test the residuals for correlation across entities, by default with random signs.
 
         Parameters
         ----------
         draws : int
             How many sets of signs to draw. One gives Juodis and Reese's (2022) statistic,
-            which is normal. More give a multiple of the sum of their squares, which is
-            about chi-square and has more power.
+            which is normal and has little power. More give a multiple of the sum of their
+            squares, which is about chi-square; 30 are enough.
         seed : int, Generator or None
             For the signs.
+        plain : bool
+            Whether to use Pesaran's test, with no signs. It is refused once period effects,
+            a basis, factors or averages are removed, as it is then invalid.
 
         Returns
         -------
@@ -74,16 +88,16 @@ class Results(Estimates, ABC):
 
         Notes
         -----
-        Pesaran's plain CD test is invalid once period effects or factors are removed.
-        This one assumes errors that are serially uncorrelated and of equal variance over
-        time, and no more periods than entities. Otherwise it rejects too often, and more
-        so with many draws. `PanelIFE` allows factors to
-        remain in its residuals, so there a rejection only rules out the covariances
-        ``"unadjusted"`` and ``"robust"``.
+        The test with signs assumes errors that are serially uncorrelated and of equal variance
+        over time, and no more periods than entities. Otherwise it rejects too often, and more
+        so with many draws. `PanelIFE` allows factors to remain in its residuals, so there a
+        rejection only rules out the covariances ``"unadjusted"`` and ``"robust"``.
         """
         layout = self._panel("cd_test()").layout
         if self.df_resid < 1:
             raise IdentificationError("This fit has no residuals to test. Use fewer regressors.")
+        if flag("plain", plain):
+            return self._plain_cd_test(draws)
         if self.n_periods > self.n_entities:
             warn(
                 "With more periods than entities, the CD test rejects too often.",
@@ -91,7 +105,7 @@ class Results(Estimates, ABC):
             )
         with self._needs_rows("cd_test()", grids=5):
             errors, weights = layout.dense(self._errors), layout.dense(layout.weights)
-            return cd_test(errors, weights, self._removed(), draws, seed)
+            return random_sign_cd(errors, weights, self._removed(), draws, seed)
 
     def for_maketables(self) -> object:
         """Return a view for maketables' ``ETable``, with this fit's own intervals and effects."""
@@ -156,6 +170,25 @@ class Results(Estimates, ABC):
 
     def _repr_html_(self) -> str:
         return self.summary.as_html()
+
+    def _plain_cd_test(self, draws: int) -> HypothesisTest:
+        if draws != 1:
+            raise OptionError("Pesaran's plain CD test draws no signs. Leave out draws or plain.")
+        if self._removed()[1]:
+            raise OptionError(
+                "Pesaran's plain CD test is invalid for this fit, whose period effects, basis, "
+                "factors or averages tie the entities' residuals together. Use draws=30 in place "
+                "of plain=True; or test a fit with none, such as PCIFE with n_factors=0 and "
+                "EntityEffects."
+            )
+        layout = self._panel("cd_test()").layout
+        with self._needs_rows("cd_test()", grids=5):
+            seen = (layout.dense(layout.weights) > 0) & self._fit.counted[:, None]
+            return plain_cd(layout.dense(self._errors) * seen, seen, NULL)
+
+    @abstractmethod
+    def _variation(self) -> Variation:
+        """Measure what the model leaves of the regressors."""
 
     @abstractmethod
     def _describe(self) -> Description:

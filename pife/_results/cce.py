@@ -9,6 +9,7 @@ import pandas as pd
 
 from pife._estimates.factors import Factors
 from pife._estimators.correlated.fit import CorrelatedFit
+from pife._estimators.variation import Variation
 from pife._options import checked_keywords
 from pife._panel.new_data import read_new_rows
 from pife._results.base import Results
@@ -95,6 +96,9 @@ class CCEResults(Results):
         if not self._mean_group:
             return np.asarray(fit.rows[-1])
         return fit.less_slopes(fit.rows, fit.own_or_mean)
+
+    def _variation(self) -> Variation:
+        return Variation.of(self._fit.panel, self._fit.absorber.known)
 
     def _removed(self) -> tuple[Floats, int]:
         # The averages hold y's own, so each period's residuals sum to about zero.

@@ -18,6 +18,7 @@ from pife._estimators.projected.gls.fit import GlsFit
 from pife._estimators.projected.in_memory import ProjectedFit
 from pife._estimators.projected.pca import projected_pca
 from pife._estimators.projected.prediction import predict_projected
+from pife._estimators.variation import Variation
 from pife._options import checked_keywords
 from pife._panel.new_data import read_new_rows
 from pife._plots.loadings import plot_loadings, plot_surface
@@ -222,6 +223,9 @@ class PanelIFEResults(Results):
         """The fit, for a method that has declared that it needs the rows."""
         return cast("ProjectedFit", self._fit)
 
+    def _variation(self) -> Variation:
+        return self._fit.variation()
+
     def _removed(self) -> tuple[Floats, int]:
         return self._on_rows.absorber.known.series, self.basis_rank
 
@@ -230,15 +234,15 @@ class PanelIFEResults(Results):
         facts = describe_basis(fit.sieve, fit.basis_rank, cross_validated=bool(self._cv_errors))
         facts["Effects"] = name_effects(formula)
         notes = describe_terms(formula)
+        clusters = getattr(self._covariance, "clusters", None)
+        corrected = self.cov_type == "jackknife" or "CR2" in self._inference.name
         if isinstance(fit, GlsFit):
             facts = {"Method": "GLS"} | facts
             notes += [fit.doubt] if fit.doubt else []
             with suppress(IdentificationError):
-                test = against_least_squares(fit, getattr(self._covariance, "clusters", None))
+                test = against_least_squares(fit, clusters)
                 notes.append(f"Hausman test against least squares: p-value {test.pval:.4f}.")
-        elif self._fit.approximate_leverage and (
-            self.cov_type == "jackknife" or "CR2" in self._inference.name
-        ):
+        elif fit.approximate_leverage and corrected and clusters is None:
             notes.append(
                 "The leverage correction is approximate, as the entity effects come with gaps "
                 "or with weights that vary over time."

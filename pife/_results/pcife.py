@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pife._diagnostics import weak_factors
 from pife._estimates.factors import Factors
 from pife._estimators.principal.criteria import Choice
 from pife._estimators.principal.decompose import decompose
@@ -14,12 +15,16 @@ from pife._estimators.principal.degenerate import describe_degenerate
 from pife._estimators.principal.fit import Correction, PrincipalFit
 from pife._estimators.principal.prediction import predict_principal
 from pife._estimators.principal.problem import Level, PrincipalProblem
+from pife._estimators.principal.weak_factors import debias
+from pife._estimators.variation import Variation
 from pife._messages import count
-from pife._options import checked_keywords
+from pife._options import checked_keywords, flag, significance
 from pife._panel.new_data import read_new_rows
 from pife._panel.panel import Panel
+from pife._progress import progress_bar
 from pife._results.base import Results
 from pife._sieve.terms import Sieve
+from pife._tables.convergence import warn_unconverged
 from pife._tables.layout import Figure
 from pife._tables.summary import Description, describe_basis, describe_terms, name_effects
 from pife._typing import Floats, FrameLike
@@ -121,6 +126,52 @@ class PCIFEResults(Results):
         new = read_new_rows(self._sample.recipe, data)
         with self._needs_rows("predict()"):
             return new.to_series(predict_principal(self._problem, self._fit, new))
+
+    @checked_keywords
+    def weak_factor_intervals(
+        self, n_weak: int | None = None, level: float = 0.95, clustered: bool = True
+    ) -> pd.DataFrame:
+        """Return intervals that hold even if some factors are too weak to estimate.
+
+        Parameters
+        ----------
+        n_weak : int, optional
+            The most factors that may be weak; by default, all of the fit's.
+        level : float
+            The intervals' coverage.
+        clustered : bool
+            Whether the standard errors are clustered by entity, or only robust to unequal
+            variances. The fit's own covariance plays no part.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``estimate``, which is debiased and so differs from `params`; ``std_error``;
+            ``bias_bound``; and ``lower`` and ``upper``, the normal interval widened by that bound.
+
+        Notes
+        -----
+        The panel must be balanced and unweighted, the regressors strictly exogenous, and the fit
+        must have at least as many factors as there are. Each interval is for one coefficient.
+
+        References
+        ----------
+        Armstrong, Weidner and Zeleneev, "Robust estimation and inference in panels with
+        interactive fixed effects".
+        """
+        alpha, by_entity = significance(None, level), flag("clustered", clustered)
+        criterion = self._choice.criterion if self._choice else None
+        weak_factors.check_fit(self._sample, self.n_factors, criterion)
+        n_weak = weak_factors.read_n_weak(n_weak, self.n_factors)
+        warn_unconverged(self, "This fit", "weak_factor_intervals()")
+        copies = 4 * len(self._params) + 8
+        with self._sample.footprint.reserve("Debiasing", copies=copies), progress_bar("PCIFE"):
+            found = debias(self._problem, self._fit.params, self.n_factors)
+        return weak_factors.tabulate(found, self._sample.names, n_weak, alpha, clustered=by_entity)
+
+    def _variation(self) -> Variation:
+        known, fit = self._problem.absorber.known, self._fit
+        return Variation.of(self._sample, known.with_factors(fit.factors, fit.loadings))
 
     def _removed(self) -> tuple[Floats, int]:
         known = self._problem.absorber.known

@@ -118,6 +118,10 @@ class Sieve:
         sieve = cls.build(recipe.formula.loadings, recipe.characteristics, family, size)
         return sieve, build_basis(sieve(recipe.characteristics))
 
+    def constant(self) -> Sieve:
+        """Return the sieve of period effects alone."""
+        return Sieve(self.basis, size=1, terms=(), needs_constant=True)
+
     def __call__(self, characteristics: Characteristics) -> Block:
         """Evaluate the basis, one row per entity. Its columns may be collinear."""
         blocks = [
@@ -125,7 +129,8 @@ class Sieve:
             for parts in self.terms
         ]
         if self.needs_constant:
-            blocks.append(Block.dense(np.ones((len(blocks[0].values), 1))))
+            n_entities = len(next(iter(characteristics.values())).values)
+            blocks.append(Block.dense(np.ones((n_entities, 1))))
         return Block.stack(blocks)
 
 

@@ -13,6 +13,7 @@ from pife._estimators.regression import Regression, cross_products, least_square
 from pife._known.absorber import Absorbed, Absorber, working_copies
 from pife._known.part import KnownPart
 from pife._known.small_regressions import pseudo_roots, solve_rows
+from pife._layout.base import Layout
 from pife._panel.new_data import NewRows
 from pife._panel.panel import Panel
 from pife._typing import Bools, Floats
@@ -24,7 +25,8 @@ class CorrelatedFit(Regression):
     """A CCE fit. The `absorber` has the averages, and the model's `observed` series (T, k).
 
     `own` (N, Q) holds each entity's slopes less the pooled ones, in the coordinates of
-    `Regression`; they mean something only where `has_own`.
+    `Regression`; they mean something only where `has_own`. `noise` (Q + 1,) is each variable's
+    sum of squares that could be rounding.
     """
 
     rows: Floats
@@ -33,6 +35,7 @@ class CorrelatedFit(Regression):
     observed: Floats
     own: Floats
     has_own: Bools
+    noise: Floats
 
     @property
     def n_controls(self) -> int:
@@ -48,6 +51,10 @@ class CorrelatedFit(Regression):
     def own_or_mean(self) -> Floats:
         """`own`, with the mean for an entity that has no slopes of its own."""
         return np.where(self.has_own[:, None], self.own, self.mean_own)
+
+    def estimate(self, *, mean_group: bool) -> Floats:
+        """Return the mean group's coefficients, or the pooled ones."""
+        return self.params + self.root @ self.mean_own if mean_group else self.params
 
     def slopes(self, *, mean_group: bool) -> Floats:
         """Return the coefficients (N, Q) behind each entity's residuals."""
@@ -93,7 +100,8 @@ def fit_correlated(panel: Panel, *, drop_absorbed: bool) -> CorrelatedFit:
     per_entity = 3 * size**2 + (known.n_series + size) * (3 * known.n_series + 4 * size)
     with panel.footprint.reserve("CCE", copies=copies, floats=layout.n_entities * per_entity):
         sizes = Sizes.of(layout, panel.data, _within_entities(panel), panel.rounding)
-        absorber = Absorber.build(known.with_series(_averages(panel, sizes)), layout)
+        means = averages(layout, panel.data, known.series, sizes.noise)
+        absorber = Absorber.build(known.with_series(means), layout)
     _require_periods(panel, known, absorber)
     rows, _ = absorber.residuals(panel.data)
     gram = cross_products(rows)
@@ -104,11 +112,7 @@ def fit_correlated(panel: Panel, *, drop_absorbed: bool) -> CorrelatedFit:
         return fit_correlated(panel.keep_regressors(kept), drop_absorbed=drop_absorbed)
     params, root = least_squares(rows, gram)
     moments = Moments.from_rows(layout, rows)
-    information = grams(moments.plain)
-    own_roots = pseudo_roots(
-        information, np.einsum("nqq->n", information) + 1e-6 / len(information)
-    )
-    has_own = np.count_nonzero(own_roots.any(axis=1), axis=1) == len(params)
+    own, has_own = slopes_of_entities(moments.plain, absorber)
     return CorrelatedFit(
         params=params,
         root=root,
@@ -123,9 +127,18 @@ def fit_correlated(panel: Panel, *, drop_absorbed: bool) -> CorrelatedFit:
         panel=panel,
         absorber=absorber,
         observed=known.series,
-        own=solve_rows(own_roots, scores(moments.plain)),
-        has_own=has_own & (absorber.exact_rows == 0),
+        own=own,
+        has_own=has_own,
+        noise=sizes.noise,
     )
+
+
+def slopes_of_entities(moments: Floats, absorber: Absorber) -> tuple[Floats, Bools]:
+    """Return `own` and `has_own` from the entities' moments (N, Q + 1, Q + 1)."""
+    information = grams(moments)
+    roots = pseudo_roots(information, np.einsum("nqq->n", information) + 1e-6 / len(information))
+    determined = np.asarray(roots.any(axis=1)).all(axis=1)
+    return solve_rows(roots, scores(moments)), determined & (absorber.exact_rows == 0)
 
 
 def _within_entities(panel: Panel) -> Floats:
@@ -137,14 +150,13 @@ def _within_entities(panel: Panel) -> Floats:
     return np.array(squares)
 
 
-def _averages(panel: Panel, sizes: Sizes) -> Floats:
-    """Return the variables' averages in each period, centred; (T, any)."""
-    means = np.array([panel.layout.period_means(values) for values in panel.data])
+def averages(layout: Layout, data: Floats, series: Floats, noise: Floats) -> Floats:
+    """Return the variables' averages in each period, less the known `series`; (T, any)."""
+    means = np.array([layout.period_means(values) for values in data])
     means -= means.mean(axis=1, keepdims=True)
-    series = KnownPart.of(panel.recipe).series
     means -= means @ series @ series.T
     # An average that the known series explain, but for rounding, adds nothing to them.
-    varying = (means**2 @ panel.layout.rows_per_period) > sizes.noise
+    varying = (means**2 @ layout.rows_per_period) > noise
     return np.asarray(means[varying].T)
 
 

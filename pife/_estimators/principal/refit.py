@@ -1,13 +1,16 @@
-"""Repeat a PC-IFE fit on resampled entities."""
+"""Repeat a PC-IFE fit on resampled entities, or without some of them."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
+from pife._estimators.principal.core import Core
 from pife._estimators.principal.fit import Correction, PrincipalFit, fit_principal
 from pife._estimators.principal.problem import PrincipalProblem
+from pife._panel.panel import Sample
 from pife._typing import Bools, Floats, Ints
 from pife.exceptions import IdentificationError
 
@@ -19,7 +22,7 @@ _MOST_MINIMA = 5
 class Refit:
     """All that a draw needs. The number of factors stays that of the sample's fit.
 
-    The sample's `counted` entities stand at `drawn_from` in the problem.
+    Those of the sample's `entities` that are `counted` stand at `drawn_from` in the problem.
     """
 
     problem: PrincipalProblem
@@ -28,43 +31,48 @@ class Refit:
     correction: Correction | None
     starts: Floats
     estimate: Floats
+    entities: pd.Index
     counted: Bools
     drawn_from: Ints
 
     @classmethod
     def of(
         cls,
-        problem: PrincipalProblem,
+        core: Core,
         fit: PrincipalFit,
-        names: list[str],
+        sample: Sample,
         correction: Correction | None,
-        entities: Bools | None = None,
+        starts: Floats,
     ) -> Refit:
-        """Start each draw from the fit's minima and from pooled least squares.
-
-        The problem holds these `entities` of the sample; by default, all.
-        """
+        """Start each refit from the minima of the `fit` on the core, and from more `starts`."""
         others = (end for end, _ in fit.search.minima[:_MOST_MINIMA] if end is not fit.search.best)
-        slopes = [fit.search.best.slopes, *(end.slopes for end in others), 0 * fit.params]
-        counted = np.ones(fit.n_entities, dtype=bool) if entities is None else entities.copy()
-        counted[np.flatnonzero(counted)] = fit.counted
+        slopes = [fit.search.best.slopes, *(end.slopes for end in others)]
+        counted = core.entities.copy()
+        counted[core.entities] = fit.counted
         return cls(
-            problem=problem,
-            names=names,
+            problem=core.problem,
+            names=sample.names,
             n_factors=fit.factors.shape[1],
             correction=correction,
-            starts=problem.params(np.array(slopes)),
+            starts=np.vstack([core.problem.params(np.array(slopes)), starts]),
             estimate=fit.params + fit.shift,
+            entities=sample.recipe.entities,
             counted=counted,
             drawn_from=np.flatnonzero(fit.counted),
         )
 
     def deviation(self, entities: Ints) -> Floats:
-        failure = np.full(len(self.names), np.nan)
+        deviation, converged = self._on(entities)
+        return deviation if converged else np.full(len(self.names), np.nan)
+
+    def without(self, left_out: Bools) -> tuple[Floats, bool]:
+        return self._on(np.flatnonzero(~left_out[self.counted]))
+
+    def _on(self, entities: Ints) -> tuple[Floats, bool]:
         try:
             problem = self.problem.part(self.drawn_from[entities])
             searched = problem.search(self.n_factors, self.starts)
             fit = fit_principal(problem, searched, self.names, self.correction)
         except IdentificationError:
-            return failure
-        return fit.params + fit.shift - self.estimate if fit.search.best.converged else failure
+            return np.full(len(self.names), np.nan), False
+        return fit.params + fit.shift - self.estimate, fit.search.best.converged

@@ -10,8 +10,15 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from pife._estimators.identification import Sizes, describe_known, identified_regressors
-from pife._estimators.influence import warn_dominant, warn_isolated, warn_short, warn_thin_periods
+from pife._estimators.influence import (
+    warn_dominant,
+    warn_isolated,
+    warn_outlying,
+    warn_short,
+    warn_thin_periods,
+)
 from pife._estimators.regression import Regression
+from pife._estimators.variation import Variation, warn_of_little_left
 from pife._known.bundles import Bundles
 from pife._layout.base import Layout
 from pife._panel.panel import Sample
@@ -31,6 +38,7 @@ class SieveFit(Regression, ABC):
 
     `per_period` (T,) counts the entities that inform each period's projection. `isolated` (N,)
     have a leverage near one in the basis, and `short` (N,) no more rows than slopes.
+    `centred` (Q,) are the regressors' sums of squares about their effects' means.
     """
 
     sample: Sample
@@ -40,6 +48,7 @@ class SieveFit(Regression, ABC):
     per_period: Ints
     isolated: Bools
     short: Bools
+    centred: Floats
 
     @property
     def approximate_leverage(self) -> bool:
@@ -60,6 +69,16 @@ class SieveFit(Regression, ABC):
         The a are the `contrast_rows` of c (B, q, Q) and d (N, B, q, Q).
         """
 
+    @abstractmethod
+    def variation(self) -> Variation:
+        """Project the regressors again, to see how much of them the model leaves."""
+
+    def warn_of_variation(self) -> None:
+        """Name the regressors of which little is left."""
+        warn_of_little_left(
+            self.sample.names, self, self.centred, self.variation, has_slopes=self.n_series > 1
+        )
+
     def warn_of_leverage(self) -> None:
         """Name the periods and the entities that are fitted exactly, or nearly."""
         recipe = self.sample.recipe
@@ -67,6 +86,7 @@ class SieveFit(Regression, ABC):
         warn_short(recipe.entities[self.short], self.n_series, "entity")
         warn_isolated(recipe.entities[self.isolated])
         warn_dominant(recipe.entities, self.moments)
+        warn_outlying(recipe, self)
 
 
 Fit_co = TypeVar("Fit_co", bound=SieveFit, covariant=True)

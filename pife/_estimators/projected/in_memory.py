@@ -12,6 +12,7 @@ from pife._estimators.identification import Sizes
 from pife._estimators.moments import Moments, leverage_scale
 from pife._estimators.projected.fit import SieveFit, contrast_rows
 from pife._estimators.regression import cross_products, least_squares
+from pife._estimators.variation import Variation
 from pife._known.absorber import Absorbed, Absorber, working_copies
 from pife._known.bundles import Bundles
 from pife._known.part import KnownPart
@@ -51,6 +52,9 @@ class ProjectedFit(SieveFit):
     @property
     def scored(self) -> Scored:
         return Scored(self.rows, self.absorber.projection, self.absorber.leverage)
+
+    def variation(self) -> Variation:
+        return Variation.of(self.sample, self.absorber.known)
 
     def between_bundles(self, c: Floats, d: Floats, bundles: Sequence[Bundles]) -> Iterator[Floats]:
         x, projection = self.scored.rows[:-1], self.scored.projection
@@ -124,6 +128,7 @@ class PanelProjector:
             short=~absorber.own.leaves_residuals,
             absorber=absorber,
             common=Absorbed.combine(absorbed, np.append(-params, 1)),
+            centred=np.array([part.centred_ss for part in absorbed[:-1]]),
         )
 
     def _slopes(self, known: KnownPart) -> float:

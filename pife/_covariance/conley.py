@@ -1,0 +1,147 @@
+"""Conley's spatial covariance. See "Dependence between entities" in docs/formulas.md.
+
+Shapes: N entities, of which n are in a block; T periods; Q regressors.
+"""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pife._covariance.conventional import long_run_variance, row_scores
+from pife._covariance.flooring import floored_sandwich
+from pife._covariance.inference import Inference, Student
+from pife._covariance.neighbours import neighbours
+from pife._covariance.units import number_units
+from pife._estimators.regression import Regression
+from pife._layout.base import Layout
+from pife._messages import count, warn
+from pife._options import one_of, whole_number
+from pife._typing import Bools, Floats, Ints
+from pife.exceptions import OptionError, SpecificationWarning
+
+# A block's pairs, and its scores, stay within some tens of megabytes.
+_LARGEST_BLOCK, _SMALLEST_BLOCK, _FLOATS_PER_BLOCK = 1280, 64, 2**20
+
+# Gives some entities' scores, (n, T, Q); T is one where they are summed over the periods.
+Scores = Callable[[Ints], Floats]
+
+
+@dataclass(frozen=True)
+class Conley:
+    """Dependence between entities that are less than `cutoff` kilometres apart.
+
+    The model replaces the `coordinates` that the user gave by their degrees, (N, 2).
+    """
+
+    needs_rows: ClassVar[bool] = True
+    coordinates: Any = ("lat", "lon")
+    cutoff: float | None = None
+    kernel: str = "bartlett"
+    lags: int | None = None
+
+    def __post_init__(self) -> None:
+        cutoff = self.cutoff
+        is_number = isinstance(cutoff, numbers.Real) and not isinstance(cutoff, bool)
+        if not (is_number and 0 < float(cutoff or 0) < math.inf):
+            raise OptionError(
+                "cov_type='conley' needs a cutoff: the kilometres beyond which entities are "
+                f"independent, as a positive number such as cutoff=500; got {cutoff!r}."
+            )
+        one_of("kernel", self.kernel, ["bartlett", "uniform"])
+        if self.lags is not None:
+            whole_number("lags", self.lags, 0, " or None")
+
+    def estimate(self, fit: Regression) -> Inference:
+        if self.lags is None:
+            return self._from_influences(fit, fit.moments.scores(0), fit.counted)
+        layout, scores = fit.in_memory[1], row_scores(fit)
+        within = long_run_variance(layout, scores, fit.calendar, "bartlett", self.lags)
+        return self._inference(fit, within, _by_period(layout, scores), fit.counted)
+
+    def _from_influences(self, fit: Regression, influences: Floats, among: Bools) -> Inference:
+        """Take each entity's score (N, Q) as a whole."""
+        within = influences[among].T @ influences[among]
+        return self._inference(fit, within, lambda entities: influences[entities, None], among)
+
+    def _inference(
+        self, fit: Regression, within: Floats, scores: Scores, among: Bools
+    ) -> Inference:
+        dof = int(number_units(None, among).max())
+        between, n_pairs = self._between(scores, np.flatnonzero(among))
+        n_neighbours = 2 * n_pairs / (dof + 1)
+        self._check_neighbours(n_neighbours, dof)
+        cov, notes = floored_sandwich(
+            fit,
+            within + between + between.T,
+            "Conley's covariance",
+            "Use kernel='bartlett', a smaller cutoff, or regions as clusters.",
+        )
+        lags = "all lags" if self.lags is None else f"{count(self.lags, 'lag')} within entity"
+        note = (
+            f"Conley: {self.kernel} kernel, cutoff {self.cutoff:,.10g} km, {lags}; "
+            f"{n_neighbours:,.1f} neighbours on average."
+        )
+        return Student(cov, "Conley", f"t({dof})", (note, *notes), dof)
+
+    def _between(self, scores: Scores, entities: Ints) -> tuple[Floats, int]:
+        """Sum k_ij s_it s_jt' over the periods and over each pair once; also count the pairs."""
+        assert self.cutoff is not None
+        _, n_periods, size = scores(entities[:1]).shape
+        block_size = np.clip(
+            _FLOATS_PER_BLOCK // (n_periods * size), _SMALLEST_BLOCK, _LARGEST_BLOCK
+        )
+        total, n_pairs = np.zeros((size, size)), 0
+        for pairs in neighbours(self.coordinates[entities], self.cutoff, int(block_size)):
+            weights = np.ones(len(pairs.distances))
+            if self.kernel == "bartlett":
+                weights -= pairs.distances / self.cutoff
+            left, right = scores(entities[pairs.left]), scores(entities[pairs.right])
+            near = pairs.matrix(weights) @ right.reshape(len(right), -1)
+            total += left.reshape(-1, size).T @ near.reshape(-1, size)
+            n_pairs += len(weights)
+        return total, n_pairs
+
+    def _check_neighbours(self, n_neighbours: float, n_others: int) -> None:
+        within = f"within cutoff={self.cutoff:.10g} kilometres"
+        if not n_neighbours:
+            warn(
+                f"No two entities are {within}, so Conley's covariance allows for no dependence "
+                "between them. Raise the cutoff.",
+                SpecificationWarning,
+            )
+        elif n_neighbours > n_others / 2:
+            warn(
+                f"{n_neighbours / n_others:.0%} of all pairs of entities are {within}. The scores "
+                "sum to zero, so Conley's standard errors are then far too small. Lower the "
+                "cutoff, and check that the coordinates are in degrees.",
+                SpecificationWarning,
+            )
+
+
+@dataclass(frozen=True)
+class ConleyOfPaths(Conley):
+    """For estimators that weigh each entity's periods together, and so have no score by row."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.lags is not None:
+            raise OptionError(
+                "lags is not available for GLS or the mean group, which take each entity's "
+                "periods together. Leave it out, which allows for dependence at all lags."
+            )
+
+
+def _by_period(layout: Layout, scores: Floats) -> Scores:
+    matrices = [layout.matrix(score) for score in scores]
+
+    def take(entities: Ints) -> Floats:
+        parts = (matrix[entities] for matrix in matrices)
+        return np.stack([p if isinstance(p, np.ndarray) else p.toarray() for p in parts], axis=2)
+
+    return take

@@ -1,0 +1,233 @@
+"""CR2, the jackknife and the studentized bootstrap for groups of entities."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from pife import CCE, PCIFE, PanelIFE
+from pife._covariance import group_leverage
+from pife._known.linked import choose
+from pife.exceptions import (
+    ConvergenceWarning,
+    IdentificationError,
+    LeverageWarning,
+    OptionError,
+    SpecificationWarning,
+)
+from tests.oracle import DummyRegression, dummies, matrix_power
+from tests.panels import (
+    FORMULA,
+    MODELS,
+    build,
+    europe_and_americas,
+    make_panel,
+    munnell,
+    patterned_gaps,
+    reference,
+)
+
+KNOWN = {"none": "", "entity": " + EntityEffects", "trends": " + EntityTrends"}
+GROUPS = dict(list(reference("groups").groupby(["effects", "gaps", "weights"])))
+# Regions own some of the basis's knots, so their leverage is near one, or one.
+ignore_leverage = pytest.mark.filterwarnings("ignore::pife.exceptions.LeverageWarning")
+
+
+def regions_model(effects, gaps, weights):
+    data = patterned_gaps(europe_and_americas(), 11, 3) if gaps else europe_and_americas()
+    formula = "life ~ np.log(gdp) + np.log(pop) + loadings(~ lat + lon)" + KNOWN[effects]
+    return PanelIFE.from_formula(formula, data, n_basis=6, weights="w" if weights else None)
+
+
+@ignore_leverage
+@pytest.mark.parametrize("case", GROUPS, ids=str)
+def test_cr2_is_clubsandwichs(case, layout):
+    results, expected = regions_model(*case).fit(clusters="region", correction="CR2"), GROUPS[case]
+    found = results.tidy()[["estimate", "std_error", "df"]]
+    assert_allclose(found, expected[["coef", "se", "df"]], rtol=1e-6)
+    joint = results.wald_test(np.eye(2))
+    assert_allclose([joint.stat, joint.df_denom], expected.iloc[0, -2:].astype(float), rtol=1e-6)
+    assert "approximate" not in str(results.summary)
+
+
+@ignore_leverage
+@pytest.mark.parametrize("effects", KNOWN)
+def test_cr2_as_large_panels_compute_it(effects, monkeypatch):
+    monkeypatch.setattr(group_leverage, "_FEW_ROWS", 0)
+    monkeypatch.setattr(choose, "_worth_factoring", lambda _: 0)
+    found = regions_model(effects, 1, 1).fit(clusters="region", correction="CR2").tidy()
+    assert_allclose(found[["std_error", "df"]], GROUPS[effects, 1, 1][["se", "df"]], rtol=1e-3)
+
+
+def exact_cr2(oracle, groups):
+    """Return the groups' influences, and the first coefficient's degrees of freedom."""
+    maker, members, rows = oracle.residual_maker(), dummies(groups), np.empty(oracle.x.shape)
+    for own in members.T.astype(bool):
+        rows[own] = matrix_power(maker[np.ix_(own, own)], -0.5) @ oracle.x[own] @ oracle.bread
+    omega = (members * rows[:, :1]).T @ maker @ (members * rows[:, :1])
+    return members.T @ (rows * oracle.e[:, None]), np.trace(omega) ** 2 / np.sum(omega**2)
+
+
+@ignore_leverage
+@pytest.mark.parametrize("kind", ["one treated", "short entities", "spells", "many regressors"])
+def test_cr2_on_awkward_panels(kind, layout):
+    data, names = make_panel(45, 8, gaps=0.1), ["x1", "x2"]
+    firm, year = (data.index.get_level_values(level) for level in (0, 1))
+    if kind == "one treated":
+        data["x2"] = 1.0 * ((data.group == 0) & (year > 2004))
+    elif kind == "short entities":
+        data = data[(data.group > 0) | ~firm.duplicated()]
+    elif kind == "spells":
+        data = data[(year > 2000 + data.group % 3) & (year < 2007 + data.group % 3)]
+    else:
+        names += [f"n{j}" for j in range(12)]
+        data[names[2:]] = np.random.default_rng(0).standard_normal((len(data), 12))
+    formula = f"y ~ {' + '.join(names)} + EntityEffects + loadings(~ z1 + z2)"
+    model = PanelIFE.from_formula(formula, data, n_basis=4)
+    results = model.fit(clusters="group", correction="CR2")
+    oracle = DummyRegression(data, regressors=names, entity_effects=True)
+    influences, df = exact_cr2(oracle, data.group)
+    assert_allclose(results.cov, influences.T @ influences, rtol=1e-6, atol=1e-10)
+    assert_allclose(results.tidy().df.iloc[0], df, rtol=1e-6)
+
+
+def test_entities_as_groups_give_the_default(data):
+    model = PanelIFE.from_formula(FORMULA, data, n_basis=4)
+    for cov_type, options in [("clustered", {"correction": "CR2"}), ("jackknife", {})]:
+        by_group = model.fit(cov_type, clusters="firm", **options)
+        assert_allclose(by_group.tidy(), model.fit(cov_type).tidy(), rtol=1e-7)
+
+
+def test_the_studentized_bootstrap_resamples_the_cr2_influences(data):
+    model = PanelIFE.from_formula(FORMULA, data, n_basis=4)
+    options = {"interval": "studentized", "clusters": "group", "reps": 199, "seed": 1}
+    results = model.fit("bootstrap", correction="CR2", **options)
+    influences = exact_cr2(DummyRegression(data), data.group)[0]
+    drawn = (influences - influences.mean(axis=0))[
+        np.random.default_rng(1).integers(9, size=(199, 9))
+    ]
+    t = np.abs(drawn.sum(axis=1)) / (3 * drawn.std(axis=1))
+    margin = np.sort(t, axis=0)[-9] * np.linalg.norm(influences, axis=0)
+    assert_allclose(results.conf_int().upper - results.params, margin, rtol=1e-7)
+    assert "Bootstrap, CR1" in str(model.fit("bootstrap", **options).summary)
+    with pytest.raises(OptionError, match="belongs to interval='studentized'"):
+        model.fit("bootstrap", correction="CR2")
+
+
+def from_refits(fit_on, data, units):
+    full = fit_on(data).params
+    shifts = np.array([fit_on(data[units != unit]).params - full for unit in np.unique(units)])
+    return shifts.T @ shifts * (len(shifts) - 1) / len(shifts)
+
+
+MAKERS = {
+    "PanelIFE": lambda data: PanelIFE.from_formula(
+        FORMULA + " + EntityTrends", data, basis="polynomial", n_basis=3, weights="w"
+    ),
+    "categories": lambda data: PanelIFE.from_formula(
+        "y ~ x1 + x2 + EntityEffects + loadings(~ C(group // 2) + linear(z1))", data
+    ),
+    "PCIFE": lambda data: PCIFE.from_formula("y ~ x1 + x2 + EntityEffects", data, n_factors=1),
+    "intercept": lambda data: PCIFE.from_formula("y ~ x1 + x2", data, n_factors=2, intercept=True),
+    "CCE": lambda data: CCE.from_formula("y ~ x1 + x2 + EntityTrends", data),
+    "mean group": lambda data: CCE.from_formula("y ~ x1 + x2", data, method="mean-group"),
+}
+
+
+@ignore_leverage
+@pytest.mark.parametrize("name", MAKERS)
+@pytest.mark.parametrize("gaps", [0, 0.1])
+def test_the_jackknife_for_groups_equals_real_refits(name, gaps, layout):
+    data = make_panel(36, 14, gaps=gaps)
+    if gaps and name != "PCIFE" and name != "intercept":
+        # Without group 0, the first period is gone.
+        data = data[(data.index.get_level_values(1) > 2001) | (data.group == 0)]
+    search = {"n_starts": 2} if name in {"PCIFE", "intercept"} else {}
+    results = MAKERS[name](data).fit("jackknife", clusters="group", **search)
+    expected = from_refits(lambda part: MAKERS[name](part).fit(**search), data, data.group)
+    assert_allclose(results.cov, expected, rtol=1e-5)
+    assert (results.tidy().df == 8).all()
+
+
+@pytest.mark.parametrize("name", ["PCIFE", "CCE", "mean group"])
+def test_the_jackknife_by_entity_equals_real_refits_in_parallel(name):
+    data = make_panel(15, 14)
+    search = {"n_starts": 2, "bias_correction": True} if name == "PCIFE" else {}
+    results = MAKERS[name](data).fit("jackknife", n_jobs=2, **search)
+    firms = data.index.get_level_values(0)
+    expected = from_refits(lambda part: MAKERS[name](part).fit(**search), data, firms)
+    assert_allclose(results.cov, expected, rtol=1e-5)
+
+
+def test_the_jackknife_finds_each_refits_least_minimum():
+    data = munnell()
+    data["division"] = np.arange(48).repeat(17) // 6
+
+    def model(part):
+        return PCIFE.from_formula("gsp ~ pcap + pc + emp + unemp + TimeEffects", part, n_factors=2)
+
+    results = model(data).fit("jackknife", clusters="division")
+    assert len(results.minima) > 1
+    expected = from_refits(lambda part: model(part).fit(), data, data.division)
+    assert_allclose(results.cov, expected, rtol=1e-5)
+
+
+@ignore_leverage
+@pytest.mark.parametrize("name", MODELS)
+def test_the_jackknife_names_the_group_that_it_cannot_spare(name):
+    data = make_panel(36, 14)
+    data["policy"] = 1.0 * ((data.group == 4) & (data.index.get_level_values(1) > 2006))
+    data.loc[(4, 2007), "policy"] = 0
+    with pytest.raises(IdentificationError, match="without the cluster of entity 4, a coeff"):
+        build(name, "x1 + policy", data).fit("jackknife", clusters="group")
+
+
+def test_a_refit_that_does_not_converge_is_reported(data, monkeypatch):
+    from pife._estimators.principal.refit import Refit
+
+    without = Refit.without
+    monkeypatch.setattr(Refit, "without", lambda fit, out: (without(fit, out)[0], not out[3]))
+    with pytest.warns(ConvergenceWarning, match="without entity 3 did not converge"):
+        results = build("PCIFE", "x1", data).fit("jackknife")
+    assert "without entity 3 did not converge" in str(results.summary)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_jackknife_shows_a_bar_unless_told_not_to(name, monkeypatch):
+    import tqdm
+
+    bars, real = [], tqdm.tqdm
+    monkeypatch.setattr(tqdm, "tqdm", lambda **given: bars.append(given) or real(**given))
+    model = build(name, "x1", make_panel(36, 10))
+    model.fit("jackknife", clusters="group")
+    model.fit("jackknife", clusters="group", progress=False)
+    assert [(bar["total"], bar["disable"]) for bar in bars] == [(9, False), (9, True)]
+
+
+@pytest.mark.filterwarnings("error:With only")
+@pytest.mark.parametrize("name", [*MODELS, "Dask"])
+def test_cr1_warns_below_thirty_groups(name):
+    flat = make_panel(90, 8).reset_index()
+    model = build(name, "x1", flat.assign(few=flat.firm % 29, enough=flat.firm % 30))
+    model.fit("clustered", clusters="enough")
+    with pytest.warns(SpecificationWarning, match="only 29 clusters.*jackknife") as caught:
+        model.fit("clustered", clusters="few")
+    assert ("CR2" in str(caught[0].message)) == (name in {"PanelIFE", "Dask"})
+    assert caught[0].filename == __file__
+
+
+def test_dask_refuses_what_needs_a_groups_rows():
+    model = build("Dask", "x1", make_panel().reset_index())
+    for options in [
+        {"correction": "CR2"},
+        {"cov_type": "jackknife"},
+        {"cov_type": "bootstrap", "interval": "studentized", "correction": "CR2"},
+    ]:
+        with pytest.raises(OptionError, match="with clusters= is not available on a Dask frame"):
+            model.fit(clusters="group", **options)
+
+
+def test_one_treated_group_is_flagged_under_cr2_too():
+    data = make_panel(45, 8)
+    data["policy"] = 1.0 * ((data.group == 4) & (data.index.get_level_values(1) > 2004))
+    with pytest.warns(LeverageWarning, match="'policy' rests mostly"):
+        build("PanelIFE", "policy", data).fit(clusters="group", correction="CR2")
