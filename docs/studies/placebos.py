@@ -1,4 +1,4 @@
-"""Real outcomes with made-up policies, as designs for `pife.simulation.study`.
+"""Real outcomes with made-up regressors, as designs for `pife.simulation.study`.
 
 The panels that pife does not bundle are read from the folder that PIFE_STUDIES_DIR names.
 """
@@ -11,6 +11,8 @@ from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+from scipy.cluster.hierarchy import fcluster, ward
+from scipy.spatial.distance import pdist, squareform
 
 import pife
 
@@ -82,6 +84,42 @@ class Placebo:
         policy = adopts[:, None] & (np.arange(n_periods) >= first[:, None])
         data = punch(data.assign(x1=1.0 * policy.ravel()), self.gaps, rng)
         return SimpleNamespace(data=data, params=pd.Series({"x1": 0.0}))
+
+
+def reach(outcome: str) -> int:
+    """Return the kilometres over which a spatial placebo's correlation falls to 1/e."""
+    return 3000 if outcome.startswith(("Gapminder", "Growth")) else 1000
+
+
+def _kilometres(data: pd.DataFrame) -> np.ndarray:
+    """Return the distances between the entities, in SciPy's condensed form."""
+    lat, lon = np.radians(data.groupby(level=0)[["lat", "lon"]].first().to_numpy()).T
+    points = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    return 2 * 6371 * np.arcsin(pdist(points) / 2)
+
+
+def with_regions(data: pd.DataFrame) -> pd.DataFrame:
+    """Group a balanced panel's entities by Ward's method: in 12 regions, or 8 if under 100."""
+    tree = ward(_kilometres(data))
+    regions = fcluster(tree, 12 if len(tree) >= 99 else 8, "maxclust")
+    return data.assign(region=regions.repeat(len(data) // len(regions)))
+
+
+@dataclass(frozen=True)
+class Persistent:
+    """A normal regressor with no effect and an autocorrelation of 0.9, perhaps `spatial`."""
+
+    outcome: str
+    spatial: bool
+
+    def draw(self, rng: np.random.Generator) -> SimpleNamespace:
+        data = real_panel(self.outcome)[["y", "lat", "lon"]]
+        n_entities, n_periods = data.y.unstack().shape
+        lags = np.abs(np.arange(n_periods)[:, None] - np.arange(n_periods))
+        x = rng.standard_normal((n_entities, n_periods)) @ np.linalg.cholesky(0.9**lags).T
+        if self.spatial:
+            x = np.linalg.cholesky(np.exp(-squareform(_kilometres(data)) / reach(self.outcome))) @ x
+        return SimpleNamespace(data=data.assign(x1=x.ravel()), params=pd.Series({"x1": 0.0}))
 
 
 @functools.cache
