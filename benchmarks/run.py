@@ -22,6 +22,7 @@ from workloads import (
     spells,
     with_event_dummies,
     with_gaps,
+    with_places,
     with_regressors,
 )
 
@@ -140,6 +141,39 @@ def gls() -> Rows:
         plain = partial(intervals, flat, entity_effects=True)
         yield {"work": work, "peer": "least squares", "target": target} | race(
             partial(plain, method="gls"), plain, 5 if target else 1
+        )
+
+
+def covariances() -> Rows:
+    """Compare other covariances with the default fit, on a million rows."""
+    clean = with_places(panel(20_000, 50))
+    # Each entity has about 100 neighbours within this cutoff.
+    conley, regions = {"cov_type": "conley", "cutoff": 90}, {"clusters": "region"}
+    for_groups = {
+        "CR2": {"correction": "CR2"},
+        "jackknife": {"cov_type": "jackknife", "progress": False},
+        "studentized CR2": {
+            "cov_type": "bootstrap",
+            "interval": "studentized",
+            "correction": "CR2",
+        },
+    }
+
+    def fit(flat: pd.DataFrame, options: dict[str, object]) -> pd.DataFrame:
+        model = PanelIFE.from_formula(FORMULA, flat, entity_effects=flat is not clean, **LABELS)
+        return model.fit(**options).conf_int()
+
+    cases = [
+        ("Conley", clean, conley, 3),
+        ("Conley, 3 lags", clean, conley | {"lags": 3}, 3),
+        ("Two-way", clean, {"cov_type": "two-way"}, None),
+    ]
+    for suffix, flat in [("", clean), (", gaps, effects", with_gaps(clean))]:
+        for name, options in for_groups.items():
+            cases.append((f"50 regions, {name}{suffix}", flat, options | regions, None))
+    for work, flat, options, target in cases:
+        yield {"work": work, "peer": "the default", "target": target} | race(
+            partial(fit, flat, options), partial(fit, flat, {}), 7 if target else 3
         )
 
 
@@ -270,6 +304,7 @@ if __name__ == "__main__":
             fixed_effects,
             shapes,
             gls,
+            covariances,
             memory,
             bootstrap,
             small,

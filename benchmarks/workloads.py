@@ -39,6 +39,12 @@ def with_gaps(flat: pd.DataFrame, share: float = 0.1, seed: int = 1) -> pd.DataF
     return flat[np.random.default_rng(seed).random(len(flat)) >= share].reset_index(drop=True)
 
 
+def with_places(flat: pd.DataFrame) -> pd.DataFrame:
+    """Spread the entities over a square of 2,200 km by their characteristics, in 50 regions."""
+    region = 5 * np.floor(5 * (flat.z1 + 1)) + np.floor(2.5 * (flat.z2 + 1))
+    return flat.assign(lat=38 + 10 * flat.z1, lon=-95 + 12.7 * flat.z2, region=region.astype(int))
+
+
 def spells(n_entities: int, length: int, n_periods: int) -> pd.DataFrame:
     """Return a panel in which each entity stays for `length` periods, from a random start."""
     flat = panel(n_entities, length)

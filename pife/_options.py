@@ -25,7 +25,7 @@ MOST_COLUMNS = 10_000
 # Options and values that other packages, or pife's other models, teach people to try.
 _HABITS = {
     "cluster_entity": "Clustering by entity is the default, so leave it out.",
-    "cluster_time": "Clusters must hold whole entities.",
+    "cluster_time": "To cluster by entity and by period, use cov_type='two-way'.",
     "time_effects": "PanelIFE always has time effects, and CCE's averages stand in for them.",
     "n_factors": "PCIFE takes it in from_formula, and PanelIFE needs none to fit.",
     "kernel": "PanelIFE's kernel covariance is cov_type='driscoll-kraay'.",

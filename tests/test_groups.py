@@ -8,6 +8,7 @@ from pife import CCE, PCIFE, PanelIFE
 from pife._covariance import group_leverage
 from pife._known.linked import choose
 from pife.exceptions import (
+    BootstrapWarning,
     ConvergenceWarning,
     IdentificationError,
     LeverageWarning,
@@ -111,6 +112,26 @@ def test_the_studentized_bootstrap_resamples_the_cr2_influences(data):
     assert "Bootstrap, CR1" in str(model.fit("bootstrap", **options).summary)
     with pytest.raises(OptionError, match="belongs to interval='studentized'"):
         model.fit("bootstrap", correction="CR2")
+
+
+def test_too_few_groups_to_draw_from(data):
+    model, options = build("PanelIFE", "x1", data), {"interval": "studentized", "seed": 0}
+    with pytest.raises(IdentificationError, match="too few distinct draws"):
+        model.fit("bootstrap", clusters=data.group % 2, **options)
+    with pytest.warns(BootstrapWarning) as caught:
+        model.fit("bootstrap", clusters=data.group % 5, **options)
+    assert "5 entities or clusters give too few" in str(caught[0].message)
+    for name in ("PanelIFE", "PCIFE"):
+        with pytest.warns(SpecificationWarning, match="9 clusters, the plain bootstrap"):
+            build(name, "x1", data).fit("bootstrap", clusters="group", reps=20)
+
+
+@ignore_leverage
+def test_the_mean_groups_jackknife_counts_the_entities_in_the_mean():
+    data = make_panel(45, 14)
+    model = MAKERS["mean group"](data.assign(x1=data.x1 * (data.group < 3)))
+    assert model.fit("jackknife").tidy().df.x1 == 14
+    assert model.fit("jackknife", clusters="group").tidy().df.x1 == 2
 
 
 def from_refits(fit_on, data, units):

@@ -126,6 +126,25 @@ def test_the_memory_guard_is_true_of_gls(panel, monkeypatch):
     check_guard(work, panels[panel](), monkeypatch, is_tight=panel != "long")
 
 
+@pytest.mark.parametrize("panel", ["balanced", "spells"])
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("PanelIFE", {"clusters": "group", "correction": "CR2"}),
+        ("PanelIFE", {"clusters": "group", "cov_type": "jackknife"}),
+        ("PanelIFE", {"clusters": "group", "cov_type": "two-way"}),
+        ("PanelIFE", {"cov_type": "conley", "coordinates": ("z1", "z2"), "cutoff": 30, "lags": 1}),
+        ("CCE", {"clusters": "group", "cov_type": "jackknife"}),
+    ],
+    ids=str,
+)
+def test_the_memory_guard_is_true_of_other_covariances(panel, name, options, monkeypatch):
+    def work(data):
+        return build(name, "x1 + x2", data).fit(**options).variation_left
+
+    check_guard(work, PANELS[panel](), monkeypatch, is_tight=False)
+
+
 @pytest.mark.parametrize("setting", ["lots", "nan", "-1"])
 def test_a_memory_limit_that_is_none(setting, monkeypatch):
     monkeypatch.setenv("PIFE_MEMORY_LIMIT_GB", setting)

@@ -81,14 +81,22 @@ def test_it_is_not_offered_where_it_is_invalid():
         fit(data),
         build("PCIFE", "x1", data).fit(),
         PCIFE.from_formula("y ~ x1", data, n_factors=1).fit(),
+        PCIFE.from_formula(
+            "y ~ x1 + C(year) + EntityEffects", data.iloc[3:], n_factors=0, weights="w"
+        ).fit(),
         CCE.from_formula("y ~ x1", data).fit(),
     ):
         with pytest.raises(OptionError, match="invalid for this fit"):
             results.cd_test(plain=True)
     with pytest.raises(OptionError, match="draws no signs"):
         results.cd_test(plain=True, draws=30)
-    with pytest.warns(SpecificationWarning, match="sums to zero in every period"):
-        cd_test(fit(data).resids)
+    with pytest.warns(SpecificationWarning, match="same mean in every period"):
+        cd_test(data.y - data.y.groupby("year").transform("mean") + 5)
+
+
+def test_a_trend_costs_a_period():
+    results = PCIFE.from_formula("y ~ x1 + EntityTrends", make_panel(30, 5), n_factors=0).fit()
+    assert_allclose(results.cd_test(plain=True).stat, cd_test(results.resids).stat * 0.8**0.5)
 
 
 def test_one_draw_of_signs_says_that_it_has_little_power(data):

@@ -2,15 +2,15 @@
 
 import tracemalloc
 from contextlib import nullcontext
+from fractions import Fraction
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from pife import CCE, PCIFE, PanelIFE
+from pife import CCE, PCIFE, PanelIFE, hausman
 from pife._covariance import conley
-from pife.exceptions import DataError, IdentificationError, OptionError, SpecificationWarning
+from pife.exceptions import DataError, OptionError, SpecificationWarning
 from tests.oracle import DummyRegression
 from tests.panels import FORMULA, MODELS, build, make_panel, munnell_peers, patterned_gaps
 
@@ -170,6 +170,7 @@ def test_coordinates_come_in_any_form():
         ({"clusters": "group"}, OptionError, "no option 'clusters'"),
         ({"coordinates": "lat"}, OptionError, "two names"),
         ({"coordinates": ("lon", "lat")}, OptionError, "latitude first"),
+        ({"coordinates": ("capLng", "capLat")}, OptionError, "latitude first"),
         ({"coordinates": ("lat", "lng")}, DataError, "not a column"),
         ({"coordinates": ("lat", "kind")}, DataError, "must hold numbers"),
         ({"coordinates": ("lat", "x1")}, DataError, "'x1' varies within entity 0"),
@@ -212,14 +213,27 @@ def test_negative_eigenvalues_are_raised_whatever_the_units():
     assert "raised to zero" in str(found[0].summary)
 
 
-def test_a_negative_variance_is_refused():
-    index = pd.MultiIndex.from_product([range(4), range(4)])
-    chequered = [(-1.0) ** (i + t) for i, t in index]
-    data = pd.DataFrame({"y": chequered, "x": 1.0}, index)
-    with pytest.raises(IdentificationError, match="negative variance"):
-        PCIFE.from_formula("y ~ x", data.assign(x=1 + 0.01 * np.arange(16)), n_factors=0).fit(
-            "two-way"
-        )
+def test_a_negative_variance_gives_way_to_the_larger_one_way_one():
+    data = make_panel(4, 4)
+    firm, year = (data.index.get_level_values(level).to_numpy() for level in (0, 1))
+    data = data.assign(y=(-1.0) ** (firm + year) + 0.1 * data.x2, x1=1 + 0.1 * data.x1)
+    oracle = DummyRegression(data, np.zeros((16, 1)), regressors=["x1"])
+    assert sandwich(oracle, same(firm) | same(year)) < 0
+    with pytest.warns(SpecificationWarning, match="a one-way variance stands in"):
+        found = PCIFE.from_formula("y ~ x1", data, n_factors=0).fit("two-way", correction="CR0")
+    assert_allclose(found.cov, max(sandwich(oracle, same(firm)), sandwich(oracle, same(year))))
+
+
+def test_lags_are_flagged_where_entities_spend_many_of_their_rows():
+    model = build("CCE", "x1", on_the_globe(60, 10))
+    with pytest.warns(SpecificationWarning, match="use up 30% of their rows"):
+        model.fit("conley", cutoff=Fraction(500), lags=1)
+
+
+def test_hausman_says_that_it_ignores_neighbours():
+    data = on_the_globe()
+    fits = [build(name, "x1", data).fit("conley", cutoff=500) for name in ("PanelIFE", "PCIFE")]
+    assert "as independent" in repr(hausman(*fits))
 
 
 def test_conley_forms_no_matrix_of_all_pairs():

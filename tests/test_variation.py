@@ -96,7 +96,7 @@ def test_a_regressor_that_the_factors_nearly_absorb_is_named(name):
 def test_an_outlying_entity_is_named(name):
     flat = make_panel(200, 10).reset_index()
     wild = flat.assign(y=flat.y + 40 * flat.x1 * (flat.firm == 7))
-    with pytest.warns(LeverageWarning, match=r"Entity 7 is an outlier .* of 'x1', .* about \+"):
+    with pytest.warns(LeverageWarning, match=r"Entity 7 is an outlier .* of 'x1'"):
         build(name, "x1 + x2", wild).fit("clustered")
 
 
@@ -108,7 +108,9 @@ def test_one_county_turns_the_minimum_wage_estimates_sign():
     formula = "lemp ~ C(since) + EntityEffects + loadings(~ lat + lon)"
     with pytest.warns(LeverageWarning, match="Entity 22087 is an outlier that gives 74%"):
         results = PanelIFE.from_formula(formula, data).fit()
-    assert results.variation_left.min() > 0.5
+    assert results.variation_left.iloc[2] == pytest.approx(0.58, abs=0.005)
     without = PanelIFE.from_formula(formula, data.drop(22087)).fit()
     two_way = PanelIFE.from_formula(formula, data, n_basis=1).fit()
-    assert two_way.params.iloc[2] < without.params.iloc[2] < 0 < results.params.iloc[2]
+    found = [fit.params.iloc[2] for fit in (two_way, results, without)]
+    # The figures of docs/diagnostics.md.
+    assert_allclose(found, [-0.135, 0.042, -0.045], atol=5e-4)

@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from pife._chunks import chunks
-from pife._covariance.clustered import cr1_scores
+from pife._covariance.clustered import cr1_scores, warn_of_few_groups
 from pife._covariance.group_leverage import GroupLeverage
 from pife._covariance.inference import Inference
 from pife._covariance.leverage import cr2_scores
@@ -28,6 +28,8 @@ PLAIN_INTERVALS = {"symmetric": Symmetric, "percentile": Percentile}
 # A draw is singular if it keeps less than this of the sample's information in some direction.
 _SINGULAR = 1e-10
 _FEW_ENTITIES = 100
+# Five units can be drawn in only 126 ways.
+_FEWEST_TO_STUDENTIZE = 6
 
 
 def draw_counts(rng: np.random.Generator, n_units: int, reps: int) -> Iterator[Floats]:
@@ -71,6 +73,8 @@ class Bootstrap:
                 "remove it."
             )
         moments = sum_by_cluster(fit.moments.plain, self.clusters, fit.counted)
+        if self.clusters is not None:
+            warn_of_few_groups(fit, len(moments), "the plain bootstrap")
         sums = self._resampled_sums(moments)
         usable = np.linalg.eigvalsh(grams(sums))[:, 0] > _SINGULAR
         notes = describe_draws(usable, name_units(self.clusters, len(moments)))
@@ -89,6 +93,7 @@ class Bootstrap:
         else:
             influences = GroupLeverage.of(fit, self.clusters).scores
         n_units = len(influences)
+        _check_studentized(n_units)
         centred = np.column_stack([influences - influences.mean(axis=0), np.ones(n_units)])
         sums = self._resampled_sums(centred[:, :, None] * centred[:, None, :])
         totals = scores(sums)
@@ -109,6 +114,19 @@ class Bootstrap:
         flat = moments.reshape(len(moments), -1)
         blocks = draw_counts(generator(self.seed), len(moments), self.reps)
         return np.vstack([counts @ flat for counts in blocks]).reshape(-1, *moments.shape[1:])
+
+
+def _check_studentized(n_units: int) -> None:
+    if n_units >= _FEWEST_TO_STUDENTIZE:
+        return
+    fault = (
+        f"{n_units} entities or clusters give too few distinct draws for the studentized "
+        "bootstrap. Use cov_type='clustered' with correction='CR2', or cov_type='jackknife'."
+    )
+    if n_units == 2:
+        # The only draw with a spread is the sample itself, so the interval would be a point.
+        raise IdentificationError(fault)
+    warn(fault, BootstrapWarning)
 
 
 def plain_inference(deviations: Floats, interval: str, notes: tuple[str, ...]) -> Inference:

@@ -34,8 +34,8 @@ def cr1_scores(fit: Regression, clusters: Ints | None) -> Floats:
     return np.asarray(totals * np.sqrt(cr1_factor(fit, len(totals))))
 
 
-def warn_of_few_groups(fit: Regression, n_groups: int, correction: str) -> None:
-    """Point from CR0 or CR1 to what holds with few groups."""
+def warn_of_few_groups(fit: object, n_groups: int, method: str) -> None:
+    """Point from a `method` with no allowance for leverage to what holds with few groups."""
     if n_groups >= _FEWEST_GROUPS:
         return
     better = "cov_type='jackknife'"
@@ -45,8 +45,8 @@ def warn_of_few_groups(fit: Regression, n_groups: int, correction: str) -> None:
             "and correction='CR2'"
         )
     warn(
-        f"With only {n_groups} clusters, {correction} gives standard errors that are often too "
-        f"small. Keep clusters=, and use {better}.",
+        f"With only {n_groups} clusters, {method} gives standard errors that are often too "
+        f"small. Cluster by them alone, with {better}.",
         SpecificationWarning,
     )
 

@@ -27,6 +27,7 @@ from pife.exceptions import OptionError, SpecificationWarning
 
 # A block's pairs, and its scores, stay within some tens of megabytes.
 _LARGEST_BLOCK, _SMALLEST_BLOCK, _FLOATS_PER_BLOCK = 1280, 64, 2**20
+_MOST_NESTED = 0.1
 
 # Gives some entities' scores, (n, T, Q); T is one where they are summed over the periods.
 Scores = Callable[[Ints], Floats]
@@ -48,7 +49,7 @@ class Conley:
     def __post_init__(self) -> None:
         cutoff = self.cutoff
         is_number = isinstance(cutoff, numbers.Real) and not isinstance(cutoff, bool)
-        if not (is_number and 0 < float(cutoff or 0) < math.inf):
+        if not (is_number and 0 < self._kilometres < math.inf):
             raise OptionError(
                 "cov_type='conley' needs a cutoff: the kilometres beyond which entities are "
                 f"independent, as a positive number such as cutoff=500; got {cutoff!r}."
@@ -61,8 +62,13 @@ class Conley:
         if self.lags is None:
             return self._from_influences(fit, fit.moments.scores(0), fit.counted)
         layout, scores = fit.in_memory[1], row_scores(fit)
+        _check_lags(fit, self.lags, layout.n_periods)
         within = long_run_variance(layout, scores, fit.calendar, "bartlett", self.lags)
         return self._inference(fit, within, _by_period(layout, scores), fit.counted)
+
+    @property
+    def _kilometres(self) -> float:
+        return float(self.cutoff or 0)
 
     def _from_influences(self, fit: Regression, influences: Floats, among: Bools) -> Inference:
         """Take each entity's score (N, Q) as a whole."""
@@ -79,28 +85,28 @@ class Conley:
         cov, notes = floored_sandwich(
             fit,
             within + between + between.T,
+            [within],
             "Conley's covariance",
             "Use kernel='bartlett', a smaller cutoff, or regions as clusters.",
         )
         lags = "all lags" if self.lags is None else f"{count(self.lags, 'lag')} within entity"
         note = (
-            f"Conley: {self.kernel} kernel, cutoff {self.cutoff:,.10g} km, {lags}; "
+            f"Conley: {self.kernel} kernel, cutoff {self._kilometres:,.10g} km, {lags}; "
             f"{n_neighbours:,.1f} neighbours on average."
         )
         return Student(cov, "Conley", f"t({dof})", (note, *notes), dof)
 
     def _between(self, scores: Scores, entities: Ints) -> tuple[Floats, int]:
         """Sum k_ij s_it s_jt' over the periods and over each pair once; also count the pairs."""
-        assert self.cutoff is not None
         _, n_periods, size = scores(entities[:1]).shape
         block_size = np.clip(
             _FLOATS_PER_BLOCK // (n_periods * size), _SMALLEST_BLOCK, _LARGEST_BLOCK
         )
         total, n_pairs = np.zeros((size, size)), 0
-        for pairs in neighbours(self.coordinates[entities], self.cutoff, int(block_size)):
+        for pairs in neighbours(self.coordinates[entities], self._kilometres, int(block_size)):
             weights = np.ones(len(pairs.distances))
             if self.kernel == "bartlett":
-                weights -= pairs.distances / self.cutoff
+                weights -= pairs.distances / self._kilometres
             left, right = scores(entities[pairs.left]), scores(entities[pairs.right])
             near = pairs.matrix(weights) @ right.reshape(len(right), -1)
             total += left.reshape(-1, size).T @ near.reshape(-1, size)
@@ -108,7 +114,7 @@ class Conley:
         return total, n_pairs
 
     def _check_neighbours(self, n_neighbours: float, n_others: int) -> None:
-        within = f"within cutoff={self.cutoff:.10g} kilometres"
+        within = f"within cutoff={self._kilometres:.10g} kilometres"
         if not n_neighbours:
             warn(
                 f"No two entities are {within}, so Conley's covariance allows for no dependence "
@@ -135,6 +141,18 @@ class ConleyOfPaths(Conley):
                 "lags is not available for GLS or the mean group, which take each entity's "
                 "periods together. Leave it out, which allows for dependence at all lags."
             )
+
+
+def _check_lags(fit: Regression, lags: int, n_periods: int) -> None:
+    """Warn where an entity's own parameters tie together residuals that are beyond the lags."""
+    share = fit.n_nested / fit.n_counted_rows
+    if share > _MOST_NESTED and lags < n_periods:
+        warn(
+            f"The entities' own effects, trends or loadings use up {share:.0%} of their rows, and "
+            "with lags, Conley's variance can be too small by as much. Leave lags out, which "
+            "allows for that.",
+            SpecificationWarning,
+        )
 
 
 def _by_period(layout: Layout, scores: Floats) -> Scores:

@@ -31,7 +31,7 @@ class Reducible(Protocol):
 
     @property
     def counted(self) -> Bools:
-        """Those that have residuals."""
+        """Those that inform the estimate; a unit needs one of them."""
 
     def without(self, left_out: Bools) -> tuple[Floats, bool]:
         """Return the change in the coefficients, NaN if there is none, and whether it converged."""

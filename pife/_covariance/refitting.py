@@ -7,6 +7,7 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from pife._covariance.bootstrap import PLAIN_INTERVALS, describe_draws, plain_inference
+from pife._covariance.clustered import warn_of_few_groups
 from pife._covariance.inference import Inference
 from pife._covariance.units import name_units, number_units
 from pife._options import MOST_DRAWS, flag, generator, one_of, whole_number
@@ -44,6 +45,8 @@ class RefittingBootstrap:
         one_of("interval", self.interval, PLAIN_INTERVALS)
         groups, rng = number_units(self.clusters, fit.counted), generator(self.seed)
         n_groups = int(groups.max()) + 1
+        if self.clusters is not None:
+            warn_of_few_groups(fit, n_groups, "the plain bootstrap")
         sizes = np.diff([*range(0, self.reps, _DRAWS_PER_TASK), self.reps])
         tasks = ((fit.deviation, groups, rng.integers(n_groups, size=(n, n_groups))) for n in sizes)
         label = "Bootstrap" if flag("progress", self.progress) else None

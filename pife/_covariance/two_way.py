@@ -35,9 +35,11 @@ class TwoWay:
         by_unit = sum_by_cluster(fit.moments.scores(0), self.clusters, fit.counted)
         by_period = np.array([layout.sum_by_period(score) for score in scores])
         by_both = scores if self.clusters is None else _sum_by_both(layout, scores, self.clusters)
+        one_way = by_unit.T @ by_unit, cross_products(by_period)
         cov, notes = floored_sandwich(
             fit,
-            by_unit.T @ by_unit + cross_products(by_period) - cross_products(by_both),
+            one_way[0] + one_way[1] - cross_products(by_both),
+            one_way,
             "The two-way covariance",
             "There may be too few periods or clusters for it: use cov_type='clustered'.",
         )

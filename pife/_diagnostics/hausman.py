@@ -19,6 +19,7 @@ from pife.exceptions import DataError, IdentificationError, OptionError
 
 # With fewer, the variance is so noisy that chi-square rejects too often.
 _UNITS_PER_REGRESSOR = 25
+_ACROSS_ENTITIES = {"conley", "two-way", "driscoll-kraay"}
 # The narrower class comes before the one that it extends.
 _ESTIMATORS = {GlsFit: "P-IFE by GLS", SieveFit: "P-IFE", PrincipalFit: "PC-IFE"}
 
@@ -62,7 +63,10 @@ def hausman(first: Estimates, second: Estimates) -> HypothesisTest:
         first, second = second, first
     order = _matching_regressors(first._panel("hausman()"), second._panel("hausman()"))
     difference = first._params - second._params[order]
-    return _test(first._fit, second._fit, order, difference, _clusters(first, second))
+    test = _test(first._fit, second._fit, order, difference, _clusters(first, second))
+    if {first.cov_type, second.cov_type} & _ACROSS_ENTITIES:
+        return replace(test, note="It takes entities, or any clusters, as independent.")
+    return test
 
 
 def against_least_squares(fit: GlsFit, clusters: Ints | None) -> HypothesisTest:

@@ -66,18 +66,29 @@ def cd_test(
     grid = np.full(index.shape, np.nan)
     grid[index.entity, index.time] = values
     seen = ~np.isnan(grid)
-    test = plain_cd(np.nan_to_num(grid), seen, f"{name} is uncorrelated across entities")
-    if np.sum(np.nansum(grid, axis=0) ** 2) < _CONSTANT * np.nansum(grid**2):
+    grid[~seen] = 0
+    test = plain_cd(grid, seen, f"{name} is uncorrelated across entities")
+    if has_one_mean(grid, seen.astype(float)):
         warn(
-            f"{name!r} sums to zero in every period, as if period effects were removed, and "
+            f"{name!r} has the same mean in every period, as if period effects were removed, and "
             "Pesaran's test is then invalid. For residuals, use the results' own cd_test().",
             SpecificationWarning,
         )
     return test
 
 
-def plain_cd(values: Floats, seen: Bools, null: str) -> HypothesisTest:
-    """Test values (N, T), which are zero where they are not `seen`."""
+def has_one_mean(values: Floats, weights: Floats) -> bool:
+    """Whether values (N, T) have the same weighted mean in all periods."""
+    deviations = values - np.average(values, weights=weights)
+    sums = np.einsum("nt,nt->t", deviations, weights)
+    return bool(sums @ sums < _CONSTANT * np.sum((deviations * weights) ** 2))
+
+
+def plain_cd(values: Floats, seen: Bools, null: str, n_slopes: int = 0) -> HypothesisTest:
+    """Test values (N, T), which are zero where they are not `seen`.
+
+    If each entity had `n_slopes` on common series, beside its level, each costs a period.
+    """
     n_entities, counts = len(values), seen.sum(axis=1)
     centred = (values - (values.sum(axis=1) / np.maximum(counts, 1))[:, None]) * seen
     lengths = np.linalg.norm(centred, axis=1)
@@ -85,10 +96,14 @@ def plain_cd(values: Floats, seen: Bools, null: str) -> HypothesisTest:
     paths, seen = centred[varies] / lengths[varies, None], seen[varies]
     if (seen == seen[:1]).all():
         n_pairs = len(paths) * (len(paths) - 1) // 2
-        total = np.sqrt(seen[:1].sum()) * (np.sum(paths.sum(axis=0) ** 2) - len(paths)) / 2
+        total = (
+            np.sqrt(seen[:1].sum() - n_slopes * seen.any())
+            * (np.sum(paths.sum(axis=0) ** 2) - len(paths))
+            / 2
+        )
     else:
         with progress_bar("CD test"):
-            total, n_pairs = _over_common_periods(paths, seen.astype(float))
+            total, n_pairs = _over_common_periods(paths, seen.astype(float), n_slopes)
     if not n_pairs:
         raise IdentificationError(
             "No two entities vary over periods that they share, so the CD test is undefined. "
@@ -102,7 +117,7 @@ def plain_cd(values: Floats, seen: Bools, null: str) -> HypothesisTest:
     return HypothesisTest("Pesaran's CD test", null, stat, pval, "normal", note=note)
 
 
-def _over_common_periods(paths: Floats, seen: Floats) -> tuple[float, int]:
+def _over_common_periods(paths: Floats, seen: Floats, n_slopes: int) -> tuple[float, int]:
     """Sum sqrt(T_ij) rho_ij over the pairs that have a correlation, and count those."""
     total, n_pairs, squares = 0.0, 0, paths**2
     for some in steps(list(chunks(len(paths), len(paths), least=16)), "pairs"):
@@ -113,7 +128,9 @@ def _over_common_periods(paths: Floats, seen: Floats) -> tuple[float, int]:
         own = squares[some] @ seen[later].T - own_sums**2 / divisor
         other = seen[some] @ squares[later].T - other_sums**2 / divisor
         products = paths[some] @ paths[later].T - own_sums * other_sums / divisor
-        used = np.triu((own > _CONSTANT) & (other > _CONSTANT), 1)
-        total += float(products[used] @ np.sqrt(shared[used] / (own[used] * other[used])))
+        used = np.triu((own > _CONSTANT) & (other > _CONSTANT) & (shared > n_slopes + 1), 1)
+        total += float(
+            products[used] @ np.sqrt((shared[used] - n_slopes) / (own[used] * other[used]))
+        )
         n_pairs += int(used.sum())
     return total, n_pairs

@@ -69,8 +69,7 @@ def warn_outlying(recipe: Recipe, fit: Regression) -> None:
     """Name an entity whose residuals are so large that it rules a coefficient's variance."""
     if fit.counted.sum() < _FEWEST_ENTITIES or fit.is_perfect:
         return
-    influences = fit.moments.scores(0) @ fit.root.T
-    squares = influences**2
+    squares = (fit.moments.scores(0) @ fit.root.T) ** 2
     totals = squares.sum(axis=0)
     ruled = np.flatnonzero(squares.max(axis=0) > _MUCH_OF_VARIANCE * totals)
     if not len(ruled):
@@ -84,8 +83,7 @@ def warn_outlying(recipe: Recipe, fit: Regression) -> None:
             warn(
                 f"Entity {show(recipe.entities[entity])} is an outlier that gives "
                 f"{squares[entity, j] / totals[j]:.0%} of the variance of "
-                f"{show(recipe.columns[j].name)}, and moves that coefficient by about "
-                f"{influences[entity, j]:+.2g}. Look at its rows, and see whether the estimate "
+                f"{show(recipe.columns[j].name)}. Look at its rows, and see whether the estimate "
                 "holds without them.",
                 LeverageWarning,
             )

@@ -1,7 +1,5 @@
 """Read each entity's latitude and longitude."""
 
-import re
-
 import numpy as np
 import pandas as pd
 
@@ -14,8 +12,6 @@ from pife._typing import Floats, FrameLike
 from pife.exceptions import DataError, OptionError
 
 _RANGES = {"latitude": (-90, 90), "longitude": (-180, 360)}
-_LATITUDE = re.compile(r"(^|[^a-z])lat(itude)?($|[^a-z])", re.IGNORECASE)
-_LONGITUDE = re.compile(r"(^|[^a-z])(lon|lng|long|longitude)($|[^a-z])", re.IGNORECASE)
 
 
 def read_coordinates(table: Table, panel: Panel, coordinates: FrameLike) -> Floats:
@@ -28,13 +24,21 @@ def read_coordinates(table: Table, panel: Panel, coordinates: FrameLike) -> Floa
             "('lat', 'lon'), two Series, or a frame with two columns."
         )
     first, second = (str(c if isinstance(c, str) else getattr(c, "name", "")) for c in coordinates)
-    if _LONGITUDE.search(first) and _LATITUDE.search(second):
+    if _role_by_name(first) == "longitude" and _role_by_name(second) == "latitude":
         raise OptionError(
             f"coordinates takes the latitude first, and has {first!r} before {second!r}. "
             "Exchange them."
         )
     parts = zip(coordinates, _RANGES, strict=True)
     return np.column_stack([_read(table, panel, given, role) for given, role in parts])
+
+
+def _role_by_name(name: str) -> str | None:
+    is_latitude = "lat" in name.lower()
+    is_longitude = "lon" in name.lower() or "lng" in name.lower()
+    if is_latitude == is_longitude:
+        return None
+    return "latitude" if is_latitude else "longitude"
 
 
 def _read(table: Table, panel: Panel, given: FrameLike, role: str) -> Floats:

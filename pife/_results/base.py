@@ -7,11 +7,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from pife._covariance.inference import HypothesisTest
 from pife._diagnostics.dependence import NULL, random_sign_cd
-from pife._diagnostics.plain_cd import plain_cd
+from pife._diagnostics.plain_cd import has_one_mean, plain_cd
 from pife._estimates.estimates import Estimates
 from pife._estimates.factors import Factors
 from pife._estimators.variation import Variation
@@ -174,17 +175,19 @@ class Results(Estimates, ABC):
     def _plain_cd_test(self, draws: int) -> HypothesisTest:
         if draws != 1:
             raise OptionError("Pesaran's plain CD test draws no signs. Leave out draws or plain.")
-        if self._removed()[1]:
-            raise OptionError(
-                "Pesaran's plain CD test is invalid for this fit, whose period effects, basis, "
-                "factors or averages tie the entities' residuals together. Use draws=30 in place "
-                "of plain=True; or test a fit with none, such as PCIFE with n_factors=0 and "
-                "EntityEffects."
-            )
-        layout = self._panel("cd_test()").layout
-        with self._needs_rows("cd_test()", grids=5):
-            seen = (layout.dense(layout.weights) > 0) & self._fit.counted[:, None]
-            return plain_cd(layout.dense(self._errors) * seen, seen, NULL)
+        layout, (series, period_rank) = self._panel("cd_test()").layout, self._removed()
+        with self._needs_rows("cd_test()", grids=7):
+            errors, scale = layout.dense(self._errors), layout.dense(layout.root_weights)
+            seen = (scale > 0) & self._fit.counted[:, None]
+            # Period dummies among the regressors show only in the residuals.
+            if period_rank or has_one_mean(errors / np.where(seen, scale, np.inf), scale**2):
+                raise OptionError(
+                    "Pesaran's plain CD test is invalid for this fit, whose period effects, "
+                    "basis, factors or averages tie the entities' residuals together. Use "
+                    "draws=30 in place of plain=True; or test a fit with none, such as PCIFE "
+                    "with n_factors=0 and EntityEffects."
+                )
+            return plain_cd(errors * seen, seen, NULL, n_slopes=max(series.shape[1] - 1, 0))
 
     @abstractmethod
     def _variation(self) -> Variation:

@@ -43,7 +43,7 @@ class CorrelatedRefit:
             mean_group=mean_group,
             estimate=fit.estimate(mean_group=mean_group),
             entities=fit.panel.recipe.entities,
-            counted=fit.counted,
+            counted=fit.has_own if mean_group else fit.counted,
         )
 
     def without(self, left_out: Bools) -> tuple[Floats, bool]:
