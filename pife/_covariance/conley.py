@@ -20,6 +20,7 @@ from pife._covariance.neighbours import neighbours
 from pife._covariance.units import number_units
 from pife._estimators.regression import Regression
 from pife._layout.base import Layout
+from pife._memory import require_memory
 from pife._messages import count, warn
 from pife._options import one_of, whole_number
 from pife._typing import Bools, Floats, Ints
@@ -101,6 +102,12 @@ class Conley:
         _, n_periods, size = scores(entities[:1]).shape
         block_size = np.clip(
             _FLOATS_PER_BLOCK // (n_periods * size), _SMALLEST_BLOCK, _LARGEST_BLOCK
+        )
+        in_block = min(block_size, len(entities))
+        require_memory(
+            in_block * (6 * n_periods * size + 8 * in_block),
+            f"Conley's covariance of {size:,} coefficients",
+            "Leave out lags, or use fewer regressors.",
         )
         total, n_pairs = np.zeros((size, size)), 0
         for pairs in neighbours(self.coordinates[entities], self._kilometres, int(block_size)):
