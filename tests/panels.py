@@ -104,6 +104,12 @@ def flat_panel(n_entities=30, n_periods=10, **options):
     return flat.assign(firm=flat.firm + 1)
 
 
+def staggered(n_entities=48, n_periods=20, **options):
+    """Firms are first treated in 2006, 2009 or 2013, or never."""
+    flat = flat_panel(n_entities, n_periods, **options)
+    return flat.assign(first=np.array([2006, 2009, 2013, np.nan])[flat.firm % 4])
+
+
 def build(name, terms, data, **options):
     """Make any of the models from the same regressors; "Dask" is PanelIFE on partitions."""
     if "firm" in data.columns:

@@ -2,6 +2,8 @@
 
 import csv
 import io
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -201,3 +203,48 @@ def test_maketables(fits):
         assert f"{results.params['x1']:.4f} ({results.std_errors['x1']:.4f})" in direct
         assert "[{:.4f}, {:.4f}]".format(*results.conf_int().loc["x1"]) in viewed
     assert all(word in viewed for word in ("Entities", "480", "year", "firm"))
+
+
+def test_statsmodels_and_pyfixest_keep_their_own_numbers(data):
+    import pyfixest
+    import statsmodels.api as sm
+    import statsmodels.formula.api as smf
+
+    flat = data.reset_index()
+    groups = {"cov_type": "cluster", "cov_kwds": {"groups": flat.firm}, "use_t": True}
+    fits = {
+        "formula": smf.wls("y ~ x1 + x2", flat, weights=flat.w).fit(**groups),
+        "arrays": sm.OLS(flat.y.to_numpy(), flat[["x1", "x2"]].to_numpy()).fit(cov_type="HC1"),
+        "fixest": pyfixest.feols("y ~ x1 + x2 | firm + year", flat, vcov={"CRV1": "firm"}),
+        "ours": fit(data),
+    }
+    table = compare(
+        fits, level=0.9, stats=["Estimator", "Effects", "No. Observations", "R-squared"]
+    )
+    found = table.to_frame()
+    for name in ("formula", "arrays"):
+        theirs = fits[name]
+        expected = np.column_stack(
+            [theirs.params, theirs.bse, theirs.pvalues, theirs.conf_int(0.1)]
+        )
+        assert_allclose(found.loc[name].drop(columns=["statistic", "df"]), expected)
+    assert_allclose(found.loc["fixest"].drop(columns="df"), fits["fixest"].tidy(alpha=0.1))
+    assert found.df.xs("x1", level=1).tolist()[:3] == [39, np.inf, 39]
+    assert all(text in str(table) for text in ("WLS", "feols", "firm, year"))
+    for other in (smf.ols("y ~ x1", flat), pyfixest.feols("y + w ~ x1", flat), flat):
+        with pytest.raises(OptionError, match="compare takes what"):
+            compare([other])
+
+
+def test_a_comparison_imports_no_other_package():
+    code = """
+import sys, pife
+fit = pife.CCE.from_formula("life ~ gdp", pife.datasets.gapminder()).fit()
+try:
+    pife.compare([fit, 1])
+except ValueError:
+    print(*{name.split(".")[0] for name in sys.modules})
+"""
+    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    assert "pife" in loaded
+    assert not loaded & {"statsmodels", "pyfixest", "linearmodels"}

@@ -11,9 +11,11 @@ import warnings
 
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 
-from pife import PanelIFE, compare
+from pife import CCE, PCIFE, PanelIFE, compare
 from pife._tables.latex_text import escape_text
+from pife.datasets import gapminder
 from pife.exceptions import OptionError, PifeWarning
 from tests.panels import make_panel
 
@@ -28,6 +30,33 @@ def assert_compiles(latex, folder):
     run = subprocess.run(command, cwd=folder, capture_output=True, errors="replace")
     assert run.returncode == 0, run.stdout[-2000:]
     assert b"Missing character" not in (folder / "table.log").read_bytes()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"labels": {"life": "Life expectancy", "log_gdp": "Log GDP per head, in 2005 dollars"}},
+        {"precision": "intervals"},
+        {"precision": "intervals", "digits": 2},
+    ],
+    ids=str,
+)
+def test_five_fits_stay_within_an_articles_text(options, tmp_path):
+    data = gapminder().eval("log_gdp = log(gdp)").eval("log_pop = log(pop)")
+    plain = "life ~ log_gdp + log_pop"
+    fits = {
+        "Pooled OLS": smf.ols(plain, data).fit(cov_type="HC1"),
+        "GLS": PanelIFE.from_formula(plain + " + loadings(~ lat + lon)", data, method="gls").fit(),
+        "PC-IFE": PCIFE.from_formula(plain + " + TimeEffects", data, n_factors=1).fit(
+            bias_correction="dynamic"
+        ),
+        "CCE": CCE.from_formula(plain, data).fit(),
+        "Mean group": CCE.from_formula(plain, data, method="mean-group").fit(),
+    }
+    assert_compiles(rf"\noindent {compare(fits, **options).as_latex()}", tmp_path)
+    assert b"Overfull" not in (tmp_path / "table.log").read_bytes()
+    assert compare({"CCE": fits["CCE"]}, **options).as_latex().startswith(r"\begin{tabular}")
 
 
 def named(y="y", x=("x_1", "x_2"), z=("z_1", "z_2")):

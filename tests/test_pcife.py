@@ -238,8 +238,6 @@ def test_bootstrap_counts_singular_draws(data):
         ({"n_factors": -1}, {}, "at least 0"),
         ({"n_factors": 6}, {}, "at most 5"),
         ({"max_factors": 1}, {}, "above max_factors"),
-        ({"weights": "w"}, {"bias_correction": True}, "has weights"),
-        ({"formula": "y ~ x1 + I(x2.mask(x2 > 3))"}, {"bias_correction": True}, "has gaps"),
         ({"formula": "y ~ lag(y) + x1"}, {"bias_correction": True}, "'dynamic'"),
         ({"formula": "diff(Q('y')) ~ lag(np.abs(y))"}, {"bias_correction": True}, "'dynamic'"),
         ({}, {"bias_correction": "yes"}, "'dynamic'"),

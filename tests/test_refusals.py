@@ -252,7 +252,7 @@ def test_other_packages_options_get_pifes_name(data):
         results.model.fit(cluster_entity=True)
     with pytest.raises(OptionError, match="kernel covariance is"):
         results.model.fit("kernel")
-    with pytest.raises(AttributeError, match="contrast"):
-        results.t_test("x1 = 0")
+    with pytest.raises(AttributeError, match="f_test"):
+        _ = results.f_statistic
     with pytest.warns(SpecificationWarning, match="6 are too few"):
         results.model.fit("driscoll-kraay")

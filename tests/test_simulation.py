@@ -142,7 +142,15 @@ def test_a_slice_of_the_papers_tables(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "script", ["diagnostics", "bias_corrections", "default_intervals", "known_part", "gls_designs"]
+    "script",
+    [
+        "diagnostics",
+        "bias_corrections",
+        "default_intervals",
+        "known_part",
+        "gls_designs",
+        "dynamics",
+    ],
 )
 def test_the_studies_run(script, tmp_path):
     options = ["--reps", "2", "--n-jobs", "1", "--out", tmp_path, "--cells", tmp_path / "cells"]

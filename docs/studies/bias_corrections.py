@@ -57,6 +57,27 @@ class LaggedOutcome:
         return panel({"x": 0.5}, y=y[:, BURN_IN:], x=y[:, BURN_IN - 1 : -1])
 
 
+@dataclass(frozen=True)
+class Untidy:
+    """Another design with a fifth of its rows lost at random, and weights that vary by row."""
+
+    whole: UnequalVariances | LaggedOutcome
+    n_entities: int
+    n_periods: int
+    design: str
+
+    @classmethod
+    def of(cls, whole: UnequalVariances | LaggedOutcome, suffix: str) -> "Untidy":
+        return cls(whole, whole.n_entities, whole.n_periods, f"{whole.design}, {suffix}")
+
+    def draw(self, rng: np.random.Generator) -> SimpleNamespace:
+        draw = self.whole.draw(rng)
+        kept, weights = rng.uniform(size=(2, len(draw.data)))
+        return SimpleNamespace(
+            data=draw.data.assign(w=0.5 + weights)[kept > 0.2], params=draw.params
+        )
+
+
 if __name__ == "__main__":
     options = arguments(__doc__, reps=1000)
     tables = []
@@ -65,11 +86,17 @@ if __name__ == "__main__":
         ([LaggedOutcome(100, t, "lagged outcome") for t in (20, 50)], "dynamic", False),
         ([LaggedOutcome(100, t, "lag and entity effects") for t in (20, 50)], "dynamic", True),
     ]:
-        fits = {
-            "plain": {"n_starts": 5},
-            "corrected": {"n_starts": 5, "bias_correction": correction},
-        }
-        model = Estimator(PCIFE, "y ~ x", {"n_factors": 1, "entity_effects": entity_effects}, fits)
-        run = {"reps": options.reps, "n_jobs": options.n_jobs, "folder": options.cells}
-        tables.append(study(designs, {"PC-IFE": model}, **run)[COLUMNS])
+        for cases, weights, n_starts in [
+            (designs, {}, 5),
+            ([Untidy.of(design, "gaps") for design in designs], {}, 2),
+            ([Untidy.of(designs[0], "gaps, weights")], {"weights": "w"}, 2),
+        ]:
+            fits = {
+                "plain": {"n_starts": n_starts},
+                "corrected": {"n_starts": n_starts, "bias_correction": correction},
+            }
+            settings = {"n_factors": 1, "entity_effects": entity_effects} | weights
+            model = Estimator(PCIFE, "y ~ x", settings, fits)
+            run = {"reps": options.reps, "n_jobs": options.n_jobs, "folder": options.cells}
+            tables.append(study(cases, {"PC-IFE": model}, **run)[COLUMNS])
     save(pd.concat(tables), options.out / "bias.csv")

@@ -1,11 +1,14 @@
 """What the studies share: their command line, and where their results go."""
 
 import argparse
+import os
 from pathlib import Path
 
 import pandas as pd
 
 RESULTS = Path(__file__).parent / "results"
+_BESIDE_THE_PROJECT = Path(__file__).parents[3] / "shared" / "data" / "studies"
+STUDY_DATA = Path(os.environ.get("PIFE_STUDIES_DIR", _BESIDE_THE_PROJECT))
 PAPER = Path(__file__).parents[2] / "datasets" / "paper"
 
 

@@ -4,19 +4,17 @@ The panels that pife does not bundle are read from the folder that PIFE_STUDIES_
 """
 
 import functools
-import os
 from dataclasses import dataclass
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+from common import STUDY_DATA
 from scipy.cluster.hierarchy import fcluster, ward
 from scipy.spatial.distance import pdist, squareform
 
 import pife
 
-_ROOT = Path(__file__).parents[2]
 GROWTH = ["con", "gov", "inv", "invpri", "young", "fert", "life", "pop"]
 IN_LEVELS = ["Gapminder, log GDP", "Log house prices", "Munnell, log GSP", "Turnout"]
 OUTCOMES = [*IN_LEVELS, "Gapminder, log life", "Growth", "Growth, OECD"]
@@ -24,8 +22,7 @@ WITH_REGRESSORS = ["Growth", "Growth, OECD", "Munnell, log GSP", "Log house pric
 
 
 def _study_file(name: str) -> pd.DataFrame:
-    folder = Path(os.environ.get("PIFE_STUDIES_DIR", _ROOT.parent / "shared" / "data" / "studies"))
-    return pd.read_csv(folder / f"{name}.csv", index_col=["st", "year"])
+    return pd.read_csv(STUDY_DATA / f"{name}.csv", index_col=["st", "year"])
 
 
 def _munnell() -> pd.DataFrame:

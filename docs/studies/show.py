@@ -33,6 +33,36 @@ def bias() -> HTML:
     )
 
 
+def dynamic_cce() -> HTML:
+    """Bias and coverage of the lag's coefficient."""
+    rows = read("dynamic_cce").rename(columns={"coverage_95": "95% coverage"})
+    rows["fit"] = rows["estimator"].where(rows["fit"] == "plain", "with the jackknife")
+    return table(rows.pivot_table(["bias", "95% coverage"], "T", "fit", sort=False))
+
+
+def criteria() -> HTML:
+    """How often each criterion finds the number of factors."""
+    rows = read("criteria").rename(columns={"persistence": "errors' autocorrelation"})
+    return table(rows.set_index(list(rows.columns[1::-1])), 2)
+
+
+def published(study: str) -> HTML:
+    """One study's figures as printed, and pife's to as many decimals."""
+    rows = pd.read_csv(Path(__file__).parent / "results" / "published.csv", dtype=str)
+    rows = rows[rows["study"].str.startswith(study)].set_index(["specification", "variable"])
+    columns = {}
+    for name, theirs, ours in [
+        ("coefficient", "coefficient", "pife"),
+        ("standard error", "std_error", "pife_std_error"),
+    ]:
+        columns[name, "source"] = rows[theirs]
+        columns[name, "pife"] = [
+            "" if pd.isna(printed) else f"{float(value):.{len(printed.partition('.')[2])}f}"
+            for printed, value in zip(rows[theirs], rows[ours], strict=True)
+        ]
+    return table(pd.DataFrame(columns))
+
+
 def _accuracy(name: str, cells: list[str]) -> HTML:
     rows = read(name).rename(columns={"rmse": "RMSE", "coverage_95": "95% coverage"})
     return table(rows.set_index([*cells, "estimator"])[["bias", "RMSE", "95% coverage"]])

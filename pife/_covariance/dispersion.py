@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
+
 from pife._covariance.conley import ConleyOfPaths
 from pife._covariance.inference import Inference, Student
 from pife._estimators.correlated.fit import CorrelatedFit
@@ -19,6 +21,9 @@ class PooledDispersion:
 
     def estimate(self, fit: CorrelatedFit) -> Inference:
         influences = scores(fit.moments.plain) - grams(fit.moments.plain) @ fit.mean_own
+        if fit.shift is not None:
+            corrected = np.einsum("nqr,nr->nq", grams(fit.moments.plain), fit.own - fit.mean_own)
+            influences[fit.has_own] = corrected[fit.has_own]
         return _with_influences(fit, influences[fit.counted])
 
 

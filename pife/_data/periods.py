@@ -49,20 +49,25 @@ class Calendar:
             )
         return self.ticks
 
-    def earlier(self, k: int, purpose: str) -> Ints:
-        """Return the position of the period `k` steps before each, or after if it is negative.
-
-        That is -1 in a gap.
-        """
-        ticks = self.require_order(purpose)
+    def require_step(self, purpose: str) -> int:
+        """Return the step, or refuse `purpose` if there is none."""
+        self.require_order(purpose)
         if self.step is None:
             raise DataError(
                 f"{purpose} needs the length of one period, and the periods "
                 f"({listing(self.labels)}) are unevenly spaced. {CONSECUTIVE}"
             )
-        if abs(k) * self.step > np.ptp(ticks):
+        return self.step
+
+    def earlier(self, k: int, purpose: str) -> Ints:
+        """Return the position of the period `k` steps before each, or after if it is negative.
+
+        That is -1 in a gap.
+        """
+        ticks, step = self.require_order(purpose), self.require_step(purpose)
+        if abs(k) * step > np.ptp(ticks):
             return np.full(len(ticks), -1)
-        return pd.Index(ticks).get_indexer(pd.Index(ticks - k * self.step))
+        return pd.Index(ticks).get_indexer(pd.Index(ticks - k * step))
 
     def after_gaps(self, k: int, purpose: str) -> pd.Index:
         """Return the periods for which the one `k` steps earlier falls in a gap."""

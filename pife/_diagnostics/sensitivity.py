@@ -1,17 +1,19 @@
-"""The projection estimator's coefficients across bases and sizes."""
+"""P-IFE's coefficients across bases and sizes, and PC-IFE's across numbers of factors."""
 
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pife._estimates.estimates import Estimates
 from pife._estimators.projected.fit import SieveFit, fit_projected
 from pife._estimators.projected.in_memory import PanelProjector
 from pife._memory import reserved
-from pife._messages import listing, warn
+from pife._messages import collected_warnings, count, listing, warn
 from pife._options import MOST_FUNCTIONS, one_or_more, whole_number
 from pife._panel.panel import Panel
-from pife.exceptions import AbsorbedWarning, IdentificationError
+from pife.exceptions import AbsorbedWarning, ConvergenceWarning, IdentificationError, PifeWarning
 
 _MOST_DEFAULT_SIZES = 16
 
@@ -44,9 +46,46 @@ def across_bases(
                 tables[basis, size] = tidy(refit).assign(basis_rank=refit.basis_rank)
             except IdentificationError as error:
                 faults[basis, size] = str(error)
+    return _stacked(tables, faults, ["basis", "n_basis"])
+
+
+def across_factors(
+    counts: Sequence[int], fit_with: Callable[[int], Estimates], alpha: float
+) -> pd.DataFrame:
+    """Refit, and stack the tables. Of each kind of warning, only the first is given."""
+    tables, faults, warned = {}, {}, set[type[PifeWarning]]()
+    for k in counts:
+        try:
+            with collected_warnings() as caught:
+                fit = fit_with(k)
+        except IdentificationError as error:
+            faults[k] = str(error)
+            continue
+        converged = getattr(fit, "converged", True)
+        tables[k] = fit.tidy(alpha).assign(resid_ss=fit.resid_ss, converged=converged)
+        for warning in caught:
+            if type(warning) not in warned and (
+                converged or type(warning) is not ConvergenceWarning
+            ):
+                warned.add(type(warning))
+                warn(f"First with {count(k, 'factor')}: {warning}", type(warning))
+    if failed := [k for k, table in tables.items() if not table["converged"].all()]:
+        warn(
+            f"With n_factors of {listing(failed, most=20)} the search did not converge, so those "
+            "rows cannot be trusted.",
+            ConvergenceWarning,
+        )
+    return _stacked(tables, faults, ["n_factors"])
+
+
+def _stacked(
+    tables: dict[Any, pd.DataFrame], faults: dict[Any, str], levels: list[str]
+) -> pd.DataFrame:
     if not tables:
-        raise IdentificationError(next(iter(faults.values()), "n_basis is empty. Give a size."))
+        raise IdentificationError(
+            next(iter(faults.values()), f"{levels[-1]} is empty. Give a size.")
+        )
     if faults:
         first = next(iter(faults.values()))
         warn(f"Left out {listing(faults)}. At the first: {first}", AbsorbedWarning)
-    return pd.concat(tables, names=["basis", "n_basis", "variable"])
+    return pd.DataFrame(pd.concat(tables, names=[*levels, "variable"]))

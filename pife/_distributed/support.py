@@ -81,7 +81,7 @@ def _row_by_row(node: ast.AST, namespace: Namespace, columns: Collection[Hashabl
     if isinstance(node, ast.Call):
         name = getattr(node.func, "id", None)
         function = namespace.function(name) if name else _attribute(node.func, namespace)
-        if name == "C":
+        if name == "C" or (name == "event" and namespace.is_panel_function(name)):
             parts = list(node.args[:1])
         elif (
             name in {"I", "Q"}

@@ -240,9 +240,13 @@ def _survey_partition(
 
 
 def _merge_notes(one: Notes, other: Notes) -> Notes:
-    """Add up the rows that were passed over; all partitions share a calendar, and its notes."""
+    """Join what partitions found; they share a calendar, and so the notes on its gaps."""
     left_out = Counter(one.left_out_of_summaries) + Counter(other.left_out_of_summaries)
-    return replace(one, left_out_of_summaries=dict(left_out))
+    events = {
+        term: one.doubtful_events.get(term, set()) | other.doubtful_events.get(term, set())
+        for term in one.doubtful_events | other.doubtful_events
+    }
+    return replace(one, left_out_of_summaries=dict(left_out), doubtful_events=events)
 
 
 def _kind(factor: Factor, variable: Variable, rows: Bools, frame: pd.DataFrame) -> _Kind:

@@ -211,7 +211,8 @@ class Estimates:
             Columns ``estimate``, ``std_error``, ``statistic``, ``df``, ``p_value``,
             ``lower`` and ``upper``. ``df`` is NaN under the bootstrap.
         """
-        return self._table(self._each, self._params, self._sample.names, significance(alpha, level))
+        alpha = significance(alpha, level)
+        return tidy_rows(self._inference, self._each, self._params, self._sample.names, alpha)
 
     @checked_keywords
     def contrast(
@@ -237,8 +238,12 @@ class Estimates:
             f"{label} {'-' if value > 0 else '+'} {abs(value):g}" if value else label
             for label, value in zip(labels, values, strict=True)
         ]
-        return self._table(
-            matrix, matrix @ self._params - values, labels, significance(alpha, level)
+        return tidy_rows(
+            self._inference,
+            matrix,
+            matrix @ self._params - values,
+            labels,
+            significance(alpha, level),
         )
 
     @checked_keywords
@@ -286,22 +291,6 @@ class Estimates:
     def _by_regressor(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values, self._sample.names, name=name, copy=True)
 
-    def _table(
-        self, matrix: Floats, estimates: Floats, labels: list[str], alpha: float
-    ) -> pd.DataFrame:
-        inference = self._inference
-        std_errors, (below, above) = inference.std_errors(matrix), inference.margins(matrix, alpha)
-        columns = {
-            "estimate": estimates,
-            "std_error": std_errors,
-            "statistic": estimates / std_errors,
-            "df": inference.df(matrix),
-            "p_value": inference.pvalues(matrix, estimates),
-            "lower": estimates - below,
-            "upper": estimates + above,
-        }
-        return pd.DataFrame(columns, labels, copy=True)
-
     def _needs_rows(self, purpose: str, *, grids: int = 0) -> AbstractContextManager[None]:
         """Declare work on the rows, or on whole `grids` of entities by periods, and reserve it."""
         footprint = self._panel(purpose).footprint
@@ -317,3 +306,23 @@ class Estimates:
 
     def _panel(self, purpose: str) -> Panel:
         return self._sample.in_memory(purpose)
+
+
+def tidy_rows(
+    inference: Inference, contrasts: Floats, estimates: Floats, labels: list[Any], alpha: float
+) -> pd.DataFrame:
+    """Return the columns of ``tidy()`` for some `contrasts`, whose values are the `estimates`."""
+    std_errors, (below, above) = (
+        inference.std_errors(contrasts),
+        inference.margins(contrasts, alpha),
+    )
+    columns = {
+        "estimate": estimates,
+        "std_error": std_errors,
+        "statistic": estimates / std_errors,
+        "df": inference.df(contrasts),
+        "p_value": inference.pvalues(contrasts, estimates),
+        "lower": estimates - below,
+        "upper": estimates + above,
+    }
+    return pd.DataFrame(columns, labels, copy=True)

@@ -13,6 +13,7 @@ from pife._estimators.projected.pca import ProjectedDecomposition
 from pife._messages import count, warn
 from pife._panel.new_data import characteristics_at
 from pife._panel.recipe import Recipe
+from pife._sieve.basis import Basis
 from pife._sieve.terms import Characteristics
 from pife._typing import Floats, FrameLike
 from pife.exceptions import MissingValueWarning
@@ -107,7 +108,8 @@ class ProjectedFactors(Factors):
         variables, complete, index = characteristics_at(self._recipe, characteristics)
         values = np.full((len(index), self.n_factors), np.nan)
         if complete.any():
-            values[complete] = self._at({f: v.take(complete) for f, v in variables.items()})
+            basis = self._basis_at({f: v.take(complete) for f, v in variables.items()})
+            values[complete] = basis.times(self._parts.coefficients)
         if not complete.all():
             lacking = count(int((~complete).sum()), "point")
             warn(
@@ -115,9 +117,8 @@ class ProjectedFactors(Factors):
             )
         return self._labelled(values, index)
 
-    def _at(self, characteristics: Characteristics) -> Floats:
-        basis = self._fit.absorber.known.basis.like(self._fit.sieve(characteristics))
-        return basis.times(self._parts.coefficients)
+    def _basis_at(self, characteristics: Characteristics) -> Basis:
+        return self._fit.absorber.known.basis.like(self._fit.sieve(characteristics))
 
     def __repr__(self) -> str:
         shares = ", ".join(f"{name} {share:.0%}" for name, share in self.share_explained.items())

@@ -128,6 +128,11 @@ def identified_regressors(
             for column in lost
         )
         hint = " For a trend in each entity, write EntityTrends." if by_level else ""
+        if any(column.event for column in lost):
+            hint = (
+                " An event study with no entity that is never treated, or with entity trends, "
+                "needs a second reference or a window, as in event(first, reference=[-5, -1])."
+            )
         raise IdentificationError(
             f"Cannot estimate every coefficient: {described}. Remove "
             f"{'them' if faults[1:] else 'it'}, or pass drop_absorbed=True.{hint}"

@@ -10,6 +10,7 @@ import numpy as np
 import patsy
 
 from pife._formula.contrasts import base_position, in_sample
+from pife._formula.event_time import EventCoding, EventDummy
 from pife._formula.parse import Factor, Term
 from pife._formula.variables import Categorical, Variable
 from pife._typing import Floats
@@ -29,6 +30,7 @@ class Column:
     pieces: tuple[tuple[Factor, int | Floats], ...]
     is_base: bool = False
     has_base: bool = False
+    event: EventDummy | None = None
 
     @property
     def factors(self) -> tuple[Factor, ...]:
@@ -98,7 +100,8 @@ def _with_base_found(variable: Variable) -> Variable:
 
 
 def _stand_in(variable: Variable) -> Any:
-    if isinstance(variable, Categorical):
+    # An event's dummies are coded already, and gain none in an interaction.
+    if isinstance(variable, Categorical) and not _is_event(variable):
         return patsy.builtins.C([variable.levels[0]], variable.contrast, variable.levels)
     return np.zeros((1, variable.width))
 
@@ -121,7 +124,23 @@ def _columns(
             tuple(zip(term, pieces, strict=True)),
             is_base=any(at_base),
             has_base=bool(at_base),
+            event=_event([variables[factor] for factor in term], names, pieces),
         )
+
+
+def _is_event(variable: Variable) -> bool:
+    return isinstance(getattr(variable, "contrast", None), EventCoding)
+
+
+def _event(
+    variables: Sequence[Variable], names: Sequence[str], pieces: Sequence[int | Floats]
+) -> EventDummy | None:
+    """Say which event study a column belongs to. Each interaction makes one of its own."""
+    for j, variable in enumerate(variables):
+        if isinstance(variable, Categorical) and _is_event(variable):
+            study = ":".join([*names[:j], variable.name, *names[j + 1 :]])
+            return EventDummy(study, variable.levels[np.argmax(pieces[j])], variable.contrast)
+    return None
 
 
 def _base(variable: Variable) -> int | None:
@@ -135,6 +154,12 @@ def _pieces(variable: Variable, contrast: Any) -> list[tuple[str, int | Floats]]
         return [
             (variable.name + suffix, contrast.matrix[:, j].copy())
             for j, suffix in enumerate(contrast.column_suffixes)
+        ]
+    if isinstance(variable, Categorical) and _is_event(variable):
+        cells = variable.levels
+        return [
+            (f"{variable.name}[{cells[j]}]", 1.0 * (np.arange(len(cells)) == j))
+            for j in variable.contrast.with_dummies(cells, variable.name)
         ]
     if isinstance(variable, Categorical):
         return [(variable.name, np.zeros(variable.width))]

@@ -48,8 +48,8 @@ class Namespace:
         return next(filter(callable, found), None)
 
     def is_panel_function(self, name: object) -> bool:
-        """Whether a call of this name works along an entity's rows. A caller's `lead` wins."""
-        if name == "lead" and callable(self.variables.get("lead")):
+        """Whether a call of this name works along an entity's rows. A caller's own may win."""
+        if name in {"lead", "event"} and callable(self.variables.get(str(name))):
             return False
         return name in ROW_FUNCTIONS or name in ENTITY_FUNCTIONS
 

@@ -18,6 +18,7 @@ import pandas as pd
 
 from pife._data.table import no_such_column
 from pife._formula.calls import along_time, over_time, transformed
+from pife._formula.event import event
 from pife._formula.functions import ROW_FUNCTIONS, Categories, Linear
 from pife._formula.operands import as_quantity, checked_operands
 from pife._formula.operation import Operation
@@ -230,7 +231,7 @@ class _Reducer:
             return transformed(self._rows, kind, text, arguments, self._options(call))
         return None
 
-    def _panel_call(self, function: str, call: ast.Call, text: str) -> Values:
+    def _panel_call(self, function: str, call: ast.Call, text: str) -> Values | Categories:
         if self._rows.per_entity and function in ROW_FUNCTIONS:
             raise FormulaError(
                 f"{text!r} varies over time, so it is not a characteristic. "
@@ -241,9 +242,11 @@ class _Reducer:
             return self._rows.column(text)
         every_row = replace(self._rows, per_entity=False, sample=None, nested=True)
         x = _Reducer(every_row, call.args[0]).column(call.args[0])
+        settings = map(self._constant, call.args[1:])
+        if function == "event":
+            return event(self._rows, text, x, *settings, **self._options(call))
         x = as_quantity(x) if function in {"diff", "entity_mean"} else x
         run: Any = along_time if function in ROW_FUNCTIONS else over_time
-        settings = map(self._constant, call.args[1:])
         values: Values = run(self._rows, function, text, x, *settings, **self._options(call))
         return replace(values, column=text if x.column else None)
 

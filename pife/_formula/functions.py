@@ -70,7 +70,7 @@ def initial(index: PanelIndex, x: pd.Series) -> pd.Series:
     return take(nullable(x), first, index.entities)
 
 
-ROW_FUNCTIONS = ("lag", "diff", "lead")
+ROW_FUNCTIONS = ("lag", "diff", "lead", "event")
 ENTITY_FUNCTIONS: dict[str, Callable[..., pd.Series]] = {
     "entity_mean": entity_mean,
     "initial": initial,

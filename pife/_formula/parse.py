@@ -156,6 +156,11 @@ def syntax_tree(code: str) -> ast.expr:
         ) from None
 
 
+def names_used(code: str) -> set[object]:
+    """Return the variables that some code reads."""
+    return _variables(syntax_tree(code))
+
+
 def _variables(tree: ast.AST) -> set[object]:
     """Return the names and quoted names in an expression, apart from what it calls."""
     nodes = list(ast.walk(tree))

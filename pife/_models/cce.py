@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, Self
 
 from pife._covariance.base import Covariance
@@ -13,17 +13,16 @@ from pife._covariance.jackknife import RefittingJackknife
 from pife._covariance.two_way import TwoWay
 from pife._estimators.correlated.fit import CorrelatedFit, fit_correlated
 from pife._estimators.correlated.refit import CorrelatedRefit
-from pife._estimators.influence import warn_dominant, warn_outlying
-from pife._estimators.variation import check_variation
-from pife._messages import listing, warn
+from pife._messages import listing
 from pife._models.backends import InMemory
 from pife._models.base import Model
+from pife._models.cce_checks import AverageOptions, require_own_slopes, warn_about
 from pife._options import checked_keywords, flag, one_of
 from pife._panel.source import Source
 from pife._progress import progress_bar
 from pife._results.cce import CCEResults
 from pife._typing import FrameLike
-from pife.exceptions import FormulaError, IdentificationError, LeverageWarning, OptionError
+from pife.exceptions import OptionError
 
 _COVARIANCES: dict[str, dict[str, type[Covariance]]] = {
     "pooled": {
@@ -55,6 +54,13 @@ class CCE(Model):
     drop_absorbed : bool
         Whether to drop an absorbed or collinear regressor with a warning, rather than
         refuse it.
+    lags : int or "auto", optional
+        How many lags of the averages to add, as Chudik and Pesaran do for a lagged outcome.
+        ``"auto"`` is the cube root of the number of periods, rounded down. With any number,
+        even zero, the averages are of the variables without their lags, over all rows given.
+    averages : bool or list
+        More columns to average, as names or Series. False takes no averages at all, which
+        gives Pesaran and Smith's mean group, or entity fixed effects.
 
     Notes
     -----
@@ -67,6 +73,9 @@ class CCE(Model):
     ----------
     Pesaran (2006), "Estimation and inference in large heterogeneous panels with a
     multifactor error structure", Econometrica 74.
+
+    Chudik and Pesaran (2015), "Common correlated effects estimation of heterogeneous dynamic
+    panel data models with weakly exogenous regressors", Journal of Econometrics 188.
     """
 
     _fit: CorrelatedFit
@@ -79,9 +88,11 @@ class CCE(Model):
         *,
         method: str = "pooled",
         drop_absorbed: bool = False,
+        lags: int | str | None = None,
+        averages: bool | Sequence[FrameLike] = True,
     ) -> None:
         self._configure(method, drop_absorbed)
-        self._prepare(_with_levels(Source.from_frames(dependent, exog)))
+        self._open(Source.from_frames(dependent, exog), AverageOptions(lags, averages))
 
     @classmethod
     @checked_keywords
@@ -95,6 +106,8 @@ class CCE(Model):
         entity: Hashable = None,
         time: Hashable = None,
         consecutive: bool = False,
+        lags: int | str | None = None,
+        averages: bool | Sequence[FrameLike] = True,
     ) -> Self:
         """Create the model from a formula.
 
@@ -105,7 +118,7 @@ class CCE(Model):
             ``EntityTrends`` and ``factors(~ ...)`` may be added.
         data : DataFrame
             As in `PanelIFE.from_formula`.
-        method, drop_absorbed
+        method, drop_absorbed, lags, averages
             As in `CCE`.
         entity, time : str, optional
             The columns that label the rows of a flat frame.
@@ -119,16 +132,25 @@ class CCE(Model):
         model = cls.__new__(cls)
         model._configure(method, drop_absorbed)
         source = Source.from_formula(formula, data, entity, time, consecutive=consecutive)
-        model._prepare(_with_levels(source))
+        model._open(source, AverageOptions(lags, averages))
         return model
 
-    def fit(self, cov_type: str = "nonparametric", **options: Any) -> CCEResults:
+    def fit(
+        self,
+        cov_type: str = "nonparametric",
+        *,
+        bias_correction: bool | str = False,
+        **options: Any,
+    ) -> CCEResults:
         """Estimate the coefficients and their covariance.
 
         Parameters
         ----------
         cov_type : str
             One of the kinds below.
+        bias_correction : False or "jackknife"
+            The half-panel jackknife, for the bias that a lagged outcome brings. It moves the
+            coefficients and the entities' own slopes, and not the residuals.
         **options
             That kind's options.
 
@@ -156,8 +178,11 @@ class CCE(Model):
             )
         model, covariance = self._with_covariance(_COVARIANCES[self._method], cov_type, options)
         fit, mean_group = model._fit, self._method == "mean-group"
+        if bias_correction is not False:
+            one_of("bias_correction", bias_correction, ["jackknife"])
+            fit = fit.less_bias()
         if mean_group or cov_type == "nonparametric":
-            _require_own_slopes(fit, mean_group=mean_group)
+            require_own_slopes(fit, mean_group=mean_group)
         if isinstance(covariance, RefittingJackknife):
             with fit.panel.footprint.reserve("The jackknife", copies=2 * len(fit.rows) + 6):
                 inference = covariance.estimate(CorrelatedRefit.of(fit, mean_group=mean_group))
@@ -166,7 +191,8 @@ class CCE(Model):
         return CCEResults(
             _model=model,
             _sample=fit.panel,
-            _fit=fit,
+            _fit=model._fit,
+            _corrected=fit,
             _params=fit.estimate(mean_group=mean_group),
             _inference=inference,
             _covariance=covariance,
@@ -178,58 +204,12 @@ class CCE(Model):
         self._method = one_of("method", method, _COVARIANCES)
         self._drop_absorbed = flag("drop_absorbed", drop_absorbed)
 
+    def _open(self, source: Source, options: AverageOptions) -> None:
+        source, self._averages = options.apply(source)
+        self._prepare(InMemory(source))
+
     def _prepare(self, data: InMemory) -> None:
         with progress_bar("CCE"):
-            fit = fit_correlated(data.sample(), drop_absorbed=self._drop_absorbed)
+            fit = fit_correlated(data.sample(), self._averages, drop_absorbed=self._drop_absorbed)
         self._data, self._sample, self._fit = data, fit.panel, fit
-        entities = fit.panel.recipe.entities
-        # The mean group names such entities when it is fitted.
-        if self._method == "pooled" and not fit.counted.all():
-            warn(
-                f"Too few rows for entity {listing(entities[~fit.counted])}: each entity has "
-                f"{fit.n_controls} parameters of its own, so those rows are fitted "
-                "exactly. They still enter the periods' averages, and so move the estimates. "
-                "To keep them out, drop them from the data.",
-                LeverageWarning,
-            )
-        if self._method == "pooled":
-            warn_dominant(entities, fit.moments)
-            warn_outlying(fit.panel.recipe, fit)
-        check_variation(fit.panel, fit, fit.absorber.known)
-
-
-def _with_levels(source: Source) -> InMemory:
-    if source.formula.time_effects:
-        raise FormulaError(
-            "CCE takes no TimeEffects: they would leave every period's averages at zero. "
-            "Remove the term; the averages treat period effects as one more factor."
-        )
-    return InMemory(source.with_effects(entity_effects=True))
-
-
-def _require_own_slopes(fit: CorrelatedFit, *, mean_group: bool) -> None:
-    needs = (
-        f"An entity needs at least {fit.n_controls + len(fit.params)} periods, and "
-        "variation in every regressor, for slopes of its own"
-    )
-    if fit.has_own.sum() < 2:
-        raise IdentificationError(
-            f"{needs}, and fewer than two have them. Use fewer regressors, or method='pooled' "
-            "with cov_type='clustered'."
-        )
-    if mean_group and not fit.has_own.all():
-        lacking = listing(fit.panel.recipe.entities[~fit.has_own])
-        warn(
-            f"{needs}. The mean leaves out entity {lacking}, whose rows still enter the "
-            "periods' averages.",
-            LeverageWarning,
-        )
-    spare = fit.panel.layout.rows_per_entity - fit.n_controls - len(fit.params)
-    barely = fit.panel.recipe.entities[fit.has_own & (spare < 2)]
-    if len(barely):
-        warn(
-            f"{needs}. Entity {listing(barely)} has at most one more, so those slopes can be "
-            "wild, and the standard errors with them. Use method='pooled' with "
-            "cov_type='clustered'.",
-            LeverageWarning,
-        )
+        warn_about(fit, mean_group=self._method == "mean-group")

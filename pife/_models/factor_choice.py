@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,7 +15,7 @@ from pife._estimators.principal.degenerate import describe_runaway
 from pife._estimators.principal.problem import PrincipalProblem
 from pife._messages import count, warn
 from pife._models.pcife_checks import warn_about_choice
-from pife._options import MOST_STARTS, generator, one_of, whole_number
+from pife._options import MOST_STARTS, generator, one_of, one_or_more, whole_number
 from pife._panel.recipe import Recipe
 from pife._typing import Floats, Seed
 from pife.exceptions import FactorCountWarning, OptionError
@@ -57,16 +57,39 @@ class FactorChoice:
                     f"{name}={asked} leaves no degrees of freedom with {n_entities:,} entities, "
                     f"{n_periods:,} periods and {problem.nobs:,} rows. Use at most {most}."
                 )
+        if self.n_factors == "ED" and (self.max_factors or 1) > problem.most_for_ed:
+            mend = "Use another criterion, or a number"
+            if problem.most_for_ed:
+                mend = f"Use max_factors={problem.most_for_ed} or less"
+            raise OptionError(
+                f"n_factors='ED' reads five eigenvalues beyond max_factors, and {n_entities:,} "
+                f"entities over {n_periods:,} periods give too few. {mend}."
+            )
 
-    def cap(self, cores: Cores) -> int:
+    def cap(self, cores: Cores, criterion: str) -> int:
         """Return the most factors that a criterion may choose."""
-        return self.max_factors or cores.default_cap()
+        cap = self.max_factors or cores.default_cap()
+        return min(cap, cores.whole.most_for_ed) if criterion == "ED" else cap
+
+    def to_try(self, problem: PrincipalProblem, given: Iterable[int] | None) -> list[int]:
+        """Return the numbers of factors for `sensitivity`."""
+        if given is None:
+            most = self.max_factors or Cores(problem, read_starts(None, 0)).default_cap()
+            if not self.max_factors:
+                # Whether the estimates have settled shows only beyond the fit's own number.
+                most = max(most, (most if isinstance(self.n_factors, str) else self.n_factors) + 2)
+            return list(range(min(most, problem.most_factors) + 1))
+        # A range is read lazily, so that one past the limit is refused at once.
+        counts = given if isinstance(given, range) else one_or_more(given)
+        return sorted(
+            {whole_number("Each n_factors", k, 0, most=problem.most_factors) for k in counts}
+        )
 
     def choose(self, cores: Cores, recipe: Recipe) -> tuple[int, Choice | None]:
         """Return the number of factors to fit, and how a criterion led to it."""
         if not isinstance(self.n_factors, str):
             return int(self.n_factors), None
-        cap = self.cap(cores)
+        cap = self.cap(cores, self.n_factors)
         key = cores.starts(cores.to_choose(cap)).tobytes()
         if key not in self._chosen:
             (self._chosen[key],) = cores.choose([self.n_factors], cap)

@@ -24,9 +24,9 @@ from pife._messages import warn
 from pife._models.backends import Backend, InMemory, open_formula
 from pife._models.base import Model
 from pife._models.basis_options import BasisOptions
-from pife._options import checked_keywords, first_or_named, flag, one_of, significance, some_of
+from pife._options import checked_keywords, flag, one_of, significance, some_of
 from pife._panel.source import Source
-from pife._plots.estimates import plot_sensitivity
+from pife._plots import sensitivity as figures
 from pife._progress import at_step, progress_bar
 from pife._results.panel_ife import PanelIFEResults
 from pife._sieve.families import FAMILIES, SMOOTH_FAMILIES
@@ -278,13 +278,17 @@ class PanelIFE(Model):
         *,
         variable: str | None = None,
         level: float = 0.95,
+        panels: bool = False,
         **options: Any,
-    ) -> Axes:
-        """Plot one coefficient, by default the first, over ``sensitivity(**options)``."""
-        chosen = first_or_named("variable", variable, self.exog_names)
+    ) -> Any:
+        """Plot one coefficient, by default the first, over ``sensitivity(**options)``.
+
+        With ``panels=True``, plot each in a panel, and take and return an array of axes.
+        """
+        variables = figures.variables_to_plot(self.exog_names, variable, panels)
         table = self.sensitivity(level=level, **options)
-        rows = table[table.index.get_level_values("variable") == chosen].droplevel("variable")
-        return plot_sensitivity(ax, rows, chosen, significance(None, level), self._fit.sieve.size)
+        alpha, draw = significance(None, level), figures.across_bases(self._fit.sieve.size)
+        return figures.plot_sensitivity(ax, table, variables, alpha, draw, in_panels=panels)
 
     def _configure(
         self, basis: str, n_basis: int | str | None, drop_absorbed: bool, method: str

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 import functools
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
@@ -17,6 +18,7 @@ from pife._covariance.conventional import Robust, Unadjusted
 from pife._covariance.jackknife import RefittingJackknife
 from pife._covariance.refitting import RefittingBootstrap
 from pife._covariance.two_way import TwoWay
+from pife._diagnostics.sensitivity import across_factors
 from pife._estimators.identification import describe_known
 from pife._estimators.principal.core import Cores
 from pife._estimators.principal.criteria import CRITERIA
@@ -24,6 +26,7 @@ from pife._estimators.principal.fit import fit_principal
 from pife._estimators.principal.problem import Check, Level, PrincipalProblem
 from pife._estimators.principal.refit import Refit
 from pife._known.part import KnownPart
+from pife._messages import collected_warnings
 from pife._models.backends import InMemory
 from pife._models.base import Model
 from pife._models.basis_options import BasisOptions
@@ -34,14 +37,18 @@ from pife._models.pcife_checks import (
     read_level,
     warn_about,
 )
-from pife._options import checked_keywords, flag, one_of
+from pife._options import checked_keywords, flag, one_of, significance
 from pife._panel.panel import Panel
 from pife._panel.source import Source
+from pife._plots import sensitivity as figures
 from pife._progress import progress_bar
 from pife._results.pcife import PCIFEResults
 from pife._sieve.terms import Sieve
 from pife._typing import FrameLike, Seed
 from pife.exceptions import OptionError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _COVARIANCES: dict[str, type[Covariance]] = {
     "clustered": ClusteredWithoutLeverage,
@@ -67,7 +74,7 @@ class PCIFE(Model):
     n_factors : int or str
         The number of factors, which may be zero, or the criterion that chooses it:
         ``"PC1"``, ``"PC2"``, ``"PC3"``, ``"IC1"``, ``"IC2"``, ``"IC3"``, ``"BIC3"``,
-        ``"ER"`` or ``"GR"``.
+        ``"ER"``, ``"GR"`` or Onatski's ``"ED"``.
     max_factors : int, optional
         The most that a criterion may choose; by default ``round(sqrt(min(N, T)))``.
     entity_effects, time_effects : bool
@@ -214,8 +221,8 @@ class PCIFE(Model):
         bias_correction : bool or "dynamic"
             True adds Bai's two terms, for variances that differ over entities and
             periods. ``"dynamic"`` also adds Moon and Weidner's, for a lagged outcome or
-            any regressor that responds to past errors. Both need a balanced panel with
-            no weights, and serially uncorrelated errors.
+            any regressor that responds to past errors. Both need serially uncorrelated
+            errors. With gaps they are Su, Wang and Wang's.
         bandwidth : int, optional
             The lags in Moon and Weidner's term; by default ``floor(4 (T/100)^(2/9))``.
         n_starts : int, optional
@@ -275,20 +282,81 @@ class PCIFE(Model):
         -------
         pandas.DataFrame
             One row per criterion: ``n_factors``, ``at_cap`` (whether that is
-            `max_factors`), ``resid_ss``, ``converged``, and each coefficient.
+            `max_factors`), ``resid_ss``, ``converged``, and each coefficient. ``"ED"`` is left
+            out of a panel that is too small for it.
         """
         cores = Cores(self._problem, read_starts(n_starts, seed))
-        cap = self._factors.cap(cores)
+        cap, cap_of_ed = (self._factors.cap(cores, name) for name in ("IC2", "ED"))
 
+        @functools.cache
         def row(k: int) -> list[object]:
             fit = fit_principal(cores.to_fit(k).problem, cores.search(k), self.exog_names)
-            return [k, k == cap, fit.resid_ss, fit.search.best.converged, *fit.params]
+            return [fit.resid_ss, fit.search.best.converged, *fit.params]
 
         with self._room(), progress_bar("PCIFE"):
-            chosen = cores.choose(list(CRITERIA), cap)
-            rows = list(map(functools.cache(row), chosen))
+            caps = {name: cap for name in CRITERIA if name != "ED"}
+            chosen = cores.choose(list(caps), cap)
+            if cap_of_ed:
+                caps["ED"] = cap_of_ed
+                chosen += cores.choose(["ED"], cap_of_ed)
+            rows = [[k, k == most, *row(k)] for k, most in zip(chosen, caps.values(), strict=True)]
         columns = ["n_factors", "at_cap", "resid_ss", "converged", *self.exog_names]
-        return pd.DataFrame(rows, pd.Index(CRITERIA, name="criterion"), columns)
+        return pd.DataFrame(rows, pd.Index(list(caps), name="criterion"), columns)
+
+    def sensitivity(
+        self, *, n_factors: Iterable[int] | None = None, level: float = 0.95, **options: Any
+    ) -> pd.DataFrame:
+        """Refit with each number of factors.
+
+        Too few factors bias the estimates, and too many mainly cost precision. So trust
+        coefficients that settle as the number grows.
+
+        Parameters
+        ----------
+        n_factors : list of int, optional
+            The numbers to try. By default, from zero to `max_factors` if that was given, and
+            else to at least two more than the model can have.
+        level : float
+            The intervals' coverage.
+        **options
+            Those of `fit`, such as ``cov_type`` and ``bias_correction``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of ``tidy()``, ``resid_ss`` and ``converged``, indexed by ``n_factors``
+            and ``variable``. A fit that is not identified is left out, with a warning.
+        """
+
+        def fit_with(k: int) -> PCIFEResults:
+            model = copy.copy(self)
+            model._factors = FactorChoice(k, None)
+            return model.fit(**options)
+
+        alpha, counts = significance(None, level), self._factors.to_try(self._problem, n_factors)
+        with progress_bar("PCIFE", shown=bool(options.get("progress", True))):
+            return across_factors(counts, fit_with, alpha)
+
+    def plot_sensitivity(
+        self,
+        ax: Axes | None = None,
+        *,
+        variable: str | None = None,
+        level: float = 0.95,
+        panels: bool = False,
+        **options: Any,
+    ) -> Any:
+        """Plot one coefficient, by default the first, over ``sensitivity(**options)``.
+
+        With ``panels=True``, plot each in a panel, and take and return an array of axes.
+        """
+        variables = figures.variables_to_plot(self.exog_names, variable, panels)
+        table = self.sensitivity(level=level, **options)
+        cores = Cores(self._problem, read_starts(options.get("n_starts"), options.get("seed", 0)))
+        with self._room(), collected_warnings(), progress_bar("PCIFE"):
+            own, _ = self._factors.choose(cores, self._sample.recipe)
+        alpha, draw = significance(None, level), figures.across_factors(own)
+        return figures.plot_sensitivity(ax, table, variables, alpha, draw, in_panels=panels)
 
     def _configure(
         self, n_factors: int | str, max_factors: int | None, center: bool, drop_absorbed: bool
@@ -349,7 +417,7 @@ class PCIFE(Model):
         with progress_bar("PCIFE", shown=progress):
             n_factors, choice = self._factors.choose(cores, self._sample.recipe)
             core = cores.to_fit(n_factors)
-            correction = read_correction(self._sample, core.problem, bias_correction, bandwidth)
+            correction = read_correction(self._sample, bias_correction, bandwidth)
             searched = cores.search(n_factors)
             on_core = fit_principal(core.problem, searched, self.exog_names, correction)
             fit = core.widen(on_core)

@@ -74,22 +74,13 @@ def check_levels(panel: Panel) -> None:
             )
 
 
-def read_correction(
-    panel: Panel, core: PrincipalProblem, kind: bool | str, bandwidth: int | None
-) -> Correction | None:
+def read_correction(panel: Panel, kind: bool | str, bandwidth: int | None) -> Correction | None:
     """Read `bias_correction`, refusing it where its theory does not hold."""
     dynamic = isinstance(kind, str) and bool(one_of("bias_correction", kind, ["dynamic"]))
     if bandwidth is not None and not dynamic:
         raise OptionError("bandwidth belongs to bias_correction='dynamic'. Add that, or remove it.")
     if not dynamic and not flag("bias_correction", kind):
         return None
-    balanced = core.nobs == core.shape[0] * core.shape[1]
-    if not balanced or panel.weighted:
-        raise OptionError(
-            "The bias correction is derived for a balanced panel with no weights, and this one "
-            f"has {'weights' if balanced else 'gaps'}. Fit without it, or on a balanced, "
-            "unweighted part of the data."
-        )
     if not dynamic and panel.recipe.formula.has_lagged_outcome:
         raise OptionError(
             "bias_correction=True assumes strictly exogenous regressors, which a lagged "
@@ -97,7 +88,9 @@ def read_correction(
         )
     calendar = panel.index.calendar
     lags = whole_number("bandwidth", choose_bandwidth(bandwidth, calendar), 1) if dynamic else 0
-    return Correction([calendar.earlier(k + 1, "bias_correction='dynamic'") for k in range(lags)])
+    if dynamic:
+        calendar.require_step("bias_correction='dynamic'")
+    return Correction(lags)
 
 
 def warn_about_choice(problem: PrincipalProblem, criterion: str, chosen: int, cap: int) -> None:
@@ -107,15 +100,16 @@ def warn_about_choice(problem: PrincipalProblem, criterion: str, chosen: int, ca
     if chosen == cap and (min(problem.shape) < _FEWEST_FOR_CRITERIA or cap == problem.most_factors):
         warn(
             f"{chose}, the most that it was allowed, as criteria tend to with only {n_entities:,} "
-            f"entities and {n_periods:,} periods. PCIFE needs many of both. Give n_factors as a "
-            "number, and compare the fit with n_factors=0 and with PanelIFE.",
+            f"entities and {n_periods:,} periods. PCIFE needs many of both. See with the model's "
+            "sensitivity() whether the estimates settle as the factors grow, give n_factors as a "
+            "number, and compare the fit with PanelIFE.",
             FactorCountWarning,
         )
     elif chosen == cap:
         warn(
-            f"{chose}, the most that it was allowed, so the cap may have decided. Raise "
-            "max_factors, compare the criteria with factor_criteria(), or give n_factors as "
-            "a number.",
+            f"{chose}, the most that it was allowed, so the cap may have decided. See with the "
+            "model's sensitivity() whether the estimates settle as the factors grow, and give "
+            "n_factors as a number; or raise max_factors.",
             FactorCountWarning,
         )
 

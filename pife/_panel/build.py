@@ -104,7 +104,7 @@ def evaluate_rows(source: Source, rows: Rows) -> tuple[Variables, Missing]:
         beside[Cause("weights of zero")] = source.weights == 0
     if source.clusters is not None:
         beside[Cause("clusters")] = source.clusters.isna().to_numpy()
-    return variables, pooled([missing, beside])
+    return variables, pooled([missing, beside, source.unusable])
 
 
 def _in_sample(source: Source, given: Rows, variables: Variables, rows: Bools) -> Variables:

@@ -6,7 +6,7 @@ from pife._data.periods import CONSECUTIVE
 from pife._formula.learned import Notes
 from pife._formula.values import Cause, Missing
 from pife._messages import count, listing, warn
-from pife.exceptions import DataError, MissingValueWarning
+from pife.exceptions import DataError, MissingValueWarning, SpecificationWarning
 
 _UNDEFINED = "such as the log or root of a negative number, 0 / 0, or a label that a map lacks"
 
@@ -35,7 +35,7 @@ def report_dropped(by_cause: Mapping[Cause, int], n_kept: int, n_given: int) -> 
 
 
 def report_notes(notes: Notes) -> None:
-    """Warn of whole periods that a lag loses, and of values that a summary passes over."""
+    """Warn of whole periods that a lag loses, of doubtful events, and of values passed over."""
     for lost, functions, side in [
         (notes.periods_after_gaps, "lag() or diff()", "an earlier"),
         (notes.periods_before_gaps, "lead()", "a later"),
@@ -46,6 +46,13 @@ def report_notes(notes: Notes) -> None:
                 f"calendar has {side} period that the data lack. {CONSECUTIVE}",
                 MissingValueWarning,
             )
+    for term, events in notes.doubtful_events.items():
+        warn(
+            f"{term!r} takes {listing(sorted(events), most=10)} as real times of treatment, at or "
+            "beyond the ends of the data. If one is a code for 'never', make it missing, as with "
+            "first.mask(first == code).",
+            SpecificationWarning,
+        )
     for name, number in notes.left_out_of_summaries.items():
         warn(
             f"entity_mean() or initial() passes over {count(number, 'row')} in which {name} has "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from pife._data.labels import plain_labels, refuse_lookalikes, refuse_missing_ma
 from pife._data.table import Table, read_table, representative_rows
 from pife._formula.environment import Namespace
 from pife._formula.parse import Formula, Loadings, column_factor, parse_formula
+from pife._formula.values import Missing
 from pife._messages import count, show
 from pife._options import flag
 from pife._typing import Floats, FrameLike
@@ -23,13 +24,17 @@ from pife.exceptions import DataError
 
 @dataclass(frozen=True)
 class Source:
-    """A formula with its data. `weights` and `clusters` have one value per row."""
+    """A formula with its data. `weights` and `clusters` have one value per row.
+
+    The model may find more rows `unusable` than the formula does.
+    """
 
     formula: Formula
     table: Table
     namespace: Namespace
     weights: Floats | None = None
     clusters: pd.Series | None = None
+    unusable: Missing = field(default_factory=Missing)
 
     @classmethod
     def from_formula(
@@ -95,7 +100,7 @@ class Source:
         """Attach weights, given by row, by entity or as a column's name."""
         if weights is None:
             return self
-        values = require_numbers(self._by_row(weights, "weights"), "weights").copy()
+        values = require_numbers(self.by_row(weights, "weights"), "weights").copy()
         bad = np.flatnonzero((values < 0) | np.isinf(values))
         if len(bad):
             raise DataError(
@@ -107,7 +112,7 @@ class Source:
 
     def with_clusters(self, clusters: FrameLike) -> Source:
         """Attach groups of entities, given by row, by entity or as a column's name."""
-        column, index = self._by_row(clusters, "clusters"), self.table.index
+        column, index = self.by_row(clusters, "clusters"), self.table.index
         check_groups(column)
         _, clash = representative_rows(column, index.entity, len(index.entities))
         if clash is not None:
@@ -117,7 +122,8 @@ class Source:
             )
         return replace(self, clusters=column)
 
-    def _by_row(self, values: FrameLike, role: str) -> pd.Series:
+    def by_row(self, values: FrameLike, role: str) -> pd.Series:
+        """Match a column's name, or values given beside the data, to the rows."""
         column = alignment.by_row(self.table, values, role)
         alignment.refuse_reordered(self.table, values, column, role)
         return column

@@ -6,7 +6,10 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from pife._messages import import_extra
+from pife._typing import Floats
 from pife.exceptions import OptionError
 
 if TYPE_CHECKING:
@@ -31,6 +34,36 @@ def axes(ax: Axes | None, height: float = 3.8) -> Axes:
     return new
 
 
+def panels(ax: Any, n_panels: int, n_columns: int, height: float) -> Any:
+    """Return an array of the user's axes, or of a new figure's with rows of this `height`."""
+    if ax is not None:
+        given = np.array(ax, dtype=object).ravel()
+        if len(given) != n_panels:
+            raise OptionError(
+                f"With panels=True, ax must be {n_panels} axes, one for each coefficient; got "
+                f"{len(given)}. Or leave it out."
+            )
+        return np.array([axes(one) for one in given], dtype=object)
+    pyplot = import_extra("matplotlib.pyplot", "plot", "Plotting")
+    n_columns = min(n_columns, n_panels)
+    n_rows = -(-n_panels // n_columns)
+    figure = pyplot.figure(figsize=(6.4, 0.7 + height * n_rows), layout="constrained")
+    grid = [figure.add_subplot(n_rows, n_columns, j + 1) for j in range(n_panels)]
+    for one in grid:
+        one.spines[["top", "right"]].set_visible(False)
+    return np.array(grid, dtype=object)
+
+
+def offsets(n_series: int) -> Floats:
+    """Spread series around a whole number, so that their intervals do not overlap."""
+    return (np.arange(n_series) - (n_series - 1) / 2) * 0.7 / n_series
+
+
+def percent(alpha: float) -> str:
+    """Write an interval's level."""
+    return f"{100 * (1 - alpha):g}%"
+
+
 def literal(name: object) -> str:
     """Keep matplotlib from reading a user's name as mathematics."""
     return str(name).replace("$", r"\$")
@@ -43,16 +76,26 @@ def markers() -> Iterator[str]:
 
 def legend_above(ax: Axes, handles: Sequence[Any], names: Sequence[object]) -> None:
     """Put the legend in a row above the axes, where it hides nothing."""
+    _legend(ax, handles, names, loc="lower left", bbox_to_anchor=(0, 1))
+
+
+def legend_of_panels(grid: Any, handles: Sequence[Any], names: Sequence[object]) -> None:
+    """Put one legend above all panels."""
+    figure = grid[0].figure
+    has_room = type(figure.get_layout_engine()).__name__.startswith("Constrained")
+    _legend(figure, handles, names, loc=f"{'outside ' if has_room else ''}upper center")
+
+
+def _legend(owner: Any, handles: Sequence[Any], names: Sequence[object], **place: Any) -> None:
     lengths = [len(str(name)) + 7 for name in names]
     fits = sum(lengths) <= _LEGEND_CHARACTERS
-    legend = ax.legend(
+    legend = owner.legend(
         handles,
         ["name"] * len(names),
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
         ncols=len(names) if fits else max(1, _LEGEND_CHARACTERS // max(lengths)),
         frameon=False,
         borderaxespad=0.2,
+        **place,
     )
     # Set afterwards, as matplotlib hides a name that starts with an underscore.
     for text, name in zip(legend.get_texts(), names, strict=True):

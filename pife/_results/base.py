@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,13 @@ import pandas as pd
 from pife._covariance.inference import HypothesisTest
 from pife._diagnostics.dependence import NULL, random_sign_cd
 from pife._diagnostics.plain_cd import has_one_mean, plain_cd
-from pife._estimates.estimates import Estimates
+from pife._estimates.derived import Derived
 from pife._estimates.factors import Factors
 from pife._estimators.variation import Variation
 from pife._messages import warn
 from pife._options import checked_keywords, first_or_named, flag, significance, some_of
 from pife._plots.estimates import plot_bootstrap, plot_coefficients
+from pife._plots.event_study import plot_event_study
 from pife._plots.factors import plot_factors, plot_scree
 from pife._tables.maketables_view import MaketablesView
 from pife._tables.summary import Description, Summary
@@ -29,9 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _ELSEWHERE = {
-    "t_test": "Use contrast('a - b').",
-    "f_test": "Use wald_test('a = b = 0').",
-    "f_statistic": "Use wald_test('a = b = 0').",
+    "f_statistic": "Use f_test('a = b = 0').",
     "rsquared_within": "rsquared is the share explained after the effects and factors.",
     "estimated_effects": "See factors() and fitted_values.",
     "plot_loadings": "Only PanelIFE has loading functions; see factors().loadings.",
@@ -39,7 +38,7 @@ _ELSEWHERE = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Results(Estimates, ABC):
+class Results(Derived, ABC):
     """What every model's ``fit`` returns.
 
     Results are immutable, and answer to the names of both linearmodels and statsmodels.
@@ -121,7 +120,8 @@ class Results(Estimates, ABC):
         *,
         variables: Sequence[str] | None = None,
         level: float = 0.95,
-    ) -> Axes:
+        panels: bool = False,
+    ) -> Any:
         """Plot the coefficients with their intervals. For several fits, see `compare`.
 
         Parameters
@@ -132,6 +132,9 @@ class Results(Estimates, ABC):
             The coefficients to show. By default, all.
         level : float
             The intervals' coverage.
+        panels : bool
+            Whether each coefficient gets a panel with a scale of its own. Use it where their
+            sizes differ. `ax` and the result are then arrays of axes.
 
         Returns
         -------
@@ -139,7 +142,14 @@ class Results(Estimates, ABC):
         """
         alpha = significance(None, level)
         table = self.tidy(alpha).loc[some_of("variables", variables, self._sample.names)]
-        return plot_coefficients(ax, pd.concat({"": table}), alpha)
+        return plot_coefficients(ax, pd.concat({"": table}), alpha, in_panels=panels)
+
+    @checked_keywords
+    def plot_event_study(
+        self, ax: Axes | None = None, *, level: float = 0.95, term: str | None = None
+    ) -> Axes:
+        """Plot ``event_study(level=level, term=term)``. For several fits, see `compare`."""
+        return plot_event_study(ax, {"Estimate": self}, term, significance(None, level), {})
 
     @checked_keywords
     def plot_bootstrap(

@@ -10,6 +10,7 @@ import pandas as pd
 from pife._estimates.factors import Factors
 from pife._estimators.correlated.fit import CorrelatedFit
 from pife._estimators.variation import Variation
+from pife._messages import count
 from pife._options import checked_keywords
 from pife._panel.new_data import read_new_rows
 from pife._results.base import Results
@@ -27,14 +28,22 @@ class CCEResults(Results):
     """
 
     _fit: CorrelatedFit
+    # The same as `_fit`, unless there is a bias correction.
+    _corrected: CorrelatedFit
     _mean_group: bool
 
     @property
     def entity_params(self) -> pd.DataFrame:
         """Each entity's own slopes; NaN where its rows do not determine them."""
-        fit = self._fit
+        fit = self._corrected
         slopes = np.where(fit.has_own[:, None], fit.params + fit.own @ fit.root.T, np.nan)
         return pd.DataFrame(slopes, self._sample.recipe.entities.copy(), self._sample.names)
+
+    @property
+    def lags(self) -> int:
+        """The number of lags of the averages."""
+        given = self._fit.averages.given
+        return 0 if given is None else given.n_lags
 
     @property
     def df_resid(self) -> int:
@@ -97,24 +106,38 @@ class CCEResults(Results):
             return np.asarray(fit.rows[-1])
         return fit.less_slopes(fit.rows, fit.own_or_mean)
 
+    @property
+    def _has_averages(self) -> bool:
+        return self._fit.averages.count(len(self._params)) > 0
+
     def _variation(self) -> Variation:
         return Variation.of(self._fit.panel, self._fit.absorber.known)
 
     def _removed(self) -> tuple[Floats, int]:
         # The averages hold y's own, so each period's residuals sum to about zero.
-        return self._fit.absorber.known.series, 1
+        return self._fit.absorber.known.series, int(self._has_averages)
 
     def _describe(self) -> Description:
-        fit, formula = self._fit, self._sample.recipe.formula
+        fit, formula = self._corrected, self._sample.recipe.formula
         facts = {
             "Method": "Mean group" if self._mean_group else "Pooled",
             "Averages": Figure(fit.n_controls - fit.observed.shape[1]),
             "Effects": name_effects(formula),
         }
         notes = describe_terms(formula)
+        if fit.shift is not None:
+            facts["Bias correction"] = "Half-panel"
+        if given := fit.averages.given:
+            notes.append(
+                f"Averaged over all rows given: {', '.join(given.names)}; "
+                f"{count(given.n_lags, 'lag')}."
+            )
         if self.cov_type == "nonparametric" and not fit.has_own.all():
             notes.append(
                 f"The mean of the entities' slopes is over the {fit.has_own.sum():,} that have "
                 "slopes of their own."
             )
+        if not self._has_averages:
+            del facts["Method"]
+            return Description("Mean group" if self._mean_group else "Fixed effects", facts, notes)
         return Description("CCE", facts, notes)

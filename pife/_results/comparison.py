@@ -1,4 +1,4 @@
-"""Set the results of pife and of linearmodels side by side."""
+"""Set the results of pife and of other packages side by side."""
 
 from __future__ import annotations
 
@@ -6,11 +6,12 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from pife._options import checked_keywords, one_of, significance, some_of
 from pife._plots.estimates import plot_coefficients
+from pife._plots.event_study import plot_event_study
 from pife._results.base import Results
+from pife._results.foreign import read_foreign
 from pife._tables.comparison import PRECISIONS, ComparisonTable, Entry, Style
 from pife._tables.convergence import warn_unconverged
 from pife._tables.layout import Figure, Own, Row, join
@@ -30,14 +31,30 @@ _OTHER_STATS = ("Basis", "Functions (J)", "Basis rank", "Time periods", "R-squar
 class Comparison(ComparisonTable):
     """What `compare` returns: a table that prints, exports and plots."""
 
+    # Only the fits with an event study are kept, as a fit holds its data.
+    _studies: dict[str, Results]
+    _labels: dict[str, str]
+
     @property
     def summary(self) -> Comparison:
         """The table itself, under the name that linearmodels gives it."""
         return self
 
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Plot each fit's coefficients with its own intervals, and return the axes."""
-        return plot_coefficients(ax, self.to_frame(), self._style.alpha)
+    @checked_keywords
+    def plot(self, ax: Axes | None = None, *, panels: bool = False) -> Any:
+        """Plot each fit's coefficients with its own intervals, as `Results.plot_coefficients`."""
+        return plot_coefficients(ax, self.to_frame(), self._style.alpha, in_panels=panels)
+
+    @checked_keywords
+    def plot_event_study(self, ax: Axes | None = None, *, term: str | None = None) -> Axes:
+        """Overlay the fits' event studies, as `Results.plot_event_study`."""
+        for name in self._entries:
+            if name not in self._studies:
+                raise OptionError(
+                    f"The fit {name!r} is not one of pife's with an event(...) term. Leave it out; "
+                    "two-way fixed effects are PCIFE with both effects and n_factors=0."
+                )
+        return plot_event_study(ax, self._studies, term, self._style.alpha, self._labels)
 
 
 @checked_keywords
@@ -59,8 +76,8 @@ def compare(
     Parameters
     ----------
     results : dict or list
-        Results of pife's models or of linearmodels' panel models. A dict's keys head the
-        columns, and a list's are numbered.
+        Results of pife's models, linearmodels' panel models, statsmodels' linear regressions or
+        pyfixest. A dict's keys head the columns, and a list's are numbered.
     precision : {"std_errors", "intervals", "tstats", "pvalues"}
         What stands under each coefficient. Intervals and p-values are each fit's own.
     stars : bool or list of float
@@ -94,7 +111,8 @@ def compare(
         significance(alpha, level),
     )
     labels = own_labels(labels)
-    entries = {name: _entry(name, fit, style, labels) for name, fit in _named(results).items()}
+    fits = _named(results)
+    entries = {name: _entry(name, fit, style, labels) for name, fit in fits.items()}
     known = list(dict.fromkeys(name for entry in entries.values() for name in entry.table.index))
     shown = some_of("variables", name_list("variables", variables), known)
     names = {name: labels.get(name, name) for name in shown}
@@ -102,7 +120,14 @@ def compare(
         raise OptionError("labels gives two coefficients the same name. Make them differ.")
     foot = _stats(list(entries.values()), name_list("stats", stats))
     foot += own_rows(rows, list(entries), style.digits)
-    return Comparison(entries, names, foot, style)
+    comparison = Comparison(entries, names, foot, style)
+    comparison._studies = {name: fit for name, fit in fits.items() if _has_events(fit)}
+    comparison._labels = labels
+    return comparison
+
+
+def _has_events(fit: Any) -> bool:
+    return isinstance(fit, Results) and any(c.event for c in fit._sample.recipe.columns)
 
 
 def _stats(entries: list[Entry], stats: Sequence[str] | None) -> list[Row]:
@@ -124,44 +149,38 @@ def _named(results: Any) -> dict[str, Any]:
 
 def _entry(name: str, fit: Any, style: Style, labels: Mapping[str, str]) -> Entry:
     if isinstance(fit, Results):
-        description, formula = fit._describe(), fit._sample.recipe.formula
-        table, dependent, shape = fit.tidy(style.alpha), formula.dependent.name, fit._sample.shape
-        facts = {**description.facts, "Cov. Estimator": fit._inference.name}
-        method = facts.get("Method", "")
-        estimator = f"{description.estimator} {method if method.isupper() else method.lower()}"
-        if facts.get("Bias correction") == "None":
-            del facts["Bias correction"]
-        for row, inside in [("Loadings", formula.loadings), ("Observed factors", formula.factors)]:
-            if inside:
-                terms = (join(":", (labels.get(f.name, f.name) for f in t)) for t in inside)
-                facts[row] = join(", ", terms)
+        table, facts = fit.tidy(style.alpha), _facts(fit, labels)
+        dependent, rsquared = fit._sample.recipe.formula.dependent.name, fit.rsquared
     else:
-        table, facts = _read_linearmodels(name, fit, style.alpha)
-        estimator, dependent = fit.name, str(fit.model.dependent.vars[0])
-        shape = int(fit.entity_info["total"]), int(fit.time_info["total"])
-    sizes = {"Entities": shape[0], "Time periods": shape[1], "No. Observations": int(fit.nobs)}
-    head = {"Dep. Variable": labels.get(dependent, dependent), "Estimator": estimator.strip()}
-    facts["R-squared"] = Figure(f"{fit.rsquared:.{style.digits}f}")
-    facts |= {label: Figure(size) for label, size in sizes.items()}
-    failed = warn_unconverged(fit, f"The fit {name!r}", "its column of the table")
-    return Entry(table, head | facts, converged=not failed)
-
-
-def _read_linearmodels(name: str, fit: Any, alpha: float) -> tuple[pd.DataFrame, dict[str, str]]:
-    from linearmodels.panel.results import PanelResults
-
-    if not isinstance(fit, PanelResults):
-        raise OptionError(
-            f"{name!r} is a {type(fit).__name__}. compare takes what .fit() returns, from "
-            "pife's models or from linearmodels' panel models."
+        found = read_foreign(name, fit, style.alpha)
+        table, facts, dependent, rsquared = (
+            found.table,
+            found.facts,
+            found.dependent,
+            found.rsquared,
         )
-    columns = {
-        "estimate": fit.params,
-        "std_error": fit.std_errors,
-        "statistic": fit.tstats,
-        "df": float(fit.df_resid) if fit._debiased else np.inf,
-        "p_value": fit.pvalues,
+    facts["Dep. Variable"] = labels.get(dependent, dependent)
+    facts["R-squared"] = Figure("" if np.isnan(rsquared) else f"{rsquared:.{style.digits}f}")
+    failed = warn_unconverged(fit, f"The fit {name!r}", "its column of the table")
+    return Entry(table, facts, converged=not failed)
+
+
+def _facts(fit: Results, labels: Mapping[str, str]) -> dict[str, str]:
+    description, formula = fit._describe(), fit._sample.recipe.formula
+    method = description.facts.get("Method", "")
+    estimator = f"{description.estimator} {method if method.isupper() else method.lower()}"
+    facts = {
+        **description.facts,
+        "Estimator": estimator.strip(),
+        "Cov. Estimator": fit._inference.name,
+        "Entities": Figure(fit.n_entities),
+        "Time periods": Figure(fit.n_periods),
+        "No. Observations": Figure(fit.nobs),
     }
-    effects = getattr(fit, "included_effects", [])
-    facts = {"Effects": ", ".join(effects) or "None", "Cov. Estimator": str(fit._cov_type)}
-    return pd.DataFrame(columns).join(fit.conf_int(1 - alpha)).rename(index=str), facts
+    if facts.get("Bias correction") == "None":
+        del facts["Bias correction"]
+    for row, inside in [("Loadings", formula.loadings), ("Observed factors", formula.factors)]:
+        if inside:
+            terms = (join(":", (labels.get(f.name, f.name) for f in t)) for t in inside)
+            facts[row] = join(", ", terms)
+    return facts

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, cast
@@ -19,7 +20,7 @@ from pife._estimators.projected.in_memory import ProjectedFit
 from pife._estimators.projected.pca import projected_pca
 from pife._estimators.projected.prediction import predict_projected
 from pife._estimators.variation import Variation
-from pife._options import checked_keywords
+from pife._options import checked_keywords, significance
 from pife._panel.new_data import read_new_rows
 from pife._plots.loadings import plot_loadings, plot_surface
 from pife._results.base import Results
@@ -172,6 +173,8 @@ class PanelIFEResults(Results):
         characteristic: str | None = None,
         factor: int = 1,
         n_factors: int | None = None,
+        level: float | None = 0.95,
+        labels: bool | Sequence[Hashable] = False,
     ) -> Axes:
         """Plot a loading function along one characteristic, with the entities' loadings.
 
@@ -180,18 +183,24 @@ class PanelIFEResults(Results):
         ax : Axes, optional
             Where to draw. By default, on a new figure.
         characteristic : str, optional
-            A numeric term of ``loadings``; by default the first. The others are averaged
-            out of both the curve and the dots.
+            A term of ``loadings``; by default the first numeric one. A category or a dummy is
+            drawn as groups. The others are averaged out of both the curve and the dots.
         factor : int
             Which factor's loadings, counting from one.
         n_factors : int, optional
             As in `factors`.
+        level : float or None
+            The coverage of the band at each point; None for no band. It takes the entities as
+            independent, and the factors and coefficients as known.
+        labels : bool or list
+            The entities to name; True for all.
 
         Returns
         -------
         matplotlib.axes.Axes
         """
-        return plot_loadings(ax, self.factors(n_factors), factor, characteristic)
+        alpha = None if level is None else significance(None, level)
+        return plot_loadings(ax, self.factors(n_factors), factor, characteristic, alpha, labels)
 
     @checked_keywords
     def plot_surface(
@@ -202,12 +211,13 @@ class PanelIFEResults(Results):
         y: str | None = None,
         factor: int = 1,
         n_factors: int | None = None,
+        labels: bool | Sequence[Hashable] = False,
     ) -> Axes:
         """Map a loading function over two characteristics, with the entities as dots.
 
         Parameters
         ----------
-        ax, factor, n_factors
+        ax, factor, n_factors, labels
             As in `plot_loadings`.
         x, y : str, optional
             Numeric terms of ``loadings``; by default the first two, with latitude upwards.
@@ -216,7 +226,7 @@ class PanelIFEResults(Results):
         -------
         matplotlib.axes.Axes
         """
-        return plot_surface(ax, self.factors(n_factors), factor, x, y)
+        return plot_surface(ax, self.factors(n_factors), factor, (x, y), labels)
 
     @property
     def _on_rows(self) -> ProjectedFit:

@@ -192,7 +192,7 @@ class PCIFEResults(Results):
         facts["Effects"] = "Grand mean" if level is Level.GRAND_MEANS else name_effects(formula)
         facts["Bias correction"] = "None"
         if correction:
-            facts["Bias correction"] = "Moon-Weidner" if correction.earlier else "Bai"
+            facts["Bias correction"] = "Moon-Weidner" if correction.n_lags else "Bai"
         facts["Converged"] = "Yes" if self.converged else "No"
         notes = describe_terms(formula)
         if level is Level.FACTOR:
@@ -219,8 +219,8 @@ class PCIFEResults(Results):
                 )
             if not self._sample.balanced:
                 notes.append("Its penalty counts the rows, where a balanced panel has N times T.")
-        if correction and correction.earlier:
-            notes.append(f"Moon and Weidner's term uses {count(len(correction.earlier), 'lag')}.")
+        if correction and correction.n_lags:
+            notes.append(f"Moon and Weidner's term uses {count(correction.n_lags, 'lag')}.")
         return Description("PCIFE", facts, notes)
 
     def _describe_search(self) -> str:

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import pandas as pd
 
 from pife._options import checked_keywords, flag
-from pife._tables.formats import Printable, latex_table
+from pife._tables.formats import Printable
+from pife._tables.latex_table import latex_table
 from pife._tables.layout import Figure, Grid, Layout, Row, join, number
 
 PRECISIONS = {
@@ -69,6 +70,8 @@ class ComparisonTable(Printable):
     @checked_keywords
     def as_latex(self, *, escape: bool = True) -> str:
         """Return the table as LaTeX, which needs the package booktabs.
+
+        A table that would be wider than an article's text is set tighter, and in smaller type.
 
         Parameters
         ----------

@@ -35,6 +35,11 @@ def pieces_of(text: str) -> tuple[str, ...]:
     return text.pieces if isinstance(text, Joined) else (text,)
 
 
+def one_line(cell: str) -> str:
+    """Turn each run of white space into one space."""
+    return " ".join(cell.split())
+
+
 Row = tuple[str, ...]
 
 

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pife._estimators.correlated.controls import Averages
+from pife._estimators.correlated.slopes import Slopes, slopes_of_entities
 from pife._estimators.identification import Sizes, describe_known, identified_regressors
-from pife._estimators.moments import Moments, grams, scores
+from pife._estimators.moments import Moments
 from pife._estimators.pca import Decomposition, leading_factors
 from pife._estimators.regression import Regression, cross_products, least_squares
 from pife._known.absorber import Absorbed, Absorber, working_copies
 from pife._known.part import KnownPart
-from pife._known.small_regressions import pseudo_roots, solve_rows
-from pife._layout.base import Layout
 from pife._panel.new_data import NewRows
 from pife._panel.panel import Panel
 from pife._typing import Bools, Floats
@@ -26,7 +26,8 @@ class CorrelatedFit(Regression):
 
     `own` (N, Q) holds each entity's slopes less the pooled ones, in the coordinates of
     `Regression`; they mean something only where `has_own`. `noise` (Q + 1,) is each variable's
-    sum of squares that could be rounding.
+    sum of squares that could be rounding. A bias correction changes `own`, and has a `shift` for
+    the pooled `params`.
     """
 
     rows: Floats
@@ -36,6 +37,8 @@ class CorrelatedFit(Regression):
     own: Floats
     has_own: Bools
     noise: Floats
+    averages: Averages
+    shift: Floats | None = None
 
     @property
     def n_controls(self) -> int:
@@ -54,7 +57,24 @@ class CorrelatedFit(Regression):
 
     def estimate(self, *, mean_group: bool) -> Floats:
         """Return the mean group's coefficients, or the pooled ones."""
-        return self.params + self.root @ self.mean_own if mean_group else self.params
+        if mean_group:
+            return self.params + self.root @ self.mean_own
+        return self.params if self.shift is None else self.params + self.shift
+
+    def less_bias(self) -> CorrelatedFit:
+        """Correct the slopes by the half-panel jackknife."""
+        panel, ticks = self.panel, self.calendar.require_order("bias_correction='jackknife'")
+        whole = Slopes(self.params, self.params + self.own @ self.root.T, self.has_own)
+        with panel.footprint.reserve("The half-panel jackknife", copies=len(self.rows) + 9):
+            found = whole.less_bias(panel.layout, panel.data, self.absorber.known, self.root, ticks)
+        if np.isnan(found.pooled).any():
+            raise IdentificationError(
+                "The half-panel jackknife fits each half of an entity's periods alone, and one "
+                f"half cannot determine every coefficient beside the entity's {self.n_controls} "
+                "controls. Use fewer lags or regressors, or no bias correction."
+            )
+        own = np.linalg.solve(self.root, (found.own - self.params).T).T
+        return replace(self, own=own, has_own=found.has_own, shift=found.pooled - self.params)
 
     def slopes(self, *, mean_group: bool) -> Floats:
         """Return the coefficients (N, Q) behind each entity's residuals."""
@@ -93,23 +113,25 @@ class CorrelatedFit(Regression):
         return errors, self.absorber.remove(errors)
 
 
-def fit_correlated(panel: Panel, *, drop_absorbed: bool) -> CorrelatedFit:
+def fit_correlated(panel: Panel, averages: Averages, *, drop_absorbed: bool) -> CorrelatedFit:
     """Regress each entity's columns on their periods' averages, then pool what is left."""
     known, layout = KnownPart.of(panel.recipe), panel.layout
     copies, size = working_copies(known, layout), len(panel.data)
-    per_entity = 3 * size**2 + (known.n_series + size) * (3 * known.n_series + 4 * size)
+    n_averages = averages.count(size)
+    n_series = min(known.n_series + n_averages, layout.n_periods)
+    per_entity = 3 * size**2 + n_series * (3 * n_series + size)
     with panel.footprint.reserve("CCE", copies=copies, floats=layout.n_entities * per_entity):
         sizes = Sizes.of(layout, panel.data, _within_entities(panel), panel.rounding)
-        means = averages(layout, panel.data, known.series, sizes.noise)
-        absorber = Absorber.build(known.with_series(means), layout)
-    _require_periods(panel, known, absorber)
+        controls = averages.added_to(known, layout, panel.data, sizes.noise, panel.recipe.periods)
+        absorber = Absorber.build(controls, layout)
+    _require_periods(panel, known, absorber, n_averages)
     rows, _ = absorber.residuals(panel.data)
     gram = cross_products(rows)
-    controls = describe_known(panel.recipe.formula, "the periods' averages")
-    kept = identified_regressors(gram, sizes, panel.recipe.columns, controls, drop=drop_absorbed)
+    name = describe_known(panel.recipe.formula, *(["the periods' averages"] if n_averages else []))
+    kept = identified_regressors(gram, sizes, panel.recipe.columns, name, drop=drop_absorbed)
     if len(kept) < len(panel.names):
-        # A dropped regressor takes its average with it.
-        return fit_correlated(panel.keep_regressors(kept), drop_absorbed=drop_absorbed)
+        # A dropped regressor takes its average over the sample with it.
+        return fit_correlated(panel.keep_regressors(kept), averages, drop_absorbed=drop_absorbed)
     params, root = least_squares(rows, gram)
     moments = Moments.from_rows(layout, rows)
     own, has_own = slopes_of_entities(moments.plain, absorber)
@@ -130,15 +152,8 @@ def fit_correlated(panel: Panel, *, drop_absorbed: bool) -> CorrelatedFit:
         own=own,
         has_own=has_own,
         noise=sizes.noise,
+        averages=averages,
     )
-
-
-def slopes_of_entities(moments: Floats, absorber: Absorber) -> tuple[Floats, Bools]:
-    """Return `own` and `has_own` from the entities' moments (N, Q + 1, Q + 1)."""
-    information = grams(moments)
-    roots = pseudo_roots(information, np.einsum("nqq->n", information) + 1e-6 / len(information))
-    determined = np.asarray(roots.any(axis=1)).all(axis=1)
-    return solve_rows(roots, scores(moments)), determined & (absorber.exact_rows == 0)
 
 
 def _within_entities(panel: Panel) -> Floats:
@@ -150,23 +165,13 @@ def _within_entities(panel: Panel) -> Floats:
     return np.array(squares)
 
 
-def averages(layout: Layout, data: Floats, series: Floats, noise: Floats) -> Floats:
-    """Return the variables' averages in each period, less the known `series`; (T, any)."""
-    means = np.array([layout.period_means(values) for values in data])
-    means -= means.mean(axis=1, keepdims=True)
-    means -= means @ series @ series.T
-    # An average that the known series explain, but for rounding, adds nothing to them.
-    varying = (means**2 @ layout.rows_per_period) > noise
-    return np.asarray(means[varying].T)
-
-
-def _require_periods(panel: Panel, known: KnownPart, absorber: Absorber) -> None:
+def _require_periods(panel: Panel, known: KnownPart, absorber: Absorber, n_averages: int) -> None:
     if panel.nobs - absorber.rank > len(panel.names):
         return
-    n_averages = len(panel.data)
     others = f", {known.n_series - 1} observed series" if known.n_series > 1 else ""
     raise IdentificationError(
         f"CCE fits a constant{others} and {n_averages} averages to each entity, so it needs more "
         f"than {n_averages + known.n_series} periods per entity, and the sample has at most "
-        f"{panel.layout.rows_per_entity.max()}. Use PanelIFE, which suits short panels."
+        f"{panel.layout.rows_per_entity.max()}. Use fewer averages, or PanelIFE, which suits "
+        "short panels."
     )

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pife._estimators.correlated.fit import CorrelatedFit, averages, slopes_of_entities
-from pife._estimators.regression import cross_products, least_squares
-from pife._known.absorber import Absorber
+from pife._data.periods import Calendar
+from pife._estimators.correlated.controls import Averages
+from pife._estimators.correlated.fit import CorrelatedFit
+from pife._estimators.correlated.slopes import Slopes
 from pife._known.part import KnownPart
-from pife._known.projection import EXACT_FIT
 from pife._layout.base import Layout
 from pife._layout.choose import take_entities
 from pife._typing import Bools, Floats
@@ -19,14 +19,17 @@ from pife._typing import Bools, Floats
 
 @dataclass(frozen=True)
 class CorrelatedRefit:
-    """All that a refit needs. The `known` part is the formula's, without the averages."""
+    """All that a refit needs. The `known` part is the formula's, without the `averages`."""
 
     data: Floats
     layout: Layout
+    calendar: Calendar
     known: KnownPart
+    averages: Averages
     noise: Floats
     root: Floats
     mean_group: bool
+    corrected: bool
     estimate: Floats
     entities: pd.Index
     counted: Bools
@@ -37,29 +40,31 @@ class CorrelatedRefit:
         return cls(
             data=fit.panel.data,
             layout=fit.panel.layout,
+            calendar=fit.calendar,
             known=KnownPart.of(fit.panel.recipe),
+            averages=fit.averages,
             noise=fit.noise,
             root=fit.root,
             mean_group=mean_group,
+            corrected=fit.shift is not None,
             estimate=fit.estimate(mean_group=mean_group),
             entities=fit.panel.recipe.entities,
             counted=fit.has_own if mean_group else fit.counted,
         )
 
     def without(self, left_out: Bools) -> tuple[Floats, bool]:
-        failure, kept = (np.full(len(self.estimate), np.nan), True), np.flatnonzero(~left_out)
+        kept = np.flatnonzero(~left_out)
         layout, pick, periods = take_entities(self.layout, kept)
-        data, known = pick(self.data), self.known.take(kept, periods)
-        means = averages(layout, data, known.series, self.noise)
-        absorber = Absorber.build(known.with_series(means), layout)
-        rows, _ = absorber.residuals(data)
-        gram = cross_products(rows)
-        if np.linalg.eigvalsh(self.root.T @ gram[:-1, :-1] @ self.root)[0] < EXACT_FIT:
-            return failure
-        params, root = least_squares(rows, gram)
-        if self.mean_group:
-            own, has_own = slopes_of_entities(layout.entity_products(rows), absorber)
-            if not has_own.any():
-                return failure
-            params = params + root @ own[has_own].mean(axis=0)
-        return params - self.estimate, True
+        data, calendar = pick(self.data), self.calendar.subset(periods)
+        known = self.averages.added_to(
+            self.known.take(kept, periods),
+            layout,
+            data,
+            self.noise,
+            calendar.labels,
+            self.entities[left_out],
+        )
+        slopes = Slopes.on(layout, data, known, self.root)
+        if self.corrected:
+            slopes = slopes.less_bias(layout, data, known, self.root, calendar.require_order(""))
+        return slopes.estimate(mean_group=self.mean_group) - self.estimate, True

@@ -1,39 +1,80 @@
-"""The terms of order 1/N and 1/T in the bias of PC-IFE, on a balanced panel.
+"""The terms of order 1/N and 1/T in the bias of PC-IFE. See "PCIFE" in docs/formulas.md.
 
-Each is in the units of Z'e, so that D^-1 times it is added to the estimate.
-Shapes: x (Q, N, T), errors (N, T), factors (T, K), loadings (N, K).
+Each is in the units of Z'e, so that (Z'Z)^-1 times it is added to the estimate. The `tangent` is
+the regression on the known part, the factors and the loadings. The regressors x (Q, ...) and the
+errors are scaled by the root weights. Shapes: factors (T, K), loadings (N, K).
 """
 
 import numpy as np
 
-from pife._known.small_regressions import orthonormal
-from pife._typing import Floats, Ints
+from pife._data.periods import Calendar
+from pife._known.absorber import Absorber
+from pife._known.part import KnownPart
+from pife._typing import Floats
 
 
 def heteroskedasticity_terms(
-    x: Floats, errors: Floats, factors: Floats, loadings: Floats
+    tangent: Absorber,
+    known: KnownPart,
+    x: Floats,
+    errors: Floats,
+    factors: Floats,
+    loadings: Floats,
 ) -> Floats:
     """Return Bai's (2009) B + C, for variances that differ over entities and over periods."""
-    # H = F (F'F)^-1 (L'L)^-1 L' is the product of these two, and is never formed.
-    per_factor, per_loading = np.linalg.pinv(factors), np.linalg.pinv(loadings)
-    squares = errors**2
-    by_entity, by_period = x @ per_factor.T, x.transpose(0, 2, 1) @ per_loading.T
-    by_entity -= loadings @ (per_loading @ by_entity)
-    by_period -= factors @ (per_factor @ by_period)
-    return np.asarray(
-        np.einsum("qnk,kn,n->q", by_entity, per_loading, squares.sum(axis=1))
-        + np.einsum("qtk,kt,t->q", by_period, per_factor, squares.sum(axis=0))
-    )
+    layout, own, projection = tangent.layout, tangent.own, tangent.projection
+    n_factors, scale, squares = factors.shape[1], projection.layout.root_weights, errors**2
+    if not n_factors:
+        return np.zeros(len(x))
+    # These read the coefficients on the factors, and on the loadings, off the tangent's own.
+    on_factors = _first_coefficients(factors, known.series) @ tangent.known.series
+    on_loadings = projection.basis.cross(_first_coefficients(loadings, known.loadings).T).T
+
+    def of_regressor(values: Floats) -> float:
+        (fit,), total = tangent.remove_scaled(values[None].copy()), 0.0
+        for k in range(n_factors):
+            by_entity = np.broadcast_to(
+                layout.of_entities(fit.slopes @ on_factors[k]), layout.shape
+            )
+            by_entity = by_entity * scale
+            by_entity -= projection.fitted(
+                projection.periods.solve(projection.cross(by_entity * scale))
+            )
+            by_period = projection.periods.solve(projection.cross(by_entity * squares * scale))
+            total += on_loadings[k] @ by_period.sum(axis=1)
+
+            along = np.broadcast_to(
+                layout.of_periods(on_loadings[k] @ fit.coefficients), layout.shape
+            )
+            along = along * layout.root_weights
+            own.remove(along, precisely=True)
+            total += own.remove(along * squares, precisely=True).sum(axis=0) @ on_factors[k]
+        return total
+
+    return np.array([of_regressor(values) for values in x])
 
 
-def feedback_term(x: Floats, errors: Floats, factors: Floats, earlier: list[Ints]) -> Floats:
-    """Return Moon and Weidner's (2017) term, for errors that move later regressors.
-
-    `earlier` holds, for each lag, every period's predecessor at that lag, or -1.
-    """
-    span, total = orthonormal(factors), np.zeros(len(x))
-    for before in earlier:
-        later = np.flatnonzero(before >= 0)
-        projection = np.einsum("tk,tk->t", span[later], span[before[later]])
-        total += np.einsum("qnt,nt,t->q", x[:, :, later], errors[:, before[later]], projection)
+def feedback_term(
+    tangent: Absorber, x: Floats, errors: Floats, calendar: Calendar, n_lags: int
+) -> Floats:
+    """Return Moon and Weidner's (2017) term, for errors that move later regressors."""
+    layout, total = tangent.layout, np.zeros(len(x))
+    if not n_lags:
+        return total
+    positions, entity, time = layout.cells(np.arange(layout.n_entities))
+    cells = entity.astype(np.int64) * layout.n_periods + time
+    units = [layout.flat(tangent.own.unit(j)) for j in range(tangent.known.n_series)]
+    for lag in range(1, n_lags + 1):
+        period = calendar.earlier(lag, "bias_correction='dynamic'")[time]
+        wanted = cells - time + period
+        found = np.searchsorted(cells, wanted)
+        paired = (period >= 0) & (cells[found] == wanted)
+        later, earlier = positions[paired], positions[found[paired]]
+        leverage = sum(unit[later] * unit[earlier] for unit in units)
+        total += x.reshape(len(x), -1)[:, later] @ (leverage * layout.flat(errors)[earlier])
     return total
+
+
+def _first_coefficients(first: Floats, others: Floats) -> Floats:
+    """Map a vector to its coefficients on `first`, beside orthonormal `others`; (K, n)."""
+    return np.asarray(np.linalg.pinv(first - others @ (others.T @ first)))

@@ -80,13 +80,13 @@ class Cores:
     def __init__(
         self, whole: PrincipalProblem, starts: Callable[[PrincipalProblem], Floats]
     ) -> None:
-        self._whole, self.starts = whole, starts
+        self.whole, self.starts = whole, starts
         self._searches: dict[int, tuple[Minimiser, Search]] = {}
         self._known: dict[bytes, PrincipalProblem | None] = {}
 
     def to_fit(self, n_factors: int) -> Core:
         """Return the core to search on, which must give the factors in every period."""
-        whole = self._whole
+        whole = self.whole
         layout, absorber = whole.layout, whole.absorber
         entities = (layout.rows_per_entity > n_factors + absorber.own.ranks) & (
             absorber.exact_rows == 0
@@ -99,7 +99,7 @@ class Cores:
 
     def default_cap(self) -> int:
         """Return round(sqrt(min(N, T))), counting only what that many factors do not fit."""
-        whole = self._whole
+        whole = self.whole
         for cap in range(min(_root_of_shorter(whole.shape), whole.most_factors), 0, -1):
             entities, periods = whole.informative(cap)
             if cap <= _root_of_shorter((int(entities.sum()), int(periods.sum()))):
@@ -141,7 +141,7 @@ class Cores:
 
     def to_choose(self, n_factors: int) -> PrincipalProblem:
         """Return the core that a criterion sees; a larger one, if that cannot be fitted."""
-        whole = self._whole
+        whole = self.whole
         for k in range(n_factors, -1, -1):
             problem = self._part(*whole.informative(k))
             if problem is not None and problem.most_factors >= k:
@@ -150,17 +150,17 @@ class Cores:
 
     def _part(self, entities: Bools, periods: Bools) -> PrincipalProblem | None:
         if entities.all() and periods.all():
-            return self._whole
+            return self.whole
         key = entities.tobytes() + periods.tobytes()
         if key not in self._known:
             n_copies = 3 * (len(self._known) + 1)
             require_memory(
-                n_copies * self._whole.data.size,
+                n_copies * self.whole.data.size,
                 "PCIFE, with the entities that it fits exactly set aside,",
                 "Drop the entities with the fewest rows, or give n_factors as a number.",
             )
             try:
-                self._known[key] = self._whole.part(np.flatnonzero(entities), periods)
+                self._known[key] = self.whole.part(np.flatnonzero(entities), periods)
             except IdentificationError:
                 self._known[key] = None
         return self._known[key]

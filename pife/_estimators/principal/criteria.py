@@ -1,4 +1,4 @@
-"""Criteria for the number of factors: Bai and Ng (2002), and Ahn and Horenstein (2013)."""
+"""Criteria for the number of factors: Bai and Ng's, Ahn and Horenstein's, and Onatski's."""
 
 import math
 from dataclasses import dataclass
@@ -7,7 +7,9 @@ import numpy as np
 
 from pife._typing import Floats
 
-CRITERIA = ("PC1", "PC2", "PC3", "IC1", "IC2", "IC3", "BIC3", "ER", "GR")
+CRITERIA = ("PC1", "PC2", "PC3", "IC1", "IC2", "IC3", "BIC3", "ER", "GR", "ED")
+# How many eigenvalues beyond the cap Onatski's criterion reads; the others read one.
+ED_MARGIN = 5
 
 
 @dataclass(frozen=True)
@@ -45,3 +47,20 @@ def choose(criterion: str, unexplained: Floats, shape: tuple[int, int], nobs: in
     if criterion.startswith("IC"):
         return int(np.argmin(np.log(mean_squares) + penalty))
     return int(np.argmin(mean_squares + mean_squares[-1] * penalty))
+
+
+def edge_distribution(unexplained: Floats) -> int:
+    """Choose K by Onatski's (2010) ED, from the SSR with 0, 1, ..., cap + 5 factors."""
+    # With gaps the gains need not fall, as eigenvalues do.
+    values = np.sort(-np.diff(unexplained))[::-1]
+    cap = len(values) - ED_MARGIN
+    gaps, tried = -np.diff(values[: cap + 1]), list[int]()
+    chosen = cap
+    while chosen not in tried:
+        tried.append(chosen)
+        beyond = np.arange(chosen, chosen + ED_MARGIN)
+        slope = np.polyfit(beyond ** (2 / 3), values[beyond], 1)[0]
+        # A gap that is rounding marks no factor, however flat the rest.
+        clear = gaps >= max(2 * abs(slope), 1e-12 * values[0])
+        chosen = int(np.flatnonzero(clear).max(initial=-1)) + 1
+    return chosen

@@ -29,9 +29,9 @@ _LEAST_LEFT_OF_CONSTANT = 1e-6
 
 @dataclass(frozen=True)
 class Correction:
-    """Which bias terms to add: Bai's two, and Moon and Weidner's at the `earlier` lags."""
+    """Which bias terms to add: Bai's two, and Moon and Weidner's up to `n_lags`."""
 
-    earlier: list[Ints]
+    n_lags: int
 
 
 @dataclass(frozen=True)
@@ -97,8 +97,8 @@ def fit_principal(
 
     bias: Floats = np.zeros(len(x))
     if correction is not None:
-        bias = heteroskedasticity_terms(x, errors, factors, loadings)
-        bias += feedback_term(x, errors, np.hstack([factors, known.series]), correction.earlier)
+        bias = heteroskedasticity_terms(tangent, known, x, errors, factors, loadings)
+        bias += feedback_term(tangent, x, errors, problem.calendar, correction.n_lags)
     params = problem.params(found.best.slopes)
     centred = problem.level is Level.GRAND_MEANS
     ends = np.reshape([end.slopes for end, _ in found.minima], (-1, len(params)))

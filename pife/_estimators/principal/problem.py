@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +13,7 @@ import numpy as np
 from pife._data.periods import Calendar
 from pife._estimators.identification import Sizes, identified_regressors, sums_of_squares
 from pife._estimators.principal.balanced import BalancedMinimiser
-from pife._estimators.principal.criteria import choose
+from pife._estimators.principal.criteria import ED_MARGIN, choose, edge_distribution
 from pife._estimators.principal.minimiser import Minimiser
 from pife._estimators.principal.search import Search, draw_starts, search
 from pife._estimators.principal.weighted import WeightedMinimiser
@@ -107,6 +108,11 @@ class PrincipalProblem:
         possible = np.logical_and.accumulate(self.nobs - spent > len(self.pooled))
         return int(np.flatnonzero(possible).max(initial=0))
 
+    @property
+    def most_for_ed(self) -> int:
+        """The largest cap that leaves Onatski's criterion its eigenvalues."""
+        return max(self.most_factors + 1 - ED_MARGIN, 0)
+
     def informative(self, n_factors: int) -> tuple[Bools, Bools]:
         """Find the entities (N,) and periods (T,) with more rows than parameters of their own.
 
@@ -145,13 +151,22 @@ class PrincipalProblem:
 
     def choose_factors(self, criteria: list[str], cap: int, starts: Floats) -> list[int]:
         """For each criterion, fit at the cap, choose K, and repeat with K as the cap."""
-        known: dict[int, Floats] = {}
+
+        @functools.cache
+        def searched(k: int) -> tuple[Minimiser, Search]:
+            return self.search(k, starts, rough=True)
+
+        @functools.cache
+        def unexplained(k: int, margin: int) -> Floats:
+            minimiser, found = searched(k)
+            return minimiser.unexplained(found.best.slopes, k + margin)
 
         def settle(criterion: str, k: int) -> int:
-            if k not in known:
-                minimiser, found = self.search(k, starts, rough=True)
-                known[k] = minimiser.unexplained(found.best.slopes, k + 1)
-            chosen = choose(criterion, known[k], *self._size_for_criteria)
+            if criterion == "ED":
+                k = min(k, self.most_for_ed)
+                chosen = edge_distribution(unexplained(k, ED_MARGIN)) if k else 0
+            else:
+                chosen = choose(criterion, unexplained(k, 1), *self._size_for_criteria)
             return chosen if chosen in {0, k} else settle(criterion, chosen)
 
         return [settle(criterion, cap) for criterion in criteria]

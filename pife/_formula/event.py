@@ -1,0 +1,137 @@
+"""The term ``event(first)``: a dummy for each period since an entity's event."""
+
+from __future__ import annotations
+
+import numbers
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pife._data.dates import ticks_of_events
+from pife._data.labels import plain_labels, spelling
+from pife._data.periods import Calendar
+from pife._data.table import representative_rows, take, varies_within_entity
+from pife._formula.event_time import NEVER, Cell, EventCoding
+from pife._formula.functions import Categories
+from pife._formula.rows import Rows
+from pife._formula.values import Values
+from pife._messages import listing, show
+from pife._options import flag, one_or_more
+from pife._typing import Floats, Ints
+from pife.exceptions import DataError, FormulaError
+
+_CODE_FOR_NEVER = re.compile(r"0|-1|-?9{2,}")
+# An event this far beyond the data's ends, in periods and in lengths of the panel, is a code.
+_FAR_IN_PERIODS, _FAR_IN_LENGTHS = 60, 3
+
+
+def event(
+    rows: Rows,
+    text: str,
+    first: Values,
+    reference: Any = -1,
+    window: Any = None,
+    *,
+    by_cohort: bool = False,
+) -> Categories:
+    """Give each row its `Cell`. An entity whose `first` is missing is never treated."""
+    coding, index = _read_options(text, reference, window), rows.table.index
+    calendar = (rows.fitted or index).calendar
+    step = calendar.require_step("event()")
+    entity_event, events = _one_for_each_entity(rows, text, first)
+    ticks = _checked_ticks(rows, text, calendar, events)
+
+    treated = np.flatnonzero(entity_event[index.entity] >= 0)
+    own = ticks[entity_event[index.entity[treated]]]
+    since = (index.calendar.require_order("event()")[index.time[treated]] - own) // step
+    low, high = coding.window
+    since = since if low is None else np.maximum(since, low)
+    since = since if high is None else np.minimum(since, high)
+    cohorts = own if flag("by_cohort", by_cohort) else np.zeros_like(own)
+    found, pairs = pd.MultiIndex.from_arrays([cohorts, since]).factorize(sort=True)
+    names = _name_cohorts(calendar, events, ticks)
+    cells = [
+        Cell(int(cohort), int(time), names[cohort] if by_cohort else None) for cohort, time in pairs
+    ]
+    codes = np.zeros(len(index), dtype=np.intp)
+    codes[treated] = found + 1
+    levels = pd.Categorical.from_codes(codes, pd.Index([NEVER, *cells], dtype=object))
+    return Categories(Values(pd.Series(levels, rows.labels)), coding)
+
+
+def _read_options(text: str, reference: Any, window: Any) -> EventCoding:
+    references = one_or_more(reference)
+    if not references or not all(map(_is_whole, references)):
+        raise FormulaError(
+            f"The reference of {text!r} must be an event time such as -1, or a list of them."
+        )
+    ends = [None, None] if window is None else one_or_more(window)
+    if len(ends) != 2 or not all(end is None or _is_whole(end) for end in ends):
+        raise FormulaError(
+            f"The window of {text!r} must be two event times, such as window=(-4, 5). None "
+            "leaves an end open."
+        )
+    low, high = ends
+    if (low is not None and low > min(*references, -1)) or (
+        high is not None and high < max(*references, 0)
+    ):
+        raise FormulaError(
+            f"The window of {text!r} must hold the reference and the event times -1 and 0, so "
+            "that its ends do not mix rows from before and after the event. Widen it."
+        )
+    return EventCoding(references=tuple(sorted(set(map(int, references)))), window=(low, high))
+
+
+def _is_whole(value: object) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+
+
+def _one_for_each_entity(rows: Rows, text: str, first: Values) -> tuple[Ints, pd.Index]:
+    """Return each entity's position among the distinct events, -1 for none; and those events."""
+    index, column = rows.table.index, pd.Series(first.with_nans())
+    if column.dtype.kind == "b":
+        raise DataError(f"{text!r} needs the period of each entity's event, not a flag.")
+    if column.dtype.kind == "f":
+        column = column.mask(column == np.inf)
+    chosen, clash = representative_rows(column, index.entity, len(index.entities))
+    if clash is not None:
+        fault = varies_within_entity(first.column or text, index.entities[index.entity[clash]])
+        raise DataError(
+            f"{fault} event() needs the period in which each entity is first treated. From a "
+            "dummy, make that with data.year.where(data.treated == 1).groupby(entity)"
+            ".transform('min')."
+        )
+    codes, events = pd.factorize(take(column, chosen, index.entities))
+    return codes, plain_labels(pd.Index(events))
+
+
+def _checked_ticks(rows: Rows, text: str, calendar: Calendar, events: pd.Index) -> Ints:
+    """Refuse what looks like a code for "never", and note what could be one."""
+    assert calendar.ticks is not None
+    step, start, end = calendar.require_step("event()"), calendar.ticks[0], calendar.ticks[-1]
+    ticks: Floats = ticks_of_events(calendar, events, step) if len(events) else np.empty(0)
+    beyond = np.maximum(start - ticks, ticks - end)
+    is_code = np.array([bool(_CODE_FOR_NEVER.fullmatch(spelling(e))) for e in events], dtype=bool)
+    near = beyond <= max(_FAR_IN_PERIODS * step, _FAR_IN_LENGTHS * (end - start))
+    refused = ~near | (is_code & (beyond > 0))
+    if refused.any():
+        labels = calendar.labels
+        raise DataError(
+            f"{text!r} has an event at {listing(events[refused])}, which is no time in or near "
+            f"the periods, {show(labels[0])} to {show(labels[-1])}. If it is a code for 'never', "
+            "make it missing, as with first.mask(first == code). Otherwise write it as the "
+            "periods are written."
+        )
+    doubtful = (beyond > 0) | (is_code & (beyond == 0))
+    if doubtful.any():
+        rows.notes.doubtful_events.setdefault(text, set()).update(map(spelling, events[doubtful]))
+    return ticks.astype(np.int64)
+
+
+def _name_cohorts(calendar: Calendar, events: pd.Index, ticks: Ints) -> dict[int, str]:
+    """Name each cohort by its period; or by its event, where the calendar lacks that."""
+    assert calendar.ticks is not None
+    names = dict(zip(ticks.tolist(), map(spelling, events), strict=True))
+    return names | dict(zip(calendar.ticks.tolist(), calendar.labels.astype(str), strict=True))

@@ -1,0 +1,95 @@
+"""Read other packages' results for a comparison. None is imported until one of its own is given."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pife._tables.layout import Figure
+from pife.exceptions import OptionError
+
+_ADVICE = (
+    "compare takes what .fit() returns from pife's models, linearmodels' panel models and "
+    "statsmodels' linear regressions, and one result of pyfixest's feols."
+)
+_COLUMNS = ["estimate", "std_error", "statistic", "df", "p_value", "lower", "upper"]
+
+
+@dataclass(frozen=True)
+class Foreign:
+    """A fit's `table` with the columns of ``tidy()``, and what the foot says of it."""
+
+    table: pd.DataFrame
+    dependent: str
+    rsquared: float
+    facts: dict[str, str]
+
+
+def read_foreign(name: str, fit: Any, alpha: float) -> Foreign:
+    """Read a fit by the package that its class comes from."""
+    packages = {kind.__module__.partition(".")[0] for kind in type(fit).__mro__}
+    readers = {"linearmodels": _linearmodels, "statsmodels": _statsmodels, "pyfixest": _pyfixest}
+    for package in packages & readers.keys():
+        if found := readers[package](fit, alpha):
+            return found
+    raise OptionError(f"{name!r} is a {type(fit).__name__}. {_ADVICE}")
+
+
+def _linearmodels(fit: Any, alpha: float) -> Foreign | None:
+    from linearmodels.panel.results import PanelResults
+
+    if not isinstance(fit, PanelResults):
+        return None
+    df = float(fit.df_resid) if fit._debiased else np.inf
+    columns = fit.params, fit.std_errors, fit.tstats, df, fit.pvalues
+    facts = {
+        "Estimator": fit.name,
+        "Effects": ", ".join(getattr(fit, "included_effects", [])) or "None",
+        "Cov. Estimator": str(fit._cov_type),
+        "Entities": Figure(int(fit.entity_info["total"])),
+        "Time periods": Figure(int(fit.time_info["total"])),
+        "No. Observations": Figure(int(fit.nobs)),
+    }
+    table = _table(fit.params.index, columns, fit.conf_int(1 - alpha))
+    return Foreign(table, str(fit.model.dependent.vars[0]), fit.rsquared, facts)
+
+
+def _statsmodels(fit: Any, alpha: float) -> Foreign | None:
+    from statsmodels.regression.linear_model import RegressionResults
+
+    if not isinstance(getattr(fit, "_results", fit), RegressionResults):
+        return None
+    df = getattr(fit, "df_resid_inference", fit.df_resid) if fit.use_t else np.inf
+    columns = fit.params, fit.bse, fit.tvalues, float(df), fit.pvalues
+    facts = {
+        "Estimator": type(fit.model).__name__,
+        "Cov. Estimator": str(fit.cov_type),
+        "No. Observations": Figure(int(fit.nobs)),
+    }
+    table = _table(fit.model.exog_names, columns, fit.conf_int(alpha))
+    return Foreign(table, str(fit.model.endog_names), fit.rsquared, facts)
+
+
+def _pyfixest(fit: Any, alpha: float) -> Foreign | None:
+    if not hasattr(fit, "_coefnames"):
+        return None
+    columns = fit.coef(), fit.se(), fit.tstat(), float(getattr(fit, "_df_t", np.nan)), fit.pvalue()
+    effects = [effect.strip() for effect in (fit._fixef or "None").split("+")]
+    facts = {
+        "Estimator": str(fit._method),
+        "Effects": ", ".join(effects),
+        "Cov. Estimator": str(fit._vcov_type_detail),
+        "No. Observations": Figure(int(fit._N)),
+    }
+    # As for pife's own fits, the share that is explained after the effects.
+    rsquared = getattr(fit, "_r2_within" if fit._fixef else "_r2", np.nan)
+    table = _table(fit.coef().index, columns, fit.confint(alpha=alpha))
+    return Foreign(table, str(fit._depvar), rsquared, facts)
+
+
+def _table(names: Any, columns: tuple[Any, ...], intervals: Any) -> pd.DataFrame:
+    values = np.broadcast_arrays(*columns, *np.asarray(intervals).T)
+    return pd.DataFrame(np.column_stack(values), [str(name) for name in names], _COLUMNS)

@@ -1,0 +1,119 @@
+"""Write a layout as LaTeX."""
+
+import itertools
+import re
+import textwrap
+
+from pife._tables.latex_text import escape_text, warn_unsettable
+from pife._tables.latex_width import ROOMY, SETTINGS, TEXT_WIDTH, Setting, points
+from pife._tables.layout import Figure, Grid, Layout, Own, Row, one_line, pieces_of
+from pife._tables.plain_text import column_widths
+
+# The characters in a line of a centred column, and of a name where room is short.
+_COLUMN, _NAME = 11, 16
+
+
+def latex_table(layout: Layout, escape: bool = True) -> str:
+    """Write LaTeX. Without `escape`, the user's own text stays as it is."""
+    cells = [cell for grid in layout.grids for part in grid.parts for row in part for cell in row]
+    warn_unsettable(
+        piece
+        for text in (layout.title, *cells, *layout.notes)
+        for piece in pieces_of(text)
+        if escape or not isinstance(piece, Own)
+    )
+    blocks = []
+    for position, grid in enumerate(layout.grids):
+        setting = _setting(grid)
+        across = rf"\multicolumn{{{len(grid.align)}}}"
+        lines = [rf"\begin{{tabular}}{{{grid.align}}}"]
+        if layout.title and not position:
+            lines.append(rf"{across}{{c}}{{{_latex_cell(layout.title)}}} \\")
+        for part, rows in enumerate(grid.parts):
+            lines.append(r"\midrule" if part else r"\toprule")
+            lines += [_latex_row(row, grid.align, setting, escape) for row in rows]
+        lines.append(r"\bottomrule")
+        if grid is layout.grids[-1]:
+            # A note wider than the table would stretch its last column.
+            width = min(max(sum(column_widths(grid)), 40), 70)
+            lines += [
+                rf"{across}{{l}}{{\footnotesize {line}}} \\"
+                for note in layout.notes
+                for line in _latex_note(note, width, escape)
+            ]
+        lines.append(r"\end{tabular}")
+        if setting is not ROOMY:
+            start = rf"\begingroup{setting.size}\setlength{{\tabcolsep}}{{{setting.padding}pt}}%"
+            lines = [start, *lines[:-1], lines[-1] + r"\endgroup"]
+        blocks.append("\n".join(lines))
+    return "\n\n\\medskip\n".join(blocks) + "\n"
+
+
+def _setting(grid: Grid) -> Setting:
+    """Return the roomiest setting in which a comparison fits, or else the tightest."""
+    if "c" not in grid.align:
+        return ROOMY
+    columns = list(zip(zip(*itertools.chain(*grid.parts), strict=True), grid.align, strict=True))
+
+    def width(setting: Setting) -> float:
+        widest = (
+            max(points(line) for cell in cells for line in _lines(cell, side, setting))
+            for cells, side in columns
+        )
+        return setting.scale * sum(widest) + 2 * setting.padding * len(columns)
+
+    return next((setting for setting in SETTINGS if width(setting) <= TEXT_WIDTH), SETTINGS[-1])
+
+
+def _lines(cell: str, side: str, setting: Setting) -> list[str]:
+    """Break long text, so that it does not widen the table."""
+    if isinstance(cell, Figure):
+        lower, comma, upper = cell.partition(", ")
+        return (
+            [Figure(f"{lower},"), Figure(upper)] if comma and setting.splits_intervals else [cell]
+        )
+    if side != "c" and not setting.wraps_names:
+        return [cell]
+    width = _COLUMN if side == "c" else _NAME
+    lines = textwrap.wrap(one_line(cell), width, break_long_words=False, break_on_hyphens=False)
+    return lines if len(lines) > 1 else [cell]
+
+
+def _latex_row(row: Row, align: str, setting: Setting, escape: bool) -> str:
+    line = " & ".join(
+        _latex_stack(_lines(cell, side, setting), side)
+        if escape or not _has_own(cell)
+        else _latex_own(cell)
+        for cell, side in zip(row, align, strict=True)
+    )
+    # The line break or rule above would read a leading bracket or star as its option.
+    return "{}" * line.lstrip().startswith(("[", "*")) + line + r" \\"
+
+
+def _latex_note(note: str, width: int, escape: bool) -> list[str]:
+    if escape or not _has_own(note):
+        return [_latex_cell(line) for line in textwrap.wrap(note, width)]
+    return [_latex_own(note)]
+
+
+def _has_own(text: str) -> bool:
+    return any(isinstance(piece, Own) for piece in pieces_of(text))
+
+
+def _latex_own(text: str) -> str:
+    return "".join(p if isinstance(p, Own) else escape_text(p) for p in pieces_of(text))
+
+
+def _latex_stack(lines: list[str], side: str) -> str:
+    if len(lines) == 1:
+        return _latex_cell(lines[0])
+    stacked = r" \\ ".join(map(_latex_cell, lines))
+    return rf"\begin{{tabular}}[t]{{@{{}}{side}@{{}}}}{stacked}\end{{tabular}}"
+
+
+def _latex_cell(cell: str) -> str:
+    if not isinstance(cell, Figure):
+        return escape_text(one_line(cell))
+    maths = re.sub(r"e\+?(-?)0*(\d+)", r"\\times 10^{\1\2}", cell.strip())
+    maths = re.sub(r"\*+", r"\\rlap{$^{\g<0>}$}", maths).replace("inf", r"\infty")
+    return f"${maths}$" if maths else ""

@@ -1,0 +1,61 @@
+"""Published studies, by the calls that the manual shows."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from tests.conftest import SHARED_DATA, require_data
+
+STUDIES = Path(__file__).parents[1] / "docs" / "studies"
+# Figures that were printed with eight digits or more carry their own programs' rounding: R's lm,
+# run for each entity, agrees with pife where plm differs from it by 1.6e-7.
+ROUNDING = 2e-7
+
+
+@pytest.fixture(scope="module")
+def table():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(STUDIES)
+        import published
+
+        patch.setattr(published, "STUDY_DATA", require_data(SHARED_DATA / "studies"))
+        return published.beside_the_published()
+
+
+def assert_as_printed(found, printed):
+    half_a_digit = 0.5 * 10.0 ** -printed.str.split(".").str[1].str.len()
+    off = (found - printed.astype(float)).abs() > np.maximum(half_a_digit, ROUNDING)
+    assert not off.any(), pd.concat([found, printed], axis=1)[off]
+
+
+def test_every_coefficient(table):
+    assert len(table) == 67
+    assert table.pife.notna().all()
+    assert_as_printed(table.pife, table.coefficient)
+
+
+def test_every_standard_error(table):
+    found = table.pife_std_error.copy()
+    # With gaps, plm multiplies by the mean number of an entity's rows over the least.
+    n_rows = pd.read_csv(SHARED_DATA / "studies" / "rd_spillovers.csv").groupby("id").size()
+    found[table.specification.str.contains("plm's error is")] *= n_rows.mean() / n_rows.min()
+    # Stata counts a constant beside the entity effects: one degree of freedom fewer.
+    y = pd.read_csv(SHARED_DATA / "studies" / "democracy.csv").set_index(["wbcode2", "year"])
+    for n_lags in (1, 2, 4, 8):
+        complete = y.y.groupby("wbcode2").transform(lambda v, n=n_lags: v.rolling(n + 1).sum())
+        rows = y[complete.notna() & y.dem.notna()]
+        df = len(rows) - n_lags - len(rows.index.unique("year"))
+        found[table.specification.str.contains(f"dem \\+ {n_lags} lags")] *= (df / (df - 1)) ** 0.5
+    given = table.std_error.notna()
+    assert found[given].notna().all()
+    assert_as_printed(found[given], table.std_error[given])
+
+
+def test_the_manual_shows_these_figures(table):
+    stored = pd.read_csv(STUDIES / "results" / "published.csv")
+    assert_allclose(
+        stored[["pife", "pife_std_error"]], table[["pife", "pife_std_error"]], atol=1e-8
+    )
