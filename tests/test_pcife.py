@@ -58,11 +58,22 @@ def test_units_do_not_matter(gaps):
 def test_criteria_find_the_true_number(gaps):
     data = make_panel(80, 60, gaps=gaps)
     table = model(data).factor_criteria(n_starts=1)
-    assert list(table.index) == ["PC1", "PC2", "PC3", "IC1", "IC2", "IC3", "BIC3", "ER", "GR"]
+    assert list(table.index) == ["PC1", "PC2", "PC3", "IC1", "IC2", "IC3", "BIC3", "ER", "GR", "ED"]
     assert set(table.n_factors.drop(["PC3", "IC3"])) == {2}
     default = PCIFE.from_formula(FORMULA, data).fit(n_starts=1)
     assert_allclose(default.params, table.loc["IC2", ["x1", "x2"]].astype(float))
     assert "2, by IC2" in str(default)
+
+
+def onatski(values, cap):
+    j, seen = cap + 1, set()
+    while j not in seen:
+        seen.add(j)
+        design = np.column_stack([np.ones(5), np.arange(j - 1, j + 4) ** (2 / 3)])
+        slope = np.linalg.lstsq(design, values[j - 1 : j + 4], rcond=None)[0][1]
+        clear = [k for k in range(1, cap + 1) if values[k - 1] - values[k] >= 2 * abs(slope)]
+        j = max(clear, default=0) + 1
+    return j - 1
 
 
 @pytest.mark.filterwarnings("ignore:Of what two-way effects")
@@ -83,7 +94,7 @@ def test_criteria_against_their_formulas():
         mu = np.append(v[0] / np.log(t), values[: cap + 1])
         scores["ER"] = -mu[:-1] / mu[1:]
         scores["GR"] = -np.log1p(mu / v)[:-1] / np.log1p(mu / v)[1:]
-        chosen = int(np.argmin(scores[name]))
+        chosen = onatski(values, cap) if name == "ED" else int(np.argmin(scores[name]))
         return chosen if chosen in {0, cap} else choose(name, chosen)
 
     table = model(data, formula, max_factors=cap).factor_criteria()
@@ -102,7 +113,7 @@ def test_zero_factors_is_an_answer(gaps):
 
 
 def test_the_cap_is_reported():
-    with pytest.warns(FactorCountWarning, match="Raise max_factors") as caught:
+    with pytest.warns(FactorCountWarning, match="raise max_factors") as caught:
         results = PCIFE.from_formula(FORMULA, make_panel(60, 30), max_factors=1).fit()
     assert caught[0].filename == __file__
     assert "chose that cap" in str(results)

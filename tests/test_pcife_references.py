@@ -11,7 +11,6 @@ from scipy.linalg import orth
 from scipy.optimize import least_squares
 
 from pife import PCIFE
-from pife._estimators.principal.bias import feedback_term
 from pife.exceptions import FactorCountWarning
 from tests.oracle import dummies
 from tests.panels import EFFECTS, GROWTH, MUNNELL, make_panel, munnell, reference
@@ -48,9 +47,9 @@ def test_moon_and_weidners_term():
     x -= x.mean(axis=2, keepdims=True)
     errors, factors = plain.resids.unstack().to_numpy(), plain.factors().factors.to_numpy()
     xtife = [-0.01008798, 0.01163897, -0.01578574, -0.00036133]
-    assert_allclose(
-        inverse_d @ feedback_term(x, errors, factors, [np.arange(17) - 1]), xtife, atol=1e-8
-    )
+    adjacent = np.diag(factors @ np.linalg.pinv(factors), 1)
+    term = np.einsum("qnt,nt,t->q", x[:, :, 1:], errors[:, :-1], adjacent)
+    assert_allclose(inverse_d @ term, xtife, atol=1e-8)
 
     # xtife leaves out the entity effects, which are one more factor and bring Nickell's bias.
     nickell = inverse_d @ np.einsum("qnt,nt->q", x[:, :, 1:], errors[:, :-1]) / 17
