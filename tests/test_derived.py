@@ -1,5 +1,6 @@
 """Functions of the coefficients, long-run effects, and statsmodels' tests."""
 
+import math
 import pickle
 
 import numpy as np
@@ -72,6 +73,8 @@ def test_functions_that_fail():
     for function, error, message in [
         ("x1 / x2", OptionError, "takes a function"),
         (lambda p: p["x3"], OptionError, "KeyError.*'x1', 'x2'"),
+        (lambda p: p.iloc[5], OptionError, "IndexError"),
+        (lambda p: {"both": p}, OptionError, "under one name"),
         (lambda _: [], OptionError, "no values"),
         (lambda _: 1.0, IdentificationError, "must change"),
         (lambda p: np.sqrt(p.x2), IdentificationError, "finite"),
@@ -80,7 +83,7 @@ def test_functions_that_fail():
             results.delta_method(function)
     edge = results.params.x1 - results.std_errors.x1
     with pytest.warns(BootstrapWarning, match=r"undefined in \d+ of 199"):
-        results.model.fit(**BOOTSTRAPS[0]).delta_method(lambda p: np.log(p.x1 - edge))
+        results.model.fit(**BOOTSTRAPS[0]).delta_method(lambda p: math.log(p.x1 - edge))
 
 
 @pytest.mark.parametrize("name", [*MODELS, "Dask"])
@@ -118,9 +121,13 @@ def test_long_run_of_changes_categories_and_distributed_lags():
         changes.params.iloc[1] / (1 - changes.params.iloc[0]),
     )
     data = DATA.assign(size=np.where(DATA.w > 1.5, "large", "small"))
-    lags = within("y ~ C(size) + C(lag(size)) + x1:lag(x2)", data)
-    assert list(lags.long_run().index) == ["C(size)[T.small]", "x1:x2"]
-    assert_allclose(lags.long_run(), lags.contrast([[1, 1, 0], [0, 0, 1]]), rtol=1e-7)
+    lags = within(
+        "y ~ C(size) + C(lag(size)) + x1:lag(x2) + x2:x1 + I(x1/lag(w)) + lag(I(x1/lag(w)))", data
+    )
+    with pytest.warns(SpecificationWarning, match=r"no lag\(y\), so these effects are plain sums"):
+        found = lags.long_run()
+    assert list(found.index) == ["C(size)[T.small]", "x1:x2", "I(x1 / lag(w))"]
+    assert_allclose(found, lags.contrast(np.eye(3).repeat(2, axis=1)), rtol=1e-7)
 
 
 def test_what_has_no_simple_long_run():

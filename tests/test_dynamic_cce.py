@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 from pife import CCE, cd_test, compare
 from pife.exceptions import (
+    AbsorbedWarning,
     DataError,
     IdentificationError,
     LeverageWarning,
@@ -108,6 +109,29 @@ def test_terms_are_averaged_without_their_lags():
     series = " + ".join(f"{name} + lag({name})" for name in means)
     expected = CCE.from_formula(f"{plain} + factors(~ {series})", data.join(means), averages=False)
     assert_allclose(found.params, expected.fit().params)
+
+
+def test_ways_of_writing_one_model_agree():
+    data = make_panel(30, 30)
+    data["rate"] = data.x1 / data.w.groupby("firm").shift()
+
+    def fit(formula, **options):
+        return CCE.from_formula(formula, data, lags=1, **options).fit()
+
+    assert_allclose(
+        fit("I(y - lag(y)) ~ np.log(w / lag(w))").tidy(), fit("diff(y) ~ diff(np.log(w))").tidy()
+    )
+    assert_allclose(
+        fit("y ~ I(x1 / lag(w)) + lag(I(x1 / lag(w)))").tidy(), fit("y ~ rate + lag(rate)").tidy()
+    )
+    levels = fit("y ~ lag(y) + x1 + lag(x1)")
+    assert_allclose(
+        fit("diff(y) ~ lag(y) + lag(x1) + diff(x1)").long_run(), levels.long_run(), rtol=1e-6
+    )
+    data["oil"] = np.sin(data.index.get_level_values("year"))
+    with pytest.warns(AbsorbedWarning, match="'oil'"):
+        dropped = fit("y ~ lag(y) + x1 + lag(x1) + oil", drop_absorbed=True)
+    assert_allclose(dropped.tidy(), levels.tidy())
 
 
 def test_extra_averages_alone_keep_the_samples_own():

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 from pife import PCIFE, PanelIFE
 from pife.exceptions import (
+    AbsorbedWarning,
     DataError,
     FormulaError,
     IdentificationError,
@@ -99,6 +100,19 @@ WRITINGS = {
     "dates in starts": (dated("{}-01-01"), dated("{}-11-30")),
     "dates in ends": (dated("{}-12-31"), dated("{}-01-01")),
     "dates in fiscal years": (dated("{}-06-30"), lambda years: dated("{}-09-01")(years - 1)),
+    "dates in middles": (dated("{}-07-01"), periods("Y", "2001")),
+    "ISO text": (text("{}-01-01".format), text("{}-09-15".format)),
+    "dates as numbers": (text(lambda y: 10_000 * y + 101), text(lambda y: 10_000 * y + 915)),
+    "dates every four years": (
+        lambda y: dated("{}-11-03")(4 * y - 6100),
+        lambda y: dated("{}-06-01")(4 * y - 6102),
+    ),
+    "quarters by their last month": (stamps("3MS", "1999-09-01"), QUARTERS),
+    "hourly Periods": (periods("h", "2001-01-01"),) * 2,
+    "hours in two zones": (
+        stamps("h", "2001-01-01 00:00Z"),
+        lambda y: stamps("h", "2001-01-01 00:00Z")(y).dt.tz_convert("Europe/Paris"),
+    ),
     "ISO text in dates": (dated("{}-01-01"), text("{}-03-04".format)),
     "time zones": (lambda y: dated("{}-01-01")(y).dt.tz_localize("Asia/Tokyo"), dated("{}-01-01")),
     "quarters": (QUARTERS, QUARTERS),
@@ -127,8 +141,10 @@ def test_an_event_in_a_period_that_the_data_lack_or_beyond_them(writing):
     flat, (of_time, of_first) = staggered().query("year != 2009 and year < 2012"), WRITINGS[writing]
     since = (flat.year - flat["first"]).clip(-2, 2).fillna(-1)
     expected = build("PCIFE", "C(since, Treatment(-1))", flat.assign(since=since)).fit().tidy()
-    with pytest.warns(SpecificationWarning, match="as real times of treatment"):
+    with pytest.warns(SpecificationWarning) as caught:
         found = study(flat.assign(year=of_time(flat.year), first=of_first(flat["first"])))
+    assert "counts periods that the data lack" in str(caught[0].message)
+    assert "as real times of treatment" in str(caught[1].message)
     assert_allclose(found.drop(-1), expected)
 
 
@@ -235,6 +251,21 @@ def test_cohorts_recover_effects_that_one_path_cannot():
     found = study(flat, "event(first, by_cohort=True)", weights="w")
     assert_allclose(found.estimate, truth, atol=1e-4)
     assert abs(study(flat, "event(first)", weights="w").estimate.loc[:-2]).max() > 1
+
+
+def test_cohorts_with_no_reference_or_no_controls_are_not_averaged():
+    flat, term = staggered(), "event(first, by_cohort=True)"
+    with pytest.raises(DataError, match=r"cohort '2001' .* no row at the reference"):
+        study(flat.replace({"first": {2006: 2001}}), term, drop_absorbed=True)
+    with pytest.warns(AbsorbedWarning, match="Dropped"):
+        cohorts, path = (
+            build("PCIFE", t, flat.dropna(), drop_absorbed=True).fit()
+            for t in (term, "event(first)")
+        )
+    with pytest.raises(IdentificationError, match="cannot be averaged"):
+        cohorts.event_study()
+    with pytest.warns(AbsorbedWarning, match="removed 1 dummy .* more references"):
+        path.event_study(term="event( first )")
 
 
 def test_cohorts_on_dask_give_coefficients_and_no_average():

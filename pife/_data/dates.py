@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import math
+import re
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +16,7 @@ from pife._data.ticks import read_ticks
 from pife._typing import Floats
 
 _DATE_KINDS = {"datetime64", "datetime", "date", "period"}
+_ISO_DAY = re.compile(r"\d{4}-\d\d-\d\d|\d{8}$")
 _EARLIEST_YEAR, _LATEST_YEAR = 1700, 2250
 # Month ends, and the last working days before them.
 _END_OF_MONTH = 25
@@ -45,26 +49,36 @@ def ticks_of_events(calendar: Calendar, events: pd.Index, step: int) -> Floats:
 
 
 def _common_axis(calendar: Calendar, events: pd.Index) -> _Axis:
-    labels, are_dates = calendar.labels, events.inferred_type in _DATE_KINDS
+    labels, events = _parsed(calendar.labels), _parsed(events)
     if labels.inferred_type in _DATE_KINDS:
         return _among_dates(labels, events)
     numbers, own_ticks = _as_numbers(labels), read_ticks(labels)
     if own_ticks is None or not np.array_equal(own_ticks, numbers):
         return _among_codes(calendar, events, own_ticks)
-    if not are_dates:
+    if events.inferred_type not in _DATE_KINDS:
         return _Axis(numbers, _as_numbers(events))
     are_years = numbers[0] > _EARLIEST_YEAR and numbers[-1] < _LATEST_YEAR
     return _Axis(numbers, np.array([date.year if are_years else np.nan for date in events], float))
 
 
+def _parsed(labels: pd.Index) -> pd.Index:
+    """Read labels such as "2005-09-15" or 20050915 as dates, if all of them are."""
+    texts = [spelling(label) for label in labels]
+    if labels.inferred_type in _DATE_KINDS or not all(map(_ISO_DAY.match, texts)):
+        return labels
+    dates = pd.to_datetime(texts, format="ISO8601", errors="coerce")
+    return labels if dates.hasnans else dates
+
+
 def _among_dates(labels: pd.Index, events: pd.Index) -> _Axis:
     """Count in months where each period has its own, and else in days."""
-    periods = pd.DatetimeIndex(
-        labels.to_timestamp(how="end") if isinstance(labels, pd.PeriodIndex) else labels
-    ).tz_localize(None)
-    years = _as_numbers(events)
-    dates = pd.DatetimeIndex([_as_date(*pair) for pair in zip(events, years, strict=True)])
-    months = [np.asarray(12 * times.year + times.month, dtype=float) for times in (periods, dates)]
+    if isinstance(labels, pd.PeriodIndex):
+        labels = labels.to_timestamp(how="end").floor("s")
+    periods = pd.DatetimeIndex(labels)
+    pairs = zip(events, _as_numbers(events), strict=True)
+    dates = pd.DatetimeIndex([_as_date(event, year, periods.tz) for event, year in pairs])
+    periods = periods.tz_localize(None)
+    months = [np.asarray(12 * t.year + t.month - 1, dtype=float) for t in (periods, dates)]
     gaps = np.diff(months[0])
     if not gaps.all():
         if periods.normalize().is_unique:
@@ -72,8 +86,9 @@ def _among_dates(labels: pd.Index, events: pd.Index) -> _Axis:
         days = ((times - periods[0]) / pd.Timedelta(days=1) for times in (periods, dates))
         return _Axis(*(np.array(times, dtype=float) for times in days))
     if len(gaps) and periods.day.min() < _END_OF_MONTH:
-        # These labels are the periods' starts, so a date belongs to the one before it.
-        months[1] = months[1] - np.where(np.isnan(years), gaps.min() - 1, 0)
+        # Unless they end there, periods stand for the calendar's years, halves or quarters.
+        length = math.gcd(12, *gaps.astype(int))
+        months = [times // length for times in months]
     return _Axis(*months)
 
 
@@ -87,12 +102,18 @@ def _among_codes(calendar: Calendar, events: pd.Index, own_ticks: np.ndarray | N
     def place(event: object) -> float:
         if spelling(event) in known:
             return float(known[spelling(event)])
-        if not readable or isinstance(event, str) != (labels.inferred_type == "string"):
+        if (
+            len(labels) < 2
+            or not readable
+            or isinstance(event, str) != (labels.inferred_type == "string")
+        ):
             return np.nan
         together = read_ticks(pd.Index([*labels, event], name=labels.name))
         if together is None or not np.array_equal(np.diff(together[:-1]), np.diff(periods)):
             return np.nan
-        return float(periods[0] + together[-1] - together[0])
+        distance = together[-1] - together[0]
+        # Between two such labels, it is unclear which period holds the event.
+        return np.nan if distance % np.diff(periods).min() else float(periods[0] + distance)
 
     if events.inferred_type in _DATE_KINDS:
         events = events.astype(str)
@@ -105,8 +126,8 @@ def _as_numbers(labels: pd.Index) -> Floats:
     return pd.to_numeric(pd.Series(labels), errors="coerce").to_numpy(float, na_value=np.nan)
 
 
-def _as_date(event: object, year: float) -> object:
-    """Return the start of a year, a Period or a date; NaT for anything else."""
+def _as_date(event: object, year: float, zone: Any) -> object:
+    """Return the local start of a year, a Period or a date; NaT for anything else."""
     if not np.isnan(year):
         is_year = year.is_integer() and _EARLIEST_YEAR < year < _LATEST_YEAR
         return pd.Timestamp(year=int(year), month=1, day=1) if is_year else pd.NaT
@@ -115,4 +136,6 @@ def _as_date(event: object, year: float) -> object:
     if isinstance(event, pd.Period):
         return event.start_time
     date = pd.to_datetime(str(event), format="ISO8601", errors="coerce")
-    return date if pd.isna(date) else date.tz_localize(None)
+    if pd.isna(date):
+        return date
+    return (date.tz_convert(zone) if zone and date.tz else date).tz_localize(None)

@@ -131,7 +131,7 @@ class Derived(Estimates):
         -------
         pandas.DataFrame
             The columns of `tidy`, indexed by ``event_time``. The reference has an estimate of
-            zero. Under ``by_cohort=True`` each row is the cohorts' mean, weighted by their rows.
+            zero. Under ``by_cohort=True`` each row is the cohorts' mean, by their rows' weights.
             ``attrs["pretrend_test"]`` holds the fields of `pretrend_test`, if that is defined.
         """
         study, alpha = EventStudy.of(self._sample, term), significance(alpha, level)
@@ -139,7 +139,7 @@ class Derived(Estimates):
         table = tidy_rows(self._inference, study.contrasts, effects, list(study.times), alpha)
         table = study.with_references(table)
         with suppress(IdentificationError):
-            table.attrs["pretrend_test"] = asdict(self.pretrend_test(term=term))
+            table.attrs["pretrend_test"] = asdict(self._test_before(study))
         return table
 
     @checked_keywords
@@ -155,7 +155,9 @@ class Derived(Estimates):
         -------
         HypothesisTest
         """
-        study = EventStudy.of(self._sample, term)
+        return self._test_before(EventStudy.of(self._sample, term))
+
+    def _test_before(self, study: EventStudy) -> HypothesisTest:
         if not np.size(study.before):
             raise IdentificationError(
                 f"Before the event, {study.name!r} has only its reference, so there is nothing "

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pife._formula.event_time import EventCoding
-from pife._messages import listing
+from pife._formula.event_time import EventCoding, EventDummy
+from pife._messages import count, listing, warn
 from pife._options import one_of
 from pife._panel.panel import Sample
 from pife._typing import Floats, Ints
-from pife.exceptions import FormulaError, OptionError
+from pife.exceptions import AbsorbedWarning, FormulaError, IdentificationError, OptionError
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,11 @@ class EventStudy:
             raise OptionError(
                 f"This fit has several event studies. Give term= as {listing(names)}."
             )
-        name = one_of("term", names[0] if term is None else term, names)
+        by_letters = {name.replace(" ", ""): name for name in names}
+        name = names[0] if term is None else by_letters.get(str(term).replace(" ", ""), term)
+        one_of("term", name, names)
         own = {j: dummy for j, dummy in dummies.items() if dummy.study == name}
+        _check_dropped(list(own.values()))
         times, places = np.unique([dummy.cell.time for dummy in own.values()], return_inverse=True)
         contrasts = np.zeros((len(times), len(sample.names)))
         contrasts[places, list(own)] = 1 if len(own) == len(times) else _sizes(sample, list(own))
@@ -59,6 +62,24 @@ class EventStudy:
         table = table.reindex(pd.Index(sorted([*self.times, *references]), name="event_time"))
         table.loc[references, ["estimate", "std_error", "lower", "upper"]] = 0.0
         return table
+
+
+def _check_dropped(kept: list[EventDummy]) -> None:
+    """Refuse or warn: a dummy that was dropped is one more reference, and moves the others."""
+    n_dropped = kept[0].n_in_study - len(kept)
+    if not n_dropped:
+        return
+    fault = f"drop_absorbed removed {count(n_dropped, 'dummy', 'dummies')} of {kept[0].study!r}"
+    if kept[0].cell.cohort_name is not None:
+        raise IdentificationError(
+            f"{fault}, so the cohorts' effects have no common reference and cannot be averaged. "
+            "Add entities that are never treated, or fit only the periods that have controls."
+        )
+    warn(
+        f"{fault}. Those event times are left out, and act as more references with an effect of "
+        "zero. Choose them yourself with reference=[...] or a window.",
+        AbsorbedWarning,
+    )
 
 
 def _sizes(sample: Sample, columns: list[int]) -> list[float]:

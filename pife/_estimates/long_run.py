@@ -45,10 +45,10 @@ class LongRun:
                 "Write them as lag(y) and lag(x); for lags that are columns of your own, use "
                 "delta_method."
             )
-        codes = [":".join(steady(factor).code for factor in column.factors) for column in columns]
+        codes = [":".join(sorted(steady(f).code for f in column.factors)) for column in columns]
         if (before := differenced(outcome)) in codes:
             outcome, level = str(before), 0.0
-        of_outcome, sums = np.zeros(len(columns)), dict[str, Floats]()
+        of_outcome, sums, names = np.zeros(len(columns)), dict[str, Floats](), dict[str, str]()
         for j, (column, code) in enumerate(zip(columns, codes, strict=True)):
             # A change dies out once the level has moved, and an intercept is no cause.
             if not column.factors or differenced(code) in {*codes, outcome}:
@@ -57,9 +57,19 @@ class LongRun:
                 of_outcome[j] = 1
                 continue
             _refuse_function_of_outcome(column, outcome)
-            sums.setdefault(_steady_name(column, steady), np.zeros(len(columns)))[j] = 1
+            name = _steady_name(column, steady)
+            # The order within an interaction makes no difference.
+            name = names.setdefault(":".join(sorted(name.split(":"))), name)
+            sums.setdefault(name, np.zeros(len(columns)))[j] = 1
         if not sums:
             raise FormulaError("The formula has only the outcome's own lags. Add a regressor.")
+        if not of_outcome.any():
+            warn(
+                f"The formula has no lag({outcome}), so these effects are plain sums over each "
+                "regressor's lags. If the outcome's lag is there under another name, write it "
+                "so, and a change in the outcome with diff().",
+                SpecificationWarning,
+            )
         return cls(list(sums), np.array(list(sums.values())), of_outcome, level)
 
     def __call__(self, params: Floats) -> Floats:

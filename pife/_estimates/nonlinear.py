@@ -38,19 +38,27 @@ def read_function(function: Any, params: pd.Series) -> tuple[Function, list[Any]
         ).ravel()
 
     def on_array(array: Floats) -> Floats:
-        return values(function(pd.Series(array, params.index, copy=True)))
+        try:
+            return values(function(pd.Series(array, params.index, copy=True)))
+        except (ValueError, ArithmeticError):
+            # This is how the module math says that it is undefined there.
+            return np.full(size, np.nan)
 
     try:
         found = function(params.copy())
         size = len(values(found))
-    except (KeyError, AttributeError, TypeError, ValueError) as error:
+    except (LookupError, AttributeError, TypeError, ValueError, ArithmeticError) as error:
         raise OptionError(
             f"The function failed ({type(error).__name__}: {error}). It takes a Series with "
             f"{listing(params.index, most=15)}, and must return a number or several."
         ) from error
-    if not size:
-        raise OptionError("The function returned no values. Return a number or several.")
-    return on_array, list(found.keys() if hasattr(found, "keys") else range(size))
+    labels = list(found.keys() if hasattr(found, "keys") else range(size))
+    if not size or len(labels) != size:
+        raise OptionError(
+            "The function returned no values, or several under one name. Return a number, or a "
+            "list, dict or Series of numbers."
+        )
+    return on_array, labels
 
 
 def of_function(

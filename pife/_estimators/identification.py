@@ -131,7 +131,8 @@ def identified_regressors(
         if any(column.event for column in lost):
             hint = (
                 " An event study with no entity that is never treated, or with entity trends, "
-                "needs a second reference or a window, as in event(first, reference=[-5, -1])."
+                "needs a second reference or a window, as in event(first, reference=[-5, -1]). "
+                "By cohort, it needs entities that are never treated."
             )
         raise IdentificationError(
             f"Cannot estimate every coefficient: {described}. Remove "

@@ -139,7 +139,9 @@ def _event(
     for j, variable in enumerate(variables):
         if isinstance(variable, Categorical) and _is_event(variable):
             study = ":".join([*names[:j], variable.name, *names[j + 1 :]])
-            return EventDummy(study, variable.levels[np.argmax(pieces[j])], variable.contrast)
+            cells, coding = variable.levels, variable.contrast
+            size = len(coding.with_dummies(cells, variable.name))
+            return EventDummy(study, cells[np.argmax(pieces[j])], coding, size)
     return None
 
 

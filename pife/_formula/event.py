@@ -42,6 +42,7 @@ def event(
     step = calendar.require_step("event()")
     entity_event, events = _one_for_each_entity(rows, text, first)
     ticks = _checked_ticks(rows, text, calendar, events)
+    rows.notes.gaps_in_event_time.extend(calendar.after_gaps(1, "event()"))
 
     treated = np.flatnonzero(entity_event[index.entity] >= 0)
     own = ticks[entity_event[index.entity[treated]]]
@@ -119,10 +120,10 @@ def _checked_ticks(rows: Rows, text: str, calendar: Calendar, events: pd.Index) 
     if refused.any():
         labels = calendar.labels
         raise DataError(
-            f"{text!r} has an event at {listing(events[refused])}, which is no time in or near "
+            f"{text!r} has an event at {listing(events[refused])}, which cannot be placed among "
             f"the periods, {show(labels[0])} to {show(labels[-1])}. If it is a code for 'never', "
             "make it missing, as with first.mask(first == code). Otherwise write it as the "
-            "periods are written."
+            "periods are written, or convert both with pd.to_datetime."
         )
     doubtful = (beyond > 0) | (is_code & (beyond == 0))
     if doubtful.any():

@@ -45,6 +45,14 @@ class EventCoding:
                 f"No row of the sample is at the reference of {name!r}, event time "
                 f"{listing(absent)}. Set reference= to one of {listing(sorted(times), most=12)}."
             )
+        anchored = {cell.cohort for cell in cells if cell.time in self.references}
+        adrift = {c.cohort_name: None for c in cells if c != NEVER and c.cohort not in anchored}
+        if adrift:
+            raise DataError(
+                f"The cohort {listing(adrift)} of {name!r} has no row at the reference, as when it "
+                "is treated from the start, so its effects have nothing to be measured against. "
+                "Drop those entities from the data, or choose another reference."
+            )
         if times == set(self.references):
             raise DataError(f"All of the treated rows are at the reference of {name!r}. Move it.")
         return [j for j, c in enumerate(cells) if c != NEVER and c.time not in self.references]
@@ -57,3 +65,4 @@ class EventDummy:
     study: str
     cell: Cell
     coding: EventCoding
+    n_in_study: int

@@ -4,14 +4,26 @@ from __future__ import annotations
 
 import ast
 import keyword
+from collections.abc import Iterator
+from typing import Any, TypeGuard
+
+import numpy as np
 
 from pife._formula.environment import Namespace
 from pife._formula.parse import Factor, syntax_tree
 
 
 def without_lags(factor: Factor, namespace: Namespace) -> Factor:
-    """Return the factor with every variable at its own period, written in a standard way."""
-    code = ast.unparse(_Unshifter(namespace).visit(syntax_tree(factor.code)))
+    """Return the factor less any shift that all its variables share, written in a standard way.
+
+    One that mixes periods, such as ``I(x / lag(k))``, is a variable in its own right.
+    """
+    tree = _Unquoter().visit(syntax_tree(factor.code))
+    while _is_shift(tree, namespace):
+        tree = tree.args[0]
+    if len(set(_shifts_of_variables(tree, namespace, ""))) <= 1:
+        tree = _Unshifter(namespace).visit(tree)
+    code = ast.unparse(tree)
     return Factor(code=code, name=code if calls(factor, {"lag", "lead"}) else factor.name)
 
 
@@ -44,16 +56,41 @@ def differenced(code: str) -> str | None:
     return None
 
 
+def _is_shift(node: ast.AST, namespace: Namespace) -> TypeGuard[ast.Call]:
+    name = getattr(getattr(node, "func", None), "id", None)
+    return name in {"lag", "lead"} and namespace.is_panel_function(name)
+
+
+def _shifts_of_variables(node: ast.AST, namespace: Namespace, shift: str) -> Iterator[str]:
+    """Yield, for each variable in the tree, the calls of ``lag`` and ``lead`` around it."""
+    if _is_shift(node, namespace):
+        settings = [ast.unparse(part) for part in [node.func, *node.args[1:], *node.keywords]]
+        yield from _shifts_of_variables(node.args[0], namespace, f"{shift}{settings}")
+    elif isinstance(node, ast.Name):
+        is_constant = node.id == "np" or np.isscalar(namespace.variables.get(node.id))
+        yield from [] if is_constant else [shift]
+    elif getattr(getattr(node, "func", None), "id", None) == "Q":
+        yield shift
+    else:
+        for part in ast.iter_child_nodes(node):
+            if not (isinstance(part, ast.Name) and part is getattr(node, "func", None)):
+                yield from _shifts_of_variables(part, namespace, shift)
+
+
 class _Unshifter(ast.NodeTransformer):
     def __init__(self, namespace: Namespace) -> None:
-        self._shifts = {name for name in ("lag", "lead") if namespace.is_panel_function(name)}
+        self._namespace = namespace
 
+    def visit_Call(self, node: ast.Call) -> Any:
+        if _is_shift(node, self._namespace):
+            return self.visit(node.args[0])
+        return self.generic_visit(node)
+
+
+class _Unquoter(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        name = getattr(node.func, "id", "")
-        if name in self._shifts:
-            inner: ast.AST = self.visit(node.args[0])
-            return inner
-        quoted = getattr(node.args[0], "value", None) if name == "Q" else None
-        if isinstance(quoted, str) and quoted.isidentifier() and not keyword.iskeyword(quoted):
-            return ast.Name(quoted, ast.Load())
+        is_quote = getattr(node.func, "id", "") == "Q"
+        name = getattr(node.args[0], "value", None) if is_quote else None
+        if isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name):
+            return ast.Name(name, ast.Load())
         return self.generic_visit(node)

@@ -92,6 +92,7 @@ class Notes:
 
     periods_after_gaps: list[Any] = field(default_factory=list)
     periods_before_gaps: list[Any] = field(default_factory=list)
+    gaps_in_event_time: list[Any] = field(default_factory=list)
     left_out_of_summaries: dict[str, int] = field(default_factory=dict)
     doubtful_events: dict[str, set[str]] = field(default_factory=dict)
     single_precision: bool = False

@@ -46,6 +46,12 @@ def report_notes(notes: Notes) -> None:
                 f"calendar has {side} period that the data lack. {CONSECUTIVE}",
                 MissingValueWarning,
             )
+    if periods := list(dict.fromkeys(notes.gaps_in_event_time)):
+        warn(
+            f"event() counts periods that the data lack, before {listing(periods, most=10)}. "
+            f"{CONSECUTIVE}",
+            SpecificationWarning,
+        )
     for term, events in notes.doubtful_events.items():
         warn(
             f"{term!r} takes {listing(sorted(events), most=10)} as real times of treatment, at or "

@@ -161,7 +161,9 @@ def _entry(name: str, fit: Any, style: Style, labels: Mapping[str, str]) -> Entr
         )
     facts["Dep. Variable"] = labels.get(dependent, dependent)
     facts["R-squared"] = Figure("" if np.isnan(rsquared) else f"{rsquared:.{style.digits}f}")
-    failed = warn_unconverged(fit, f"The fit {name!r}", "its column of the table")
+    failed = isinstance(fit, Results) and warn_unconverged(
+        fit, f"The fit {name!r}", "its column of the table"
+    )
     return Entry(table, facts, converged=not failed)
 
 

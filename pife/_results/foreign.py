@@ -79,7 +79,7 @@ def _pyfixest(fit: Any, alpha: float) -> Foreign | None:
     columns = fit.coef(), fit.se(), fit.tstat(), float(getattr(fit, "_df_t", np.nan)), fit.pvalue()
     effects = [effect.strip() for effect in (fit._fixef or "None").split("+")]
     facts = {
-        "Estimator": str(fit._method),
+        "Estimator": f"{fit._method} (IV)" if getattr(fit, "_is_iv", False) else str(fit._method),
         "Effects": ", ".join(effects),
         "Cov. Estimator": str(fit._vcov_type_detail),
         "No. Observations": Figure(int(fit._N)),

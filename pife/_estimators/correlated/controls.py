@@ -45,7 +45,7 @@ class Averages:
         if self.given is not None:
             given = self.given
             means += list(given.means(left_out)[:, given.index.periods.get_indexer(periods)])
-            sizes = np.nanmax(np.abs(given.values), axis=1).repeat(given.n_lags + 1)
+            sizes = given.sizes.repeat(given.n_lags + 1)
             floors += list((_ROUNDING * sizes) ** 2 * layout.rows_per_period.sum())
         if not means:
             return known

@@ -130,8 +130,11 @@ def fit_correlated(panel: Panel, averages: Averages, *, drop_absorbed: bool) -> 
     name = describe_known(panel.recipe.formula, *(["the periods' averages"] if n_averages else []))
     kept = identified_regressors(gram, sizes, panel.recipe.columns, name, drop=drop_absorbed)
     if len(kept) < len(panel.names):
-        # A dropped regressor takes its average over the sample with it.
-        return fit_correlated(panel.keep_regressors(kept), averages, drop_absorbed=drop_absorbed)
+        # A dropped regressor takes its average with it.
+        panel = panel.keep_regressors(kept)
+        if averages.given is not None:
+            averages = replace(averages, given=averages.given.of_columns(panel.recipe.columns))
+        return fit_correlated(panel, averages, drop_absorbed=drop_absorbed)
     params, root = least_squares(rows, gram)
     moments = Moments.from_rows(layout, rows)
     own, has_own = slopes_of_entities(moments.plain, absorber)
