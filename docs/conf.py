@@ -2,6 +2,9 @@
 
 import os
 
+from docutils import nodes
+from latex2mathml.converter import convert
+
 import pife
 
 project, author, release = "pife", "The pife developers", pife.__version__
@@ -25,9 +28,23 @@ os.environ["MPLBACKEND"] = "module://matplotlib_inline.backend_inline"
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
 
+html_math_renderer = "mathml"
 html_theme = "pydata_sphinx_theme"
 html_title = "pife"
 html_show_sourcelink = False
 # Tables need the width more than short pages need a list of their sections.
 html_theme_options = {"secondary_sidebar_items": []}
 html_static_path, html_css_files = ["_static"], ["tables.css"]
+
+
+def _write_mathml(translator, node):
+    """Write MathML, which browsers set themselves, so that the manual needs no network."""
+    is_block = isinstance(node, nodes.math_block)
+    mathml = convert(node.astext(), display="block" if is_block else "inline")
+    translator.body.append(f'<div class="formula">{mathml}</div>' if is_block else mathml)
+    raise nodes.SkipNode
+
+
+def setup(app):
+    """Register the renderer."""
+    app.add_html_math_renderer("mathml", (_write_mathml, None), (_write_mathml, None))

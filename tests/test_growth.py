@@ -60,14 +60,26 @@ def test_the_printed_tables(growth, sample, table):
 def server(tmp_path, monkeypatch):
     """Serve two made-up files on the loopback address, in place of the real ones."""
     served, requests = tmp_path / "served", []
+    monkeypatch.setattr(_download, "_WAITS", (0, 0, 0))
     served.mkdir()
 
     class Handler(SimpleHTTPRequestHandler):
+        def do_GET(self):
+            fault = httpd.faults.pop(0) if httpd.faults else None
+            if isinstance(fault, int):
+                self.send_error(fault)
+            elif fault == "cut short":
+                self.send_response(200)
+                self.end_headers()
+                self.wfile.write(b"a.")
+            elif fault is None:
+                super().do_GET()
+
         def log_request(self, *_):
             requests.append(self.path)
 
     with HTTPServer(("127.0.0.1", 0), functools.partial(Handler, directory=served)) as httpd:
-        files = {}
+        files, httpd.faults = {}, []
         for name in ("a.csv", "b.csv"):
             (served / name).write_text(name)
             url = f"http://127.0.0.1:{httpd.server_port}/{name}"
@@ -88,6 +100,17 @@ def test_files_are_fetched_once_and_then_only_read(server, tmp_path):
     stamp = cache.stat().st_mtime_ns
     assert _download.fetch(["a.csv", "b.csv"]) == paths
     assert (server[1], cache.stat().st_mtime_ns) == (["/a.csv", "/b.csv"], stamp)
+
+
+def test_a_passing_failure_is_tried_again_and_a_lasting_one_is_not(server):
+    _, requests, httpd = server
+    httpd.faults += [503, "no answer", "cut short"]
+    assert _download.fetch(["a.csv"])["a.csv"].read_text() == "a.csv"
+    for faults, n_tries in [([404, 404], 1), ([429] * 5, 4)]:
+        httpd.faults[:], requests[:] = faults, []
+        with pytest.raises(DataError, match=str(faults[0])):
+            _download.fetch(["b.csv"])
+        assert len(requests) == n_tries
 
 
 def test_wrong_bytes_are_refused(server, tmp_path):

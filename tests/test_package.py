@@ -73,6 +73,27 @@ def test_importing_pife_loads_no_slow_or_optional_library():
     assert not loaded & {"linearmodels", "statsmodels", "matplotlib", "dask", "pooch", "joblib"}
 
 
+WITH_EXAMPLES = {
+    name: thing
+    for module in (pife, pife.datasets, pife.simulation)
+    for name in module.__all__
+    if not inspect.ismodule(thing := getattr(module, name))
+}
+
+
+@pytest.mark.filterwarnings("ignore:Left out 'CUW'")
+@pytest.mark.parametrize("name", WITH_EXAMPLES)
+def test_each_public_class_and_function_has_an_example_that_runs(name, request, monkeypatch):
+    if name.startswith("growth"):
+        monkeypatch.chdir(request.getfixturevalue("upstream"))
+    text = inspect.getdoc(WITH_EXAMPLES[name])
+    assert "Examples\n--------" in text
+    example = doctest.DocTestParser().get_doctest(text, {}, name, None, 0)
+    outcome = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example)
+    assert outcome.attempted
+    assert not outcome.failed
+
+
 def test_the_readmes_example():
     outcome = doctest.testfile(
         str(ROOT / "README.rst"), False, optionflags=doctest.NORMALIZE_WHITESPACE

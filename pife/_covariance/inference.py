@@ -38,6 +38,16 @@ class HypothesisTest:
         The denominator degrees of freedom of an F test.
     note : str or None
         A caveat to read with the result.
+
+    Examples
+    --------
+    >>> import pife
+    >>> data = pife.datasets.gapminder()
+    >>> formula = "life ~ np.log(gdp) + EntityEffects + loadings(~ lat + lon)"
+    >>> results = pife.PanelIFE.from_formula(formula, data).fit()
+    >>> test = results.wald_test("np.log(gdp) = 0")
+    >>> round(test.pval, 3), test.dist_name
+    (0.104, 'F(1,35.6)')
     """
 
     name: str

@@ -48,6 +48,16 @@ def hausman(first: Estimates, second: Estimates) -> HypothesisTest:
     or their effects take time. Neither needs to be efficient. The variance of the
     difference is summed over entities, or over the ``clusters`` of either fit, from both
     estimators' influences, each divided by the root of one less its leverage.
+
+    Examples
+    --------
+    >>> import pife
+    >>> data = pife.datasets.gapminder()
+    >>> plain = "life ~ np.log(gdp) + EntityEffects"
+    >>> ours = pife.PanelIFE.from_formula(plain + " + loadings(~ lat + lon)", data).fit()
+    >>> bais = pife.PCIFE.from_formula(plain + " + TimeEffects", data, n_factors=1).fit()
+    >>> round(pife.hausman(ours, bais).pval, 2)
+    0.88
     """
     kinds = [_estimator(getattr(results, "_fit", None)) for results in (first, second)]
     if not all(kinds) or kinds[0] == kinds[1]:

@@ -54,6 +54,13 @@ def cd_test(
     The test assumes no serial correlation, and rejects too often for persistent series. It
     misses correlations whose signs cancel. It is invalid once period effects or factors are
     removed: for residuals, use `Results.cd_test`.
+
+    Examples
+    --------
+    >>> import pife
+    >>> data = pife.datasets.gapminder()
+    >>> round(pife.cd_test(data["life"].groupby("country").diff()).stat, 1)
+    46.4
     """
     table = read_table(to_pandas(data, "data"), entity, time)
     others = [name for name in table.frame.columns if name not in (entity, time)]

@@ -26,6 +26,18 @@ class Factors:
     The factors are named ``f1``, ``f2``, ... and scaled so that F'F / T is the identity.
     Each factor's entry of largest size is positive. Only their span is identified, so
     one factor alone need have no economic meaning.
+
+    Examples
+    --------
+    >>> import pife
+    >>> data = pife.datasets.gapminder()
+    >>> formula = "life ~ np.log(gdp) + EntityEffects + TimeEffects"
+    >>> parts = pife.PCIFE.from_formula(formula, data, n_factors=1).fit().factors()
+    >>> parts.loadings.loc[["Chile", "Japan"]].round(2)
+               f1
+    country
+    Chile    2.53
+    Japan   -0.10
     """
 
     _recipe: Recipe
@@ -64,7 +76,19 @@ class Factors:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ProjectedFactors(Factors):
-    """`Factors` whose loadings are split into g(z) and an idiosyncratic part."""
+    """`Factors` whose loadings are split into g(z) and an idiosyncratic part.
+
+    Examples
+    --------
+    >>> import pife
+    >>> data = pife.datasets.gapminder()
+    >>> formula = "life ~ np.log(gdp) + EntityEffects + loadings(~ lat + lon)"
+    >>> results = pife.PanelIFE.from_formula(formula, data).fit()
+    >>> results.factors(1).loading_functions({"lat": [0, 50], "lon": [20, 10]}).round(2)
+         f1
+    0 -4.07
+    1 -2.99
+    """
 
     _parts: ProjectedDecomposition
     _fit: ProjectedFit

@@ -76,6 +76,15 @@ class CCE(Model):
 
     Chudik and Pesaran (2015), "Common correlated effects estimation of heterogeneous dynamic
     panel data models with weakly exogenous regressors", Journal of Econometrics 188.
+
+    Examples
+    --------
+    >>> import pife
+    >>> data = pife.datasets.gapminder()
+    >>> model = pife.CCE.from_formula("life ~ np.log(gdp)", data, method="mean-group")
+    >>> model.fit().conf_int().round(2)
+                 lower  upper
+    np.log(gdp)   1.01   4.63
     """
 
     _fit: CorrelatedFit

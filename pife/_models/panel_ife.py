@@ -98,6 +98,19 @@ class PanelIFE(Model):
     ----------
     Keilbar, Rodriguez-Poo, Soberón and Wang, "A projection based approach for
     interactive fixed effects panel data models".
+
+    Examples
+    --------
+    >>> import pife
+    >>> data = pife.datasets.gapminder()
+    >>> formula = "life ~ np.log(gdp) + EntityEffects + loadings(~ lat + lon)"
+    >>> model = pife.PanelIFE.from_formula(formula, data)
+    >>> model.fit().conf_int().round(2)
+                 lower  upper
+    np.log(gdp)  -0.25   2.59
+    >>> model.fit("jackknife", clusters="continent").conf_int().round(2)
+                 lower  upper
+    np.log(gdp)  -1.07    3.4
     """
 
     _fit: SieveFit

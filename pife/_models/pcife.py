@@ -109,6 +109,20 @@ class PCIFE(Model):
     References
     ----------
     Bai (2009), "Panel data models with interactive fixed effects", Econometrica 77.
+
+    Examples
+    --------
+    >>> import pife
+    >>> data = pife.datasets.gapminder()
+    >>> formula = "life ~ np.log(gdp) + EntityEffects + TimeEffects"
+    >>> model = pife.PCIFE.from_formula(formula, data, n_factors=1)
+    >>> model.sensitivity()[["estimate", "std_error"]].round(2)
+                           estimate  std_error
+    n_factors variable
+    0         np.log(gdp)      1.39       0.69
+    1         np.log(gdp)      1.29       0.55
+    2         np.log(gdp)      0.43       0.45
+    3         np.log(gdp)      0.35       0.47
     """
 
     _sample: Panel

@@ -42,6 +42,19 @@ class Results(Derived, ABC):
     """What every model's ``fit`` returns.
 
     Results are immutable, and answer to the names of both linearmodels and statsmodels.
+
+    Examples
+    --------
+    >>> import pife
+    >>> data = pife.datasets.gapminder()
+    >>> formula = "life ~ np.log(gdp) + EntityEffects + loadings(~ lat + lon)"
+    >>> results = pife.PanelIFE.from_formula(formula, data).fit()
+    >>> results.tidy().round(2)
+                 estimate  std_error  statistic     df  p_value  lower  upper
+    np.log(gdp)      1.17        0.7       1.67  35.61      0.1  -0.25   2.59
+    >>> results.delta_method(lambda b: {"doubling": 0.693 * b["np.log(gdp)"]}).round(2)
+              estimate  std_error  statistic     df  p_value  lower  upper
+    doubling      0.81       0.49       1.67  35.61      0.1  -0.18   1.79
     """
 
     @property

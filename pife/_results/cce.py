@@ -25,6 +25,17 @@ class CCEResults(Results):
 
     Under ``method="mean-group"``, the residuals, factors and predictions come from each
     entity's own slopes, or from their mean where it has none.
+
+    Examples
+    --------
+    >>> import pife
+    >>> data = pife.datasets.gapminder()
+    >>> results = pife.CCE.from_formula("life ~ np.log(gdp)", data).fit()
+    >>> results.entity_params.loc[["Chile", "Japan"]].round(2)
+             np.log(gdp)
+    country
+    Chile           1.64
+    Japan           2.08
     """
 
     _fit: CorrelatedFit

@@ -29,7 +29,22 @@ _OTHER_STATS = ("Basis", "Functions (J)", "Basis rank", "Time periods", "R-squar
 
 
 class Comparison(ComparisonTable):
-    """What `compare` returns: a table that prints, exports and plots."""
+    """What `compare` returns: a table that prints, exports and plots.
+
+    Examples
+    --------
+    >>> import pife
+    >>> data = pife.datasets.gapminder()
+    >>> plain = "life ~ np.log(gdp) + EntityEffects"
+    >>> ours = pife.PanelIFE.from_formula(plain + " + loadings(~ lat + lon)", data).fit()
+    >>> bais = pife.PCIFE.from_formula(plain + " + TimeEffects", data, n_factors=1).fit()
+    >>> table = pife.compare({"P-IFE": ours, "PC-IFE": bais})
+    >>> table.to_frame()[["estimate", "lower", "upper"]].round(2)
+                        estimate  lower  upper
+    model  variable
+    P-IFE  np.log(gdp)      1.17  -0.25   2.59
+    PC-IFE np.log(gdp)      1.29   0.21   2.37
+    """
 
     # Only the fits with an event study are kept, as a fit holds its data.
     _studies: dict[str, Results]
@@ -103,6 +118,22 @@ def compare(
     Returns
     -------
     Comparison
+
+    Examples
+    --------
+    >>> import pife
+    >>> data = pife.datasets.gapminder()
+    >>> plain = "life ~ np.log(gdp) + EntityEffects"
+    >>> ours = pife.PanelIFE.from_formula(plain + " + loadings(~ lat + lon)", data).fit()
+    >>> bais = pife.PCIFE.from_formula(plain + " + TimeEffects", data, n_factors=1).fit()
+    >>> pife.compare({"P-IFE": ours, "PC-IFE": bais}, digits=2, stars=False, stats=[])
+    ===============================
+                   P-IFE     PC-IFE
+    -------------------------------
+    np.log(gdp)     1.17      1.29
+                   (0.70)    (0.55)
+    ===============================
+    Standard errors in parentheses.
     """
     style = Style(
         one_of("precision", precision, PRECISIONS),

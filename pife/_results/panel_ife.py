@@ -34,7 +34,19 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PanelIFEResults(Results):
-    """What `PanelIFE.fit` returns: `Results` with the basis, factors and predictions."""
+    """What `PanelIFE.fit` returns: `Results` with the basis, factors and predictions.
+
+    Examples
+    --------
+    >>> import pife
+    >>> data = pife.datasets.gapminder()
+    >>> formula = "life ~ np.log(gdp) + EntityEffects + loadings(~ lat + lon)"
+    >>> results = pife.PanelIFE.from_formula(formula, data).fit()
+    >>> results.n_basis, results.basis_rank
+    (8, 15)
+    >>> results.loadings_test().pval
+    0.001
+    """
 
     _fit: SieveFit
     _cv_errors: dict[int, float] | None

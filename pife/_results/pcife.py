@@ -36,6 +36,18 @@ class PCIFEResults(Results):
 
     A bias correction moves the coefficients alone. The residuals, factors and
     predictions are those of least squares.
+
+    Examples
+    --------
+    >>> import pife
+    >>> data = pife.datasets.gapminder()
+    >>> formula = "life ~ np.log(gdp) + EntityEffects + TimeEffects"
+    >>> results = pife.PCIFE.from_formula(formula, data, n_factors=1).fit()
+    >>> results.converged
+    True
+    >>> results.weak_factor_intervals().round(2)
+                 estimate  std_error  bias_bound  lower  upper
+    np.log(gdp)       1.0       0.21        4.09   -3.5   5.51
     """
 
     _sample: Panel

@@ -55,9 +55,19 @@ def describe_basis(sieve: Sieve, rank: int, *, cross_validated: bool) -> dict[st
 
 
 class Summary(Printable):
-    """A fit's summary, as ``results.summary`` returns it.
+    r"""A fit's summary, as ``results.summary`` returns it.
 
     Call it, as in statsmodels, to change the intervals: ``results.summary(alpha=0.1)``.
+
+    Examples
+    --------
+    >>> import pife
+    >>> data = pife.datasets.gapminder()
+    >>> formula = "life ~ np.log(gdp) + EntityEffects + loadings(~ lat + lon)"
+    >>> results = pife.PanelIFE.from_formula(formula, data).fit()
+    >>> latex = results.summary(level=0.9).as_latex()
+    >>> print(latex.splitlines()[0])
+    \begin{tabular}{lrlr}
     """
 
     def __init__(self, results: Estimates, description: Description, alpha: float = 0.05) -> None:

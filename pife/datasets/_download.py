@@ -1,14 +1,19 @@
 """Fetch the growth application's files once, and check them at every use."""
 
 import os
+import time
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 from pife._messages import import_extra
 from pife.datasets._growth_sources import FILES
 from pife.exceptions import DataError
 
 _FOLDER_VARIABLE = "PIFE_DATA_DIR"
+# The seconds to wait before each further try.
+_WAITS = (1, 3, 9)
+_TIMED_OUT, _TOO_MANY_REQUESTS, _SERVER_ERROR = 408, 429, 500
 
 
 def fetch(names: Iterable[str]) -> dict[str, Path]:
@@ -17,7 +22,7 @@ def fetch(names: Iterable[str]) -> dict[str, Path]:
     folder = Path(os.environ.get(_FOLDER_VARIABLE) or pooch.os_cache("pife")).expanduser()
     paths = {name: folder / name for name in names}
     for name, path in paths.items():
-        sha256, url = FILES[name]
+        sha256, _ = FILES[name]
         if path.exists():
             if pooch.file_hash(path) != sha256:
                 raise DataError(
@@ -26,7 +31,7 @@ def fetch(names: Iterable[str]) -> dict[str, Path]:
                 )
             continue
         try:
-            pooch.retrieve(url, f"sha256:{sha256}", name, folder)
+            _retrieve(pooch, name, folder)
         except (OSError, ValueError) as error:
             absent = "\n".join(f"  {n} from {FILES[n][1]}" for n in paths if not paths[n].exists())
             raise DataError(
@@ -34,3 +39,26 @@ def fetch(names: Iterable[str]) -> dict[str, Path]:
                 f"{folder}, or set {_FOLDER_VARIABLE} to a folder that holds them all:\n{absent}"
             ) from error
     return paths
+
+
+def _retrieve(pooch: Any, name: str, folder: Path) -> None:
+    sha256, url = FILES[name]
+    for wait in [*_WAITS, None]:
+        try:
+            pooch.retrieve(url, f"sha256:{sha256}", name, folder)
+        except (OSError, ValueError) as error:
+            if wait is None or not _may_pass(error):
+                raise
+            time.sleep(wait)
+        else:
+            return
+
+
+def _may_pass(error: Exception) -> bool:
+    """Whether to try again: after a broken transfer or a busy server, but not a full disk."""
+    if isinstance(error, ValueError):
+        return True  # The hash differs, as it does when a transfer is cut short.
+    if not hasattr(error, "response"):
+        return False
+    status = getattr(error.response, "status_code", None)
+    return status is None or status >= _SERVER_ERROR or status in {_TIMED_OUT, _TOO_MANY_REQUESTS}

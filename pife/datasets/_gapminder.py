@@ -18,6 +18,15 @@ def gapminder() -> pd.DataFrame:
     Notes
     -----
     Free data from Gapminder (gapminder.org), under CC BY.
+
+    Examples
+    --------
+    >>> import pife
+    >>> pife.datasets.gapminder().loc["Chile", ["gdp", "life"]].tail(2).round(1)
+              gdp  life
+    year
+    2002  10778.8  77.9
+    2007  13171.6  78.6
     """
     with files("pife.datasets").joinpath("gapminder.csv").open("rb") as file:
         return pd.read_csv(file, index_col=["country", "year"])

@@ -58,6 +58,12 @@ def growth(sample: str = "paper") -> pd.DataFrame:
     -----
     Credit the Penn World Table 10.0 (Feenstra, Inklaar and Timmer 2015), the World Bank's
     World Development Indicators, and Google's Dataset Publishing Language.
+
+    Examples
+    --------
+    >>> import pife
+    >>> pife.datasets.growth("oecd").shape
+    (870, 14)
     """
     one_of("sample", sample, _SAMPLES)
     return _select(_pinned(tuple(fetch(sources.FILES).values())), sample)
@@ -98,6 +104,12 @@ def growth_from_files(
         As from `growth`. A country with no coordinates is left out, with a warning.
         Warnings also name the years and countries that a file lacks, and a population or GDP
         that is too coarsely rounded to give growth rates.
+
+    Examples
+    --------
+    >>> import pife
+    >>> pife.datasets.growth_from_files("pwt10.0.rda", ".", sample="oecd", first_year=2000).shape
+    (600, 14)
     """
     one_of("sample", sample, _SAMPLES)
     first_year = whole_number("first_year", first_year, 0)

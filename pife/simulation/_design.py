@@ -32,6 +32,12 @@ class Draw:
         One row per period.
     loadings, explained : DataFrame
         One row per entity: the loadings, and their part g(z).
+
+    Examples
+    --------
+    >>> from pife.simulation import Design
+    >>> Design(n_entities=100, n_periods=10).draw(seed=0).params.to_dict()
+    {'x1': 2.0, 'x2': -1.0}
     """
 
     data: pd.DataFrame
@@ -62,6 +68,12 @@ class Design:
     averages with weights (j + 1)^-2. Regressor q is ``a_iq'f_t + 2 sqrt(|g(z_i)|)'b_q``
     plus standard normal noise, with a uniform on [-0.5, 0.5] and b on [-1, 1]. Each draw
     makes all of these afresh.
+
+    Examples
+    --------
+    >>> from pife.simulation import Design
+    >>> Design(n_entities=100, n_periods=10).draw(seed=0).data.shape
+    (1000, 5)
     """
 
     n_entities: int

@@ -31,6 +31,14 @@ class Estimator:
     fits : dict
         Keywords for ``fit``, under a name for each set, such as
         ``{"CR2": {}, "bootstrap": {"cov_type": "bootstrap"}}``. The study supplies the seeds.
+
+    Examples
+    --------
+    >>> import pife
+    >>> fits = {"CR1": {}, "jackknife": {"cov_type": "jackknife"}}
+    >>> bai = pife.simulation.Estimator(pife.PCIFE, "y ~ x1 + x2", {"n_factors": 3}, fits)
+    >>> list(bai.fits)
+    ['CR1', 'jackknife']
     """
 
     model: Any

@@ -23,11 +23,14 @@ from pife._options import (
     whole_number,
 )
 from pife._parallel import run_tasks
-from pife._version import __version__
 from pife.exceptions import IdentificationError, OptionError
 from pife.simulation._replication import Estimator, Record, describe, replicate
 
 _REPS_PER_TASK = 25
+# Raise the format only if a stored cell can no longer be read, and then migrate those of the old.
+_CELL_FORMAT = 1
+# What a format adds to a cell's key. The first took the version of the release that wrote it.
+_KEY_OF_FORMAT = {1: "0.1.0"}
 
 
 @checked_keywords
@@ -61,7 +64,8 @@ def study(
         the Dask cluster.
     folder : path, optional
         Where each finished pair of a design and an estimator is saved as CSV. A later run
-        with the same settings and version of pife reads it rather than repeat it.
+        with the same settings reads it rather than repeat it, whichever version of pife wrote
+        it. Use a new folder to compute afresh.
     progress : bool
         Whether to show a progress bar.
 
@@ -73,6 +77,17 @@ def study(
         ``bias_mcse`` and so on. ``std_error`` and PC-IFE's ``chosen_factors`` are means.
         ``n_failed`` counts the replications that were not identified and are left out,
         and ``n_warned`` those that raised a warning.
+
+    Examples
+    --------
+    >>> import pife
+    >>> from pife.simulation import Design, Estimator, study
+    >>> estimators = {"P-IFE": Estimator(pife.PanelIFE, "y ~ x1 + x2 + loadings(~ z1 + z2)")}
+    >>> found = study([Design(100, 10)], estimators, reps=20, progress=False)
+    >>> found[["variable", "rmse", "coverage_95"]].round(2)
+      variable  rmse  coverage_95
+    0       x1  0.05         0.90
+    1       x2  0.05         0.95
     """
     whole_number("reps", reps, 2, most=MOST_DRAWS)
     whole_number("seed", seed, 0)
@@ -119,7 +134,7 @@ def _path(folder: str | os.PathLike[str] | None, settings: str) -> Path | None:
         Path(folder).mkdir(parents=True, exist_ok=True)
     except (TypeError, OSError) as error:
         raise OptionError(f"folder={folder!r} cannot be used ({error}). Give another.") from None
-    digest = hashlib.sha256(f"{__version__}|{settings}".encode()).hexdigest()
+    digest = hashlib.sha256(f"{_KEY_OF_FORMAT[_CELL_FORMAT]}|{settings}".encode()).hexdigest()
     return Path(folder) / f"cell-{digest[:16]}.csv"
 
 
