@@ -4,6 +4,7 @@ import ast
 import dataclasses
 import doctest
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -64,6 +65,13 @@ def test_imports_point_one_way():
             }
             assert not later & {".".join(module.split(".")[:2]) for module in modules}, file
             assert layer == "_formula" or not any(m.startswith("patsy") for m in modules), file
+
+
+def test_kernels_point_to_formulas_that_exist():
+    headings = set(re.findall(r"^#+ (.*)", (ROOT / "docs/formulas.md").read_text("utf-8"), re.M))
+    sources = (file.read_text("utf-8") for file in (ROOT / "pife").rglob("*.py"))
+    named = {title for text in sources for title in re.findall(r'"(.*)" in docs/formulas', text)}
+    assert {title.rpartition('"')[2] for title in named} == headings - {"The formulas"}
 
 
 def test_importing_pife_loads_no_slow_or_optional_library():

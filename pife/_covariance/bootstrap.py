@@ -1,6 +1,7 @@
 """The paper's cross-sectional bootstrap, which draws entities after projecting.
 
 A draw is a count for each of G entities or clusters, and touches only their moments.
+See "Covariances" in docs/formulas.md.
 """
 
 from collections.abc import Iterator

@@ -1,4 +1,7 @@
-"""Covariances that allow any dependence within an entity or a group of entities."""
+"""Covariances that allow any dependence within an entity or a group of entities.
+
+See "Covariances" in docs/formulas.md.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar

@@ -1,4 +1,7 @@
-"""The classical, heteroskedasticity-robust and Driscoll-Kraay covariances."""
+"""The classical, heteroskedasticity-robust and Driscoll-Kraay covariances.
+
+See "Covariances" in docs/formulas.md.
+"""
 
 import math
 from dataclasses import dataclass

@@ -1,4 +1,7 @@
-"""Pesaran's covariances for CCE, from the spread of the entities' own slopes."""
+"""Pesaran's covariances for CCE, from the spread of the entities' own slopes.
+
+See "CCE" in docs/formulas.md.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar

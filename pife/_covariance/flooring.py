@@ -1,4 +1,7 @@
-"""Mend a covariance that is a difference, or a weighted sum, and so can be negative."""
+"""Mend a covariance that is a difference, or a weighted sum, and so can be negative.
+
+See "Dependence between entities" in docs/formulas.md.
+"""
 
 from collections.abc import Sequence
 

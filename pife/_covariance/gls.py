@@ -15,7 +15,7 @@ from pife._covariance.conley import ConleyOfPaths
 from pife._covariance.inference import DegreesOfFreedom, Inference, Student
 from pife._covariance.leverage import cr2_scores
 from pife._covariance.satterthwaite import Satterthwaite
-from pife._covariance.units import number_units
+from pife._covariance.units import members_of_units, number_units
 from pife._estimators.projected.gls.fit import GlsFit
 from pife._estimators.regression import Regression
 from pife._typing import Floats, Ints
@@ -32,9 +32,9 @@ class GlsJackknife:
     clusters: Ints | None = None
 
     def estimate(self, fit: GlsFit) -> Inference:
-        refits, units = fit.refits(), number_units(self.clusters, fit.counted)
-        in_order = np.argsort(units, kind="stable")
-        estimates = refits.whole(np.split(in_order, np.cumsum(np.bincount(units))[:-1]))
+        refits, among_counted = fit.refits(), np.cumsum(fit.counted) - 1
+        units = members_of_units(self.clusters, fit.counted)
+        estimates = refits.whole([among_counted[members] for members in units])
         unit = "entities" if self.clusters is None else "clusters"
         if np.isnan(estimates).any():
             raise IdentificationError(

@@ -1,6 +1,7 @@
 """Multiply by the inverse root of a matrix that can only be applied, by block Lanczos.
 
 Shapes: r vectors of length n, and m directions in their Krylov space.
+See "Groups of entities" in docs/formulas.md.
 """
 
 from collections.abc import Callable

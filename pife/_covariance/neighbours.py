@@ -1,4 +1,7 @@
-"""Find the pairs of places that lie within a distance of each other, a block at a time."""
+"""Find the pairs of places that lie within a distance of each other, a block at a time.
+
+See "Dependence between entities" in docs/formulas.md.
+"""
 
 from __future__ import annotations
 

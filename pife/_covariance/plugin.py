@@ -1,4 +1,7 @@
-"""The plug-in estimate of the limiting covariance in the paper's Theorem 3.1."""
+"""The plug-in estimate of the limiting covariance in the paper's Theorem 3.1.
+
+See "Covariances" in docs/formulas.md.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar

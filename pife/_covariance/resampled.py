@@ -2,6 +2,7 @@
 
 A p-value is (1 + draws at least as extreme) / (B + 1), and an interval holds exactly
 the values whose p-value is at least alpha. So stars and intervals never disagree.
+See "Covariances" in docs/formulas.md.
 """
 
 import math

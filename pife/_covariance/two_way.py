@@ -1,4 +1,7 @@
-"""Cameron, Gelbach and Miller's covariance. See "Dependence between entities" in the formulas."""
+"""Cameron, Gelbach and Miller's covariance.
+
+See "Dependence between entities" in docs/formulas.md.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar

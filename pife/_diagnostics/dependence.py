@@ -1,6 +1,7 @@
 """Juodis and Reese's sign-weighted CD test, for dependence across entities.
 
 Shapes: N entities, T periods, and k columns removed from each entity's series.
+See "Tests" in docs/formulas.md.
 """
 
 import numpy as np

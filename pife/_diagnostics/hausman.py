@@ -1,4 +1,7 @@
-"""The Hausman-type test between any two of P-IFE, its GLS and PC-IFE."""
+"""The Hausman-type test between any two of P-IFE, its GLS and PC-IFE.
+
+See "Tests" in docs/formulas.md.
+"""
 
 from dataclasses import replace
 

@@ -1,4 +1,7 @@
-"""A permutation test that the characteristics explain the loadings at all."""
+"""A permutation test that the characteristics explain the loadings at all.
+
+See "Tests" in docs/formulas.md.
+"""
 
 from dataclasses import replace
 

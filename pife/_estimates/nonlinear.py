@@ -1,6 +1,6 @@
-"""Inference on functions of the coefficients. See "Functions of coefficients" in the formulas.
+"""Inference on functions of the coefficients.
 
-Shapes: Q coefficients, m values of the function, B draws.
+See "Functions of coefficients" in docs/formulas.md. Shapes: Q coefficients, m values, B draws.
 """
 
 from __future__ import annotations

@@ -4,6 +4,7 @@ With v = (x, e) and h the leverage, the moment of `power` p sums v v' / (1 - h)^
 entity's rows. Its x x' part is A_p, and its x e part the score s_p. With many regressors and
 few periods the moments outgrow the rows, and then products with them are formed from the rows.
 Shapes: N entities, of which n are in a stack; Q regressors; q vectors.
+See "Covariances" in docs/formulas.md.
 """
 
 from __future__ import annotations

@@ -1,6 +1,7 @@
 """Principal components, scaled and signed alike for every model.
 
 Shapes: N entities, T periods, K factors.
+See "Factors" in docs/formulas.md.
 """
 
 from dataclasses import dataclass

@@ -2,6 +2,7 @@
 
 A bundle adds up its members with random signs. The square of a product between two bundles
 then has the mean of the sum of squares over their members' pairs, as in a count sketch.
+See "Degrees of freedom" in docs/formulas.md.
 """
 
 from __future__ import annotations

@@ -1,6 +1,7 @@
 """One group's block of the known part's hat matrix, applied without being formed.
 
 Shapes: r vectors on the group's rows; T periods, and a basis of rank L.
+See "Groups of entities" in docs/formulas.md.
 """
 
 from __future__ import annotations

@@ -1,6 +1,7 @@
 """Each entity's weighted regression on some series, over its own periods.
 
 Shapes: N entities, T periods, k series. Values are scaled by the root weights.
+See "The known part" in docs/formulas.md.
 """
 
 from __future__ import annotations

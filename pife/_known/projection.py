@@ -2,6 +2,7 @@
 
 Shapes: N entities, T periods, P stored columns, rank L. An axis marked T' has
 length 1 when all periods are alike. Values are scaled by the root weights.
+See "The known part" in docs/formulas.md.
 """
 
 from __future__ import annotations

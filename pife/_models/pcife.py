@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import copy
-import functools
 from collections.abc import Hashable, Iterable
-from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -19,31 +17,24 @@ from pife._covariance.jackknife import RefittingJackknife
 from pife._covariance.refitting import RefittingBootstrap
 from pife._covariance.two_way import TwoWay
 from pife._diagnostics.sensitivity import across_factors
-from pife._estimators.identification import describe_known
 from pife._estimators.principal.core import Cores
-from pife._estimators.principal.criteria import CRITERIA
-from pife._estimators.principal.fit import fit_principal
-from pife._estimators.principal.problem import Check, Level, PrincipalProblem
-from pife._estimators.principal.refit import Refit
-from pife._known.part import KnownPart
+from pife._estimators.principal.problem import Level
 from pife._messages import collected_warnings
 from pife._models.backends import InMemory
 from pife._models.base import Model
 from pife._models.basis_options import BasisOptions
 from pife._models.factor_choice import FactorChoice, read_starts
 from pife._models.pcife_checks import (
-    check_levels,
     read_correction,
     read_level,
-    warn_about,
 )
+from pife._models.pcife_steps import Prepared
 from pife._options import checked_keywords, flag, one_of, significance
 from pife._panel.panel import Panel
 from pife._panel.source import Source
 from pife._plots import sensitivity as figures
 from pife._progress import progress_bar
 from pife._results.pcife import PCIFEResults
-from pife._sieve.terms import Sieve
 from pife._typing import FrameLike, Seed
 from pife.exceptions import OptionError
 
@@ -59,7 +50,6 @@ _COVARIANCES: dict[str, type[Covariance]] = {
     "two-way": TwoWay,
     "conley": Conley,
 }
-_NO_INTERCEPT = "the level (PCIFE has no intercept unless you pass intercept=True)"
 
 
 class PCIFE(Model):
@@ -126,8 +116,7 @@ class PCIFE(Model):
     """
 
     _sample: Panel
-    _sieve: Sieve | None
-    _cv_errors: dict[int, float] | None
+    _prepared: Prepared
 
     @checked_keywords
     def __init__(
@@ -274,14 +263,29 @@ class PCIFE(Model):
         elif cov_type == "jackknife":
             options = {**options, "progress": progress}
         model, covariance = self._with_covariance(_COVARIANCES, cov_type, options)
-        cores, shown = (
-            Cores(model._problem, read_starts(n_starts, seed)),
-            flag("progress", progress),
-        )
-        with model._room():
-            return model._estimate(
-                cores, covariance, cov_type, bias_correction, bandwidth, progress=shown
+        prepared, shown = model._prepared, flag("progress", progress)
+        cores = Cores(prepared.problem, read_starts(n_starts, seed))
+        correction = read_correction(prepared.panel, bias_correction, bandwidth)
+        with prepared.room():
+            with progress_bar("PCIFE", shown=shown):
+                n_factors, choice = model._factors.choose(cores, prepared.panel.recipe)
+            fit, inference = prepared.estimate(
+                cores, n_factors, correction, covariance, progress=shown
             )
+        return PCIFEResults(
+            _model=model,
+            _sample=prepared.panel,
+            _fit=fit,
+            _params=fit.params + fit.shift,
+            _inference=inference,
+            _covariance=covariance,
+            _cov_type=cov_type,
+            _problem=prepared.problem,
+            _choice=choice,
+            _correction=correction,
+            _sieve=prepared.sieve,
+            _cv_errors=prepared.cv_errors,
+        )
 
     @checked_keywords
     def factor_criteria(self, *, n_starts: int | None = None, seed: Seed = 0) -> pd.DataFrame:
@@ -299,23 +303,9 @@ class PCIFE(Model):
             `max_factors`), ``resid_ss``, ``converged``, and each coefficient. ``"ED"`` is left
             out of a panel that is too small for it.
         """
-        cores = Cores(self._problem, read_starts(n_starts, seed))
-        cap, cap_of_ed = (self._factors.cap(cores, name) for name in ("IC2", "ED"))
-
-        @functools.cache
-        def row(k: int) -> list[object]:
-            fit = fit_principal(cores.to_fit(k).problem, cores.search(k), self.exog_names)
-            return [fit.resid_ss, fit.search.best.converged, *fit.params]
-
-        with self._room(), progress_bar("PCIFE"):
-            caps = {name: cap for name in CRITERIA if name != "ED"}
-            chosen = cores.choose(list(caps), cap)
-            if cap_of_ed:
-                caps["ED"] = cap_of_ed
-                chosen += cores.choose(["ED"], cap_of_ed)
-            rows = [[k, k == most, *row(k)] for k, most in zip(chosen, caps.values(), strict=True)]
-        columns = ["n_factors", "at_cap", "resid_ss", "converged", *self.exog_names]
-        return pd.DataFrame(rows, pd.Index(list(caps), name="criterion"), columns)
+        cores = Cores(self._prepared.problem, read_starts(n_starts, seed))
+        with self._prepared.room(), progress_bar("PCIFE"):
+            return self._prepared.criteria(cores, self._factors)
 
     def sensitivity(
         self, *, n_factors: Iterable[int] | None = None, level: float = 0.95, **options: Any
@@ -347,7 +337,10 @@ class PCIFE(Model):
             model._factors = FactorChoice(k, None)
             return model.fit(**options)
 
-        alpha, counts = significance(None, level), self._factors.to_try(self._problem, n_factors)
+        alpha, counts = (
+            significance(None, level),
+            self._factors.to_try(self._prepared.problem, n_factors),
+        )
         with progress_bar("PCIFE", shown=bool(options.get("progress", True))):
             return across_factors(counts, fit_with, alpha)
 
@@ -366,8 +359,10 @@ class PCIFE(Model):
         """
         variables = figures.variables_to_plot(self.exog_names, variable, panels)
         table = self.sensitivity(level=level, **options)
-        cores = Cores(self._problem, read_starts(options.get("n_starts"), options.get("seed", 0)))
-        with self._room(), collected_warnings(), progress_bar("PCIFE"):
+        cores = Cores(
+            self._prepared.problem, read_starts(options.get("n_starts"), options.get("seed", 0))
+        )
+        with self._prepared.room(), collected_warnings(), progress_bar("PCIFE"):
             own, _ = self._factors.choose(cores, self._sample.recipe)
         alpha, draw = significance(None, level), figures.across_factors(own)
         return figures.plot_sensitivity(ax, table, variables, alpha, draw, in_panels=panels)
@@ -392,80 +387,10 @@ class PCIFE(Model):
             self._prepare(InMemory(source.with_intercept(self._level is Level.INTERCEPT)))
 
     def _prepare(self, data: InMemory) -> None:
-        panel = self._sample = data.sample()
-        recipe, drop = panel.recipe, self._drop_absorbed
-        self._data, self._sieve, self._cv_errors, basis = data, None, None, None
-        if recipe.formula.loadings:
-            size, self._cv_errors = self._basis.size(panel, drop_absorbed=drop)
-            self._sieve, basis = Sieve.on_sample(recipe, self._basis.family, size)
-        self._known = KnownPart.of(recipe, basis)
-        level = "the intercept" if self._level is Level.INTERCEPT else _NO_INTERCEPT
-        absorber = describe_known(recipe.formula) or level
-        with self._room():
-            self._problem = PrincipalProblem(
-                data=panel.data,
-                layout=panel.layout,
-                known=self._known,
-                level=self._level,
-                calendar=recipe.calendar,
-                check=Check(recipe.columns, panel.rounding, absorber, drop),
-            )
-        panel = self._sample = panel.keep_regressors(self._problem.kept)
-        if self._level is Level.FACTOR:
-            check_levels(panel)
+        prepared = Prepared.of(
+            data.sample(), self._level, self._basis, drop_absorbed=self._drop_absorbed
+        )
+        self._data, self._sample, self._prepared = data, prepared.panel, prepared
         # Clusters can change the sample, and with it what a criterion chose.
         self._factors = replace(self._factors)
-        self._factors.require_room_in(self._problem)
-
-    def _estimate(
-        self,
-        cores: Cores,
-        covariance: Covariance,
-        cov_type: str,
-        bias_correction: bool | str,
-        bandwidth: int | None,
-        *,
-        progress: bool,
-    ) -> PCIFEResults:
-        problem = self._problem
-        with progress_bar("PCIFE", shown=progress):
-            n_factors, choice = self._factors.choose(cores, self._sample.recipe)
-            core = cores.to_fit(n_factors)
-            correction = read_correction(self._sample, bias_correction, bandwidth)
-            searched = cores.search(n_factors)
-            on_core = fit_principal(core.problem, searched, self.exog_names, correction)
-            fit = core.widen(on_core)
-        warn_about(self._sample, problem, fit)
-        if isinstance(covariance, RefittingBootstrap | RefittingJackknife):
-            starts = cores.starts(core.problem)
-            if isinstance(covariance, RefittingBootstrap):
-                # The draws are too many to repeat the whole search: pooled least squares alone.
-                starts = starts[:1]
-            refit = Refit.of(core, on_core, self._sample, correction, starts)
-            inference = covariance.estimate(refit)
-        else:
-            inference = covariance.estimate(fit)
-        return PCIFEResults(
-            _model=self,
-            _sample=self._sample,
-            _fit=fit,
-            _params=fit.params + fit.shift,
-            _inference=inference,
-            _covariance=covariance,
-            _cov_type=cov_type,
-            _problem=problem,
-            _choice=choice,
-            _correction=correction,
-            _sieve=self._sieve,
-            _cv_errors=self._cv_errors,
-        )
-
-    def _room(self) -> AbstractContextManager[None]:
-        """Reserve the memory of the search; with gaps or weights it keeps more copies."""
-        footprint, known = self._sample.footprint, self._known
-        k, (n_entities, n_periods) = footprint.n_columns, self._sample.shape
-        floats = n_entities * (6 * known.basis.rank + 4 * (known.n_series + 2) ** 2)
-        if footprint.layout.is_even:
-            return footprint.reserve("PCIFE", copies=k + 3, floats=floats)
-        floats += 6 * n_periods * (known.basis.rank + 2) ** 2
-        return footprint.reserve("PCIFE", copies=3 * k + 6, floats=floats)
+        self._factors.require_room_in(prepared.problem)

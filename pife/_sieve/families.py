@@ -1,6 +1,7 @@
 """Families of functions of one characteristic, rescaled to [0, 1].
 
 Each is built from the entities' values u (N,) and a size J, and spans a constant.
+See "PanelIFE" in docs/formulas.md.
 """
 
 from __future__ import annotations

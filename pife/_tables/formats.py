@@ -80,7 +80,7 @@ def _html_row(row: Row, align: str, tag: str) -> str:
     sides = {"l": "left", "c": "center", "r": "right"}
     cells = (
         f'<{tag} style="text-align: {sides[side]}; padding: 0.1em 0.6em'
-        f'{"; white-space: nowrap" * isinstance(cell, Figure)}">'
+        f'{"; white-space: nowrap" if isinstance(cell, Figure) else ""}">'
         f"{html.escape(cell.strip())}</{tag}>"
         for cell, side in zip(row, align, strict=True)
     )

@@ -87,7 +87,8 @@ def _latex_row(row: Row, align: str, setting: Setting, escape: bool) -> str:
         for cell, side in zip(row, align, strict=True)
     )
     # The line break or rule above would read a leading bracket or star as its option.
-    return "{}" * line.lstrip().startswith(("[", "*")) + line + r" \\"
+    guard = "{}" if line.lstrip().startswith(("[", "*")) else ""
+    return guard + line + r" \\"
 
 
 def _latex_note(note: str, width: int, escape: bool) -> list[str]:

@@ -1,4 +1,7 @@
-"""The averages that CCE controls for. Shapes: T periods of the sample."""
+"""The averages that CCE controls for. Shapes: T periods of the sample.
+
+See "CCE" in docs/formulas.md.
+"""
 
 from __future__ import annotations
 

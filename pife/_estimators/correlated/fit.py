@@ -1,4 +1,7 @@
-"""Control for the periods' averages, which join the known series of each entity."""
+"""Control for the periods' averages, which join the known series of each entity.
+
+See "CCE" in docs/formulas.md.
+"""
 
 from __future__ import annotations
 

@@ -2,6 +2,7 @@
 
 All the work is on cross-products over the longer side, so after one pass over the
 data a step costs one eigendecomposition of size m = min(N, T).
+See "PCIFE" in docs/formulas.md.
 """
 
 from __future__ import annotations

@@ -2,6 +2,7 @@
 
 An entity with no more rows than loadings and effects has no residual, whatever the
 coefficients. The rest of the panel is its core.
+See "PCIFE" in docs/formulas.md.
 """
 
 from __future__ import annotations

@@ -1,4 +1,7 @@
-"""Criteria for the number of factors: Bai and Ng's, Ahn and Horenstein's, and Onatski's."""
+"""Criteria for the number of factors: Bai and Ng's, Ahn and Horenstein's, and Onatski's.
+
+See "PCIFE" in docs/formulas.md.
+"""
 
 import math
 from dataclasses import dataclass

@@ -1,4 +1,7 @@
-"""From a minimum to a PC-IFE fit. The bootstrap's draws take this same route."""
+"""From a minimum to a PC-IFE fit. The bootstrap's draws take this same route.
+
+See "PCIFE" in docs/formulas.md.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""Bai's least-squares problem: the data with the known part removed, ready for any K."""
+"""Bai's least-squares problem: the data with the known part removed, ready for any K.
+
+See "PCIFE" in docs/formulas.md.
+"""
 
 from __future__ import annotations
 

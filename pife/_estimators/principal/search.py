@@ -1,4 +1,7 @@
-"""Look for the least SSR from many starts, since real data have local minima."""
+"""Look for the least SSR from many starts, since real data have local minima.
+
+See "PCIFE" in docs/formulas.md.
+"""
 
 from __future__ import annotations
 

@@ -4,6 +4,7 @@ Alternation gets near a minimum, and Newton's steps finish. Where their Hessian 
 quasi-Newton steps are tried first. With gaps the SSR may have no minimum along a path: a factor
 fades in some entities' periods, their loadings grow to match, and the fit runs off in their
 empty cells.
+See "PCIFE" in docs/formulas.md.
 """
 
 from __future__ import annotations

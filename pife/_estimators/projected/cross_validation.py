@@ -1,4 +1,7 @@
-"""Choose the size of the basis by leaving out one entity at a time."""
+"""Choose the size of the basis by leaving out one entity at a time.
+
+See "PanelIFE" in docs/formulas.md.
+"""
 
 import math
 

@@ -1,4 +1,7 @@
-"""The steps of P-IFE, wherever the rows are: build the basis, project, check, regress."""
+"""The steps of P-IFE, wherever the rows are: build the basis, project, check, regress.
+
+See "PanelIFE" in docs/formulas.md.
+"""
 
 from __future__ import annotations
 

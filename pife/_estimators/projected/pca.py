@@ -1,6 +1,7 @@
 """Factors and loadings from the periods' sieve fits (Fan, Liao and Wang's projected PCA).
 
 Shapes: N entities, T periods, K factors, P stored basis columns, rank L.
+See "Factors" in docs/formulas.md.
 """
 
 from dataclasses import dataclass

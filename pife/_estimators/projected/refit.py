@@ -1,4 +1,7 @@
-"""Repeat a P-IFE fit without some entities, on the sample's own basis functions."""
+"""Repeat a P-IFE fit without some entities, on the sample's own basis functions.
+
+See "Groups of entities" in docs/formulas.md.
+"""
 
 from __future__ import annotations
 

@@ -3,6 +3,7 @@
 The slopes use up part of what the other entities say about a period. All odds h / (1 - h) are
 then raised by one factor, so that the leverage within entities sums to the number of
 parameters, as it must.
+See "Covariances" in docs/formulas.md.
 """
 
 import numpy as np

@@ -5,6 +5,7 @@ B = U'V. The periods' coordinates g (T, L) solve (I - B'B) g = r. The matrix is 
 the basis explains of the slopes cannot be told from the periods' coefficients. Its nullity is
 the number of parameters that the two sides share. All of it is a sum over the entities, so
 they may lie in many places. Shapes: r right-hand sides, and k series.
+See "The known part" in docs/formulas.md.
 """
 
 from __future__ import annotations

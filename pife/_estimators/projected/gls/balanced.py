@@ -1,6 +1,7 @@
 """GLS on a balanced panel, where the projection does not depend on the weights over periods.
 
 Shapes as in `paths`; m = N - L.
+See "GLS" in docs/formulas.md.
 """
 
 from __future__ import annotations

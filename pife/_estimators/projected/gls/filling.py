@@ -4,6 +4,7 @@ Once the paths are whitened, an entity's gaps hide some directions q of its path
 least squares with a dummy for each. With B the matrix whose rows are q times phi_i, the
 periods' coefficients solve a system in I - B'B, and the dummies' one in I - BB'.
 Shapes as in `paths`; T periods; n entities that have g gaps each.
+See "GLS" in docs/formulas.md.
 """
 
 from __future__ import annotations

@@ -1,4 +1,7 @@
-"""Turn a least-squares P-IFE fit into one by GLS. Shapes as in `paths`; T periods."""
+"""Turn a least-squares P-IFE fit into one by GLS. Shapes as in `paths`; T periods.
+
+See "GLS" in docs/formulas.md.
+"""
 
 from __future__ import annotations
 
@@ -86,7 +89,7 @@ def _memory(start: ProjectedFit) -> AbstractContextManager[None]:
     """Reserve what the fit and its refits hold at most. Each gap costs a whole path."""
     k, (n_entities, n_periods) = len(start.rows), start.sample.shape
     n_gaps = n_entities * n_periods - start.nobs
-    sums = (k * n_periods) ** 2 * uses_sums(k, n_entities, n_periods) * (not n_gaps)
+    sums = (k * n_periods) ** 2 if not n_gaps and uses_sums(k, n_entities, n_periods) else 0
     footprint = replace(start.sample.footprint, mend="Use fewer periods, or method='ols'.")
     return footprint.reserve(
         "GLS",

@@ -1,4 +1,7 @@
-"""GLS on a panel with gaps, where Sigma is estimated by EM. Shapes as in `paths`; T periods."""
+"""GLS on a panel with gaps, where Sigma is estimated by EM. Shapes as in `paths`; T periods.
+
+See "GLS" in docs/formulas.md.
+"""
 
 from __future__ import annotations
 
