@@ -28,7 +28,7 @@ _HABITS = {
     "cluster_time": "To cluster by entity and by period, use cov_type='two-way'.",
     "time_effects": "PanelIFE always has time effects, and CCE's averages stand in for them.",
     "n_factors": "PCIFE takes it in from_formula, and PanelIFE needs none to fit.",
-    "kernel": "PanelIFE's kernel covariance is cov_type='driscoll-kraay'.",
+    "kernel": "The kernel covariance is cov_type='conley', or PanelIFE's 'driscoll-kraay'.",
     "HC1": "HC1 is cov_type='robust'.",
 }
 
@@ -83,6 +83,13 @@ def whole_number(
     if most is not None and int(value) > most:
         raise OptionError(f"{name} is {int(value):,}, and the limit is {most:,}. Lower it.")
     return int(value)
+
+
+def whole_numbers(name: str, given: object, least: int, *, most: int) -> list[int]:
+    """Return one or more integers from `least` to `most`, sorted and without repeats."""
+    # A range is read lazily, so that one past the limit is refused at once.
+    values = given if isinstance(given, range) else one_or_more(given)
+    return sorted({whole_number(f"Each {name}", value, least, most=most) for value in values})
 
 
 def flag(name: str, value: object) -> bool:

@@ -47,7 +47,7 @@ class MissingValueWarning(PifeWarning):
 
 
 class AbsorbedWarning(PifeWarning):
-    """Regressors were dropped under ``drop_absorbed=True``."""
+    """A regressor, a series or a refit was left out, as it is absorbed or not identified."""
 
 
 class LeverageWarning(PifeWarning):
@@ -67,7 +67,7 @@ class ConvergenceWarning(PifeWarning):
 
 
 class FactorCountWarning(PifeWarning):
-    """A criterion chose the largest number of factors that it was allowed."""
+    """A criterion chose the most factors that it was allowed, or a number with no minimum."""
 
 
 class SpecificationWarning(PifeWarning):

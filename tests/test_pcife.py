@@ -251,6 +251,8 @@ def test_bootstrap_counts_singular_draws(data):
         ({"max_factors": 1}, {}, "above max_factors"),
         ({"formula": "y ~ lag(y) + x1"}, {"bias_correction": True}, "'dynamic'"),
         ({"formula": "diff(Q('y')) ~ lag(np.abs(y))"}, {"bias_correction": True}, "'dynamic'"),
+        ({"formula": "y ~ lag(y.fillna(0))"}, {"bias_correction": True}, "'dynamic'"),
+        ({"formula": "y.clip(-9, 9) ~ lag(y.clip(-9, 9))"}, {"bias_correction": True}, "'dynamic'"),
         ({}, {"bias_correction": "yes"}, "'dynamic'"),
         ({}, {"bandwidth": 2}, "belongs to"),
         ({}, {"correction": "CR2"}, "linear in y"),

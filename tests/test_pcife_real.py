@@ -138,3 +138,17 @@ def test_sensitivity_names_the_fits_that_did_not_converge(monkeypatch):
 def test_the_warning_at_the_cap_points_to_sensitivity(shape):
     with pytest.warns(FactorCountWarning, match=r"sensitivity\(\)"):
         PCIFE.from_formula("y ~ x1 + x2", make_panel(*shape), max_factors=1).fit(n_starts=1)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    ["I(one == 'yes') ~ lag(I(other == 'yes'))", "y.astype(float) ~ lag(x1.astype(float))"],
+)
+def test_a_shared_word_is_no_lagged_outcome(formula, data):
+    data = data.assign(
+        one=np.where(data.y > 0, "yes", "no"), other=np.where(data.x1 > 0, "yes", "no")
+    )
+    results = PCIFE.from_formula(formula + " + TimeEffects", data, n_factors=1).fit(
+        bias_correction=True
+    )
+    assert "Bai" in str(results)

@@ -13,7 +13,8 @@ from pife._options import one_of, refuse_unknown
 class Covariance(Protocol):
     """A dataclass whose fields are the options that `fit` takes for this kind.
 
-    One that `needs_rows` is refused on Dask; the others read the entities' moments alone.
+    One that `needs_rows` is refused on Dask; the others read the entities' moments, and ask
+    `Sample.in_memory` for the rows under any option that needs them.
     """
 
     needs_rows: ClassVar[bool]

@@ -11,7 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from pife._chunks import chunks
-from pife._covariance.clustered import cr1_scores, warn_of_few_groups
+from pife._covariance.clustered import cr1_scores, read_correction, warn_of_few_groups
 from pife._covariance.group_leverage import GroupLeverage
 from pife._covariance.inference import Inference
 from pife._covariance.leverage import cr2_scores
@@ -85,9 +85,8 @@ class Bootstrap:
         return plain_inference(shifts @ fit.root.T, self.interval, notes)
 
     def _studentized(self, fit: Regression) -> Inference:
-        default = "CR2" if self.clusters is None else "CR1"
-        correction = default if self.correction is None else self.correction
-        if one_of("correction", correction, ["CR1", "CR2"]) == "CR1":
+        correction = read_correction(self.correction, self.clusters, ["CR1", "CR2"])
+        if correction == "CR1":
             influences = cr1_scores(fit, self.clusters)
         elif self.clusters is None:
             influences = cr2_scores(fit.moments)[fit.counted]
@@ -102,12 +101,12 @@ class Bootstrap:
         usable = np.einsum("bqq->b", spread) > _SINGULAR * np.sum(centred[:, :-1] ** 2)
         notes = describe_draws(usable, name_units(self.clusters, n_units))
         return Studentized(
-            fit.sandwich(influences.T @ influences),
-            f"Bootstrap, {correction}",
-            "studentized interval",
-            notes,
-            totals[usable] @ fit.root.T,
-            fit.sandwich(spread[usable]),
+            cov=fit.sandwich(influences.T @ influences),
+            name=f"Bootstrap, {correction}",
+            reference="studentized interval",
+            notes=notes,
+            deviations=totals[usable] @ fit.root.T,
+            draw_covs=fit.sandwich(spread[usable]),
         )
 
     def _resampled_sums(self, moments: Floats) -> Floats:

@@ -23,6 +23,12 @@ from pife.exceptions import OptionError, SpecificationWarning
 _FEWEST_GROUPS = 30
 
 
+def read_correction(given: str | None, clusters: Ints | None, choices: list[str]) -> str:
+    """Return the correction; by default CR2 for entities, and CR1 for clusters."""
+    default = "CR2" if clusters is None else "CR1"
+    return one_of("correction", default if given is None else given, choices)
+
+
 def cr1_factor(fit: Regression, n_units: int) -> float:
     """Return G/(G-1) (n-1)/(n-k).
 
@@ -63,9 +69,7 @@ class Clustered:
     clusters: Ints | None = None
 
     def estimate(self, fit: Regression) -> Inference:
-        default = "CR2" if self.clusters is None else "CR1"
-        correction = default if self.correction is None else self.correction
-        one_of("correction", correction, ["CR0", "CR1", "CR2"])
+        correction = read_correction(self.correction, self.clusters, ["CR0", "CR1", "CR2"])
         name = f"Clustered ({correction})"
         if correction == "CR2":
             return self._with_leverage(fit, name)
@@ -76,7 +80,7 @@ class Clustered:
         if self.clusters is not None:
             warn_of_few_groups(fit, len(totals), correction)
         dof = len(totals) - 1
-        return Student(fit.sandwich(totals.T @ totals), name, f"t({dof})", self._notes(totals), dof)
+        return Student.of(fit.sandwich(totals.T @ totals), name, dof, *self._notes(totals))
 
     def _with_leverage(self, fit: Regression, name: str) -> Inference:
         assert isinstance(fit, SieveFit)
@@ -88,7 +92,7 @@ class Clustered:
             dof = GroupLeverage.of(fit, self.clusters)
             totals = dof.scores
         cov = fit.sandwich(totals.T @ totals)
-        return Student(cov, name, "t, Satterthwaite", self._notes(totals), dof)
+        return Student.of(cov, name, dof, *self._notes(totals))
 
     def _notes(self, totals: Floats) -> tuple[str, ...]:
         if self.clusters is None:

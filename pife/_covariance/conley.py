@@ -95,7 +95,7 @@ class Conley:
             f"Conley: {self.kernel} kernel, cutoff {self._kilometres:,.10g} km, {lags}; "
             f"{n_neighbours:,.1f} neighbours on average."
         )
-        return Student(cov, "Conley", f"t({dof})", (note, *notes), dof)
+        return Student.of(cov, "Conley", dof, note, *notes)
 
     def _between(self, scores: Scores, entities: Ints) -> tuple[Floats, int]:
         """Sum k_ij s_it s_jt' over the periods and over each pair once; also count the pairs."""

@@ -109,4 +109,4 @@ def row_scores(fit: Regression) -> Floats:
 
 def _with_df_resid(fit: Regression, meat: Floats, name: str, *notes: str) -> Inference:
     cov = fit.sandwich(meat) * fit.n_counted_rows / fit.df_resid
-    return Student(cov, name, f"t({fit.df_resid})", notes, fit.df_resid)
+    return Student.of(cov, name, fit.df_resid, *notes)

@@ -54,4 +54,4 @@ class MeanGroupConley(ConleyOfPaths):
 def _with_influences(fit: CorrelatedFit, influences: Floats) -> Inference:
     dof = len(influences) - 1
     cov = fit.sandwich(influences.T @ influences) * (dof + 1) / dof
-    return Student(cov, "Nonparametric", f"t({dof})", (), dof)
+    return Student.of(cov, "Nonparametric", dof)

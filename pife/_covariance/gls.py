@@ -49,7 +49,7 @@ class GlsJackknife:
         else:
             meat = shifts.T @ shifts * dof / len(shifts)
         note = f"GLS was refitted without each of {len(shifts):,} {unit}."
-        return Student(fit.sandwich(meat), "Jackknife", f"t({dof})", (note,), dof)
+        return Student.of(fit.sandwich(meat), "Jackknife", dof, note)
 
 
 @dataclass(frozen=True)
@@ -70,9 +70,9 @@ class GlsClustered:
         note = _describe_widening(cov, fit.sandwich(_outer(scores)))
         if self.clusters is None:
             dof = _Fewer(Satterthwaite(fit), fit.allowance.share_of_df)
-            return Student(cov, "Clustered (widened CR2)", "t, Satterthwaite", (note,), dof)
+            return Student.of(cov, "Clustered (widened CR2)", dof, note)
         notes = (note, f"Clustered in {n_units:,} groups of entities.")
-        return Student(cov, "Clustered (widened CR1)", f"t({n_units - 1})", notes, n_units - 1)
+        return Student.of(cov, "Clustered (widened CR1)", n_units - 1, *notes)
 
 
 @dataclass(frozen=True)

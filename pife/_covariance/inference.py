@@ -101,10 +101,23 @@ def wald_statistic(distance: Floats, cov: Floats) -> float:
 def chi2_or_f_test(name: str, null: str, wald: float, df: int, df_denom: float) -> HypothesisTest:
     """Compare wald / df with F; with an infinite denominator, wald with chi-square."""
     if np.isinf(df_denom):
-        return HypothesisTest(name, null, wald, float(special.chdtrc(df, wald)), f"chi2({df})", df)
+        return HypothesisTest(
+            name=name,
+            null=null,
+            stat=wald,
+            pval=float(special.chdtrc(df, wald)),
+            dist_name=f"chi2({df})",
+            df=df,
+        )
     pval = float(special.fdtrc(df, df_denom, wald / df))
     return HypothesisTest(
-        name, null, wald / df, pval, f"F({df},{round(df_denom, 1):.10g})", df, df_denom
+        name=name,
+        null=null,
+        stat=wald / df,
+        pval=pval,
+        dist_name=f"F({df},{round(df_denom, 1):.10g})",
+        df=df,
+        df_denom=df_denom,
     )
 
 
@@ -164,6 +177,15 @@ class Student(Inference):
     """
 
     dof: float | DegreesOfFreedom
+
+    @classmethod
+    def of(cls, cov: Floats, name: str, dof: float | DegreesOfFreedom, *notes: str) -> Student:
+        """Name the reference after its degrees of freedom."""
+        if isinstance(dof, DegreesOfFreedom):
+            reference = "t, Satterthwaite"
+        else:
+            reference = "normal" if np.isinf(dof) else f"t({dof})"
+        return cls(cov=cov, name=name, reference=reference, notes=notes, dof=dof)
 
     @property
     def df_varies(self) -> bool:

@@ -1,4 +1,7 @@
-"""The jackknife, which leaves out each entity or cluster. See "Covariances" in docs/formulas.md."""
+"""The jackknife, which leaves out each entity or cluster.
+
+See "Covariances" and "Groups of entities" in docs/formulas.md.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar, Protocol, cast
@@ -100,7 +103,7 @@ def _leave_out(fit: Reducible, codes: Ints, units: Ints) -> list[tuple[Floats, b
 
 def _from_shifts(shifts: Floats, notes: tuple[str, ...]) -> Inference:
     dof = len(shifts) - 1
-    return Student(shifts.T @ shifts * dof / len(shifts), "Jackknife", f"t({dof})", notes, dof)
+    return Student.of(shifts.T @ shifts * dof / len(shifts), "Jackknife", dof, *notes)
 
 
 def _undefined(unit: str) -> IdentificationError:

@@ -53,4 +53,4 @@ class Plugin:
             loading_scores.T @ loading_scores + error_part * fit.n_counted_rows / df_left
         )
         note = f"Plug-in covariance: {count(n_factors, 'factor')}, Bartlett bandwidth {bandwidth}."
-        return Student(cov, "Plug-in", "normal", (note,), np.inf)
+        return Student.of(cov, "Plug-in", np.inf, note)

@@ -36,7 +36,14 @@ class Symmetric(Inference):
         else:
             pval = tail_share(self._wald_draws(contrasts)[:, None], np.array([wald]))[0]
         reference = f"bootstrap, {len(self.deviations):,} draws"
-        return HypothesisTest("Wald test", null, wald, float(pval), reference, len(contrasts))
+        return HypothesisTest(
+            name="Wald test",
+            null=null,
+            stat=wald,
+            pval=float(pval),
+            dist_name=reference,
+            df=len(contrasts),
+        )
 
     def _sizes(self, contrasts: Floats) -> Floats:
         return np.abs(self.deviations @ contrasts.T)

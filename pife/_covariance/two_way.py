@@ -54,7 +54,7 @@ class TwoWay:
             warn_of_few_groups(fit, len(by_unit), "two-way clustering")
         notes = (f"Clustered in {len(by_unit):,} {units}, and in {n_periods:,} periods.", *notes)
         name = f"Two-way ({self.correction})"
-        return Student(cov, name, f"t({n_fewer - 1})", notes, n_fewer - 1)
+        return Student.of(cov, name, n_fewer - 1, *notes)
 
 
 def _sum_by_both(layout: Layout, scores: Floats, clusters: Ints) -> Floats:

@@ -12,10 +12,9 @@ import pandas as pd
 
 from pife._data.labels import spelling
 from pife._data.periods import Calendar
-from pife._data.ticks import read_ticks
+from pife._data.ticks import DATE_KINDS, read_ticks
 from pife._typing import Floats
 
-_DATE_KINDS = {"datetime64", "datetime", "date", "period"}
 _ISO_DAY = re.compile(r"\d{4}-\d\d-\d\d|\d{8}$")
 _EARLIEST_YEAR, _LATEST_YEAR = 1700, 2250
 # Month ends, and the last working days before them.
@@ -50,12 +49,12 @@ def ticks_of_events(calendar: Calendar, events: pd.Index, step: int) -> Floats:
 
 def _common_axis(calendar: Calendar, events: pd.Index) -> _Axis:
     labels, events = _parsed(calendar.labels), _parsed(events)
-    if labels.inferred_type in _DATE_KINDS:
+    if labels.inferred_type in DATE_KINDS:
         return _among_dates(labels, events)
     numbers, own_ticks = _as_numbers(labels), read_ticks(labels)
     if own_ticks is None or not np.array_equal(own_ticks, numbers):
         return _among_codes(calendar, events, own_ticks)
-    if events.inferred_type not in _DATE_KINDS:
+    if events.inferred_type not in DATE_KINDS:
         return _Axis(numbers, _as_numbers(events))
     are_years = numbers[0] > _EARLIEST_YEAR and numbers[-1] < _LATEST_YEAR
     return _Axis(numbers, np.array([date.year if are_years else np.nan for date in events], float))
@@ -64,7 +63,7 @@ def _common_axis(calendar: Calendar, events: pd.Index) -> _Axis:
 def _parsed(labels: pd.Index) -> pd.Index:
     """Read labels such as "2005-09-15" or 20050915 as dates, if all of them are."""
     texts = [spelling(label) for label in labels]
-    if labels.inferred_type in _DATE_KINDS or not all(map(_ISO_DAY.match, texts)):
+    if labels.inferred_type in DATE_KINDS or not all(map(_ISO_DAY.match, texts)):
         return labels
     dates = pd.to_datetime(texts, format="ISO8601", errors="coerce")
     return labels if dates.hasnans else dates
@@ -115,13 +114,13 @@ def _among_codes(calendar: Calendar, events: pd.Index, own_ticks: np.ndarray | N
         # Between two such labels, it is unclear which period holds the event.
         return np.nan if distance % np.diff(periods).min() else float(periods[0] + distance)
 
-    if events.inferred_type in _DATE_KINDS:
+    if events.inferred_type in DATE_KINDS:
         events = events.astype(str)
     return _Axis(periods, np.array([place(event) for event in events], dtype=float))
 
 
 def _as_numbers(labels: pd.Index) -> Floats:
-    if labels.inferred_type in _DATE_KINDS:
+    if labels.inferred_type in DATE_KINDS:
         return np.full(len(labels), np.nan)
     return pd.to_numeric(pd.Series(labels), errors="coerce").to_numpy(float, na_value=np.nan)
 

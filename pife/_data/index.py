@@ -12,12 +12,12 @@ import pandas as pd
 from pife._data.columns import is_blank
 from pife._data.labels import plain_labels, positions_among, refuse_lookalikes, refuse_missing_marks
 from pife._data.periods import Calendar, read_calendar
+from pife._data.ticks import DATE_KINDS
 from pife._messages import count, show
 from pife._typing import Bools, Ints
 from pife.exceptions import DataError
 
 _TIME_NAMES = {"t", "time", "year", "yr", "date", "period", "quarter", "month", "week", "wave"}
-_DATE_KINDS = {"datetime64", "datetime", "date", "period"}
 
 
 @dataclass(frozen=True)
@@ -149,12 +149,13 @@ def refuse_swapped_levels(index: pd.MultiIndex) -> None:
 
 
 def _time_likeness(level: pd.Index) -> int:
-    named = 3 * (str(level.name).lower() in _TIME_NAMES)
+    named = 3 if str(level.name).lower() in _TIME_NAMES else 0
     level = plain_labels(level[:1000])
-    if level.inferred_type in _DATE_KINDS:
+    if level.inferred_type in DATE_KINDS:
         return named + 3
     if level.dtype.kind in "iuf":
-        return named + 1 + bool(1800 <= level.min() <= level.max() <= 2200 and level.name is None)
+        like_years = 1800 <= level.min() <= level.max() <= 2200 and level.name is None
+        return named + (2 if like_years else 1)
     return named
 
 

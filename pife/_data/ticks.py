@@ -12,6 +12,7 @@ import pandas as pd
 
 from pife._typing import Ints
 
+DATE_KINDS = {"datetime64", "datetime", "date", "period"}
 _YEAR, _MONTH, _WEEK = r"(?P<year>\d{4}|\d\d)", "0?[1-9]|1[0-2]", r"0?[1-9]|[1-4]\d|5[0-3]"
 _FISCAL = r"(?:[fca]y ?)?'?"
 _WEEKS = 53

@@ -104,7 +104,7 @@ def plain_cd(values: Floats, seen: Bools, null: str, n_slopes: int = 0) -> Hypot
     if (seen == seen[:1]).all():
         n_pairs = len(paths) * (len(paths) - 1) // 2
         total = (
-            np.sqrt(seen[:1].sum() - n_slopes * seen.any())
+            np.sqrt(max(seen[:1].sum() - n_slopes, 0))
             * (np.sum(paths.sum(axis=0) ** 2) - len(paths))
             / 2
         )

@@ -11,7 +11,7 @@ from pife._estimators.projected.fit import SieveFit, fit_projected
 from pife._estimators.projected.in_memory import PanelProjector
 from pife._memory import reserved
 from pife._messages import collected_warnings, count, listing, warn
-from pife._options import MOST_FUNCTIONS, one_or_more, whole_number
+from pife._options import MOST_FUNCTIONS, whole_numbers
 from pife._panel.panel import Panel
 from pife.exceptions import AbsorbedWarning, ConvergenceWarning, IdentificationError, PifeWarning
 
@@ -29,11 +29,7 @@ def across_bases(
     if sizes is None:
         tried = sorted({own, *np.linspace(1, 2 * own, _MOST_DEFAULT_SIZES).round().astype(int)})
     else:
-        # A range is read lazily, so that one past the limit is refused at once.
-        given = sizes if isinstance(sizes, range) else one_or_more(sizes)
-        tried = sorted(
-            {whole_number("Each n_basis", size, 1, most=MOST_FUNCTIONS) for size in given}
-        )
+        tried = whole_numbers("n_basis", sizes, 1, most=MOST_FUNCTIONS)
     tables, faults = {}, {}
     for basis in bases:
         for size in map(int, tried):

@@ -205,11 +205,9 @@ class PartitionProjector:
         return back.T @ self._moments[0].sum(axis=0) @ back, sizes
 
     def regress(self, kept: Sequence[int], gram: Floats, df_resid: int) -> DistributedFit:
-        sample, solution, moments = (
-            self._sample.keep_regressors(kept),
-            self._solution,
-            self._moments,
-        )
+        sample = self._sample.keep_regressors(kept)
+        solution = self._solution
+        moments = self._moments
         if len(kept) < len(self._sample.names):
             recipe = replace(solution.plan.recipe, columns=sample.recipe.columns)
             solution = replace(

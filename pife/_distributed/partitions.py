@@ -17,7 +17,7 @@ from pife._data.periods import Calendar
 from pife._data.table import no_such_column, read_table, require_two_names
 from pife._distributed.support import columns_used, panel_calls, require_supported, summaries
 from pife._formula.environment import Namespace
-from pife._formula.parse import Formula, factors_of, parse_formula
+from pife._formula.parse import Formula, parse_formula
 from pife._messages import show
 from pife._panel.panel import not_on_dask
 from pife._panel.source import Source
@@ -98,7 +98,7 @@ class Partitions:
             characteristics = to_pandas(characteristics, "characteristics")
         formula = parse_formula(text, "required", names)
         formula = replace(formula, entity_effects=formula.entity_effects or entity_effects)
-        regressors = factors_of([(formula.dependent,), *formula.regressors])
+        regressors = formula.regression_factors
         beside = [name for name in getattr(characteristics, "columns", []) if name not in names]
         if columns_used(regressors, beside):
             raise not_on_dask("A regressor from characteristics=", "Merge it into the frame.")
@@ -109,7 +109,9 @@ class Partitions:
                 "Merge it into the frame.",
             )
         require_supported(formula, namespace, names)
-        return cls(frame, Reader(formula, namespace, *labels, weights), characteristics)
+        entity, time = labels
+        reader = Reader(formula, namespace, entity=entity, time=time, weights=weights)
+        return cls(frame, reader, characteristics)
 
     def tasks(self, task: Callable[..., Any], shared: object, *columns: Hashable) -> list[Any]:
         """Return ``task(partition, shared)`` for each partition, not yet computed.
@@ -117,7 +119,7 @@ class Partitions:
         Only the regression's columns and the extra `columns` are read.
         """
         reader = self.reader
-        factors = factors_of([(reader.formula.dependent,), *reader.formula.regressors])
+        factors = reader.formula.regression_factors
         used = columns_used(factors, self.frame.columns)
         return self.tasks_on(
             [reader.entity, reader.time, reader.weights, *columns, *used], task, shared

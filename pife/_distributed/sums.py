@@ -97,7 +97,17 @@ class PeriodSums:
         seen = self.seen.merge(other.seen, np.bitwise_or)
         rounding = self.rounding + other.rounding
         own = self.own.merge(other.own) if self.own and other.own else None
-        return PeriodSums(weight, means, basis, cross, squares, grams, seen, rounding, own)
+        return PeriodSums(
+            weight=weight,
+            means=means,
+            basis=basis,
+            cross=cross,
+            squares=squares,
+            grams=grams,
+            seen=seen,
+            rounding=rounding,
+            own=own,
+        )
 
 
 def period_sums(frame: pd.DataFrame, plan: Plan) -> tuple[PeriodSums, Pattern | None] | None:

@@ -30,7 +30,7 @@ def require_supported(
     for call in panel_calls(factors_of(formula.loadings), namespace):
         if not _row_by_row(call, namespace, columns):
             raise not_on_dask(repr(ast.unparse(call)), _AS_A_COLUMN)
-    for factor in factors_of([(formula.dependent,), *formula.regressors]):
+    for factor in formula.regression_factors:
         if not _row_by_row(syntax_tree(factor.code), namespace, columns):
             raise not_on_dask(repr(factor.name), _AS_A_COLUMN)
 

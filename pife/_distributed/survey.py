@@ -26,11 +26,10 @@ from pife._formula.values import Cause, any_missing
 from pife._formula.variables import Categorical, Variable
 from pife._messages import show
 from pife._panel.build import evaluate_rows
-from pife._panel.panel import Sample, not_on_dask
+from pife._panel.panel import Sample
 from pife._panel.recipe import Characteristics, make_recipe, refuse_infinite
 from pife._panel.report import count_rows, report_dropped, report_notes
 from pife._panel.series import Series
-from pife._panel.source import check_groups
 from pife._typing import Bools, FrameLike, Ints
 from pife.exceptions import DataError
 
@@ -82,13 +81,13 @@ class _Survey:
     def merge(self, other: _Survey) -> _Survey:
         shared = {f: k.merge(other.kinds[f]) for f, k in self.kinds.items() if f in other.kinds}
         return _Survey(
-            _merge_columns(self.columns, other.columns),
-            pd.concat([self.counts, other.counts]).groupby(level=0, sort=False).sum(),
-            self.periods.append(other.periods).unique(),
-            self.kinds | other.kinds | shared,
-            self.causes + other.causes,
-            self.total_weight + other.total_weight,
-            _merge_notes(self.notes, other.notes),
+            columns=merge_columns(self.columns, other.columns),
+            counts=pd.concat([self.counts, other.counts]).groupby(level=0, sort=False).sum(),
+            periods=self.periods.append(other.periods).unique(),
+            kinds=self.kinds | other.kinds | shared,
+            causes=self.causes + other.causes,
+            total_weight=self.total_weight + other.total_weight,
+            notes=_merge_notes(self.notes, other.notes),
         )
 
 
@@ -147,45 +146,11 @@ def survey(partitions: Partitions) -> DistributedSample:
     )
 
 
-def cluster_codes(partitions: Partitions, entities: pd.Index, clusters: FrameLike) -> Ints:
-    """Return the entities' groups, from a column's name or a Series indexed by entity."""
-    if isinstance(clusters, str):
-        if clusters not in [*partitions.frame.columns, partitions.frame.index.name]:
-            raise DataError(f"clusters={clusters!r} is not a column of the data. Check its name.")
-        parts = replace(partitions, splits_entities=False).tasks(
-            _read_clusters, (partitions.reader, clusters), clusters
-        )
-        found = total(parts, _merge_columns)
-        assert found is not None
-        clusters = found[clusters]
-    if not isinstance(clusters, pd.Series) or not clusters.index.is_unique:
-        raise not_on_dask("clusters= by row", "Pass a column's name, or a Series by entity.")
-    by_entity = alignment.by_entity(_bare_table(entities), clusters, "clusters")
-    check_groups(by_entity)
-    codes = pd.factorize(by_entity)[0]
-    if (codes < 0).any():
-        raise DataError(f"Entity {show(entities[codes < 0][0])} has no cluster. Give it one.")
-    return codes
-
-
 def _calendar(reader: Reader, periods: pd.Index) -> Calendar:
     """Return the calendar of the sample's `periods`."""
     if reader.calendar is not None:
         return reader.calendar.subset(np.flatnonzero(reader.calendar.labels.isin(periods)))
     return read_calendar(sorted_labels(np.arange(len(periods)), periods, "time")[1], None)[0]
-
-
-def _bare_table(entities: pd.Index) -> Table:
-    index = PanelIndex.cross_section(np.arange(len(entities)), entities)
-    return Table(pd.DataFrame(index=pd.RangeIndex(len(entities))), index, elsewhere=True)
-
-
-def _read_clusters(frame: pd.DataFrame, shared: tuple[Reader, str]) -> pd.DataFrame:
-    reader, name = shared
-    source = reader.read(frame).with_clusters(name)
-    if source.table.by_row(name).isna().any():
-        raise not_on_dask(f"A missing value in clusters={name!r}", "Drop those rows first.")
-    return source.table.by_entity(name).to_frame(name)
 
 
 def _run(partitions: Partitions, raw: list[Hashable], entities: pd.Index | None) -> _Survey:
@@ -229,13 +194,13 @@ def _survey_partition(
     )
     counts = [np.bincount(e, minlength=index.shape[0]) for e in (index.entity, index.entity[rows])]
     return _Survey(
-        pd.DataFrame(columns, index.entities),
-        pd.DataFrame(np.column_stack([*counts, np.ones_like(counts[0])]), index.entities),
-        index.periods[np.bincount(index.time[rows], minlength=index.shape[1]) > 0],
-        {f: _kind(f, v, rows, frame) for f, v in variables.items()} if rows.any() else {},
-        Counter(count_rows(missing)),
-        float(rows.sum() if source.weights is None else source.weights[rows].sum()),
-        given.notes,
+        columns=pd.DataFrame(columns, index.entities),
+        counts=pd.DataFrame(np.column_stack([*counts, np.ones_like(counts[0])]), index.entities),
+        periods=index.periods[np.bincount(index.time[rows], minlength=index.shape[1]) > 0],
+        kinds={f: _kind(f, v, rows, frame) for f, v in variables.items()} if rows.any() else {},
+        causes=Counter(count_rows(missing)),
+        total_weight=float(rows.sum() if source.weights is None else source.weights[rows].sum()),
+        notes=given.notes,
     )
 
 
@@ -261,7 +226,7 @@ def _kind(factor: Factor, variable: Variable, rows: Bools, frame: pd.DataFrame) 
     return _Kind(empty, frozenset(variable.levels), used, next(orders, variable.levels))
 
 
-def _merge_columns(one: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
+def merge_columns(one: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
     """Give each entity its one value in each column, from whichever partition has it."""
     both = pd.concat([one, other])
     codes, labels = pd.factorize(both.index)

@@ -299,7 +299,7 @@ class Estimates:
         return footprint.reserve(
             purpose,
             copies=copies,
-            grids=grids * (len(footprint.layout.shape) == 1),
+            grids=grids if len(footprint.layout.shape) == 1 else 0,
             # Rows to predict are copied as the sample's were.
             floats=2 * footprint.copied_floats,
         )
@@ -312,10 +312,8 @@ def tidy_rows(
     inference: Inference, contrasts: Floats, estimates: Floats, labels: list[Any], alpha: float
 ) -> pd.DataFrame:
     """Return the columns of ``tidy()`` for some `contrasts`, whose values are the `estimates`."""
-    std_errors, (below, above) = (
-        inference.std_errors(contrasts),
-        inference.margins(contrasts, alpha),
-    )
+    std_errors = inference.std_errors(contrasts)
+    (below, above) = inference.margins(contrasts, alpha)
     columns = {
         "estimate": estimates,
         "std_error": std_errors,

@@ -103,6 +103,16 @@ def cross_products(rows: Floats) -> Floats:
     return gram + np.triu(gram, 1).T
 
 
+def products_of_columns(grids: Floats) -> Floats:
+    """Return X_a'X_b for every two of grids (k, n, p), shape (k, k, p, p)."""
+    size, _, width = grids.shape
+    products = np.empty((size, size, width, width))
+    for a, b in itertools.combinations_with_replacement(range(size), 2):
+        products[a, b] = grids[a].T @ grids[b]
+        products[b, a] = products[a, b].T
+    return products
+
+
 def inverse_root(gram: Floats) -> Floats:
     """Return the upper triangular R with R' gram R = I."""
     # NumPy alone: SciPy has a thread pool of its own, and taking turns stalls both.

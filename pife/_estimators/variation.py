@@ -89,16 +89,12 @@ def warn_of_little_left(
 
 def check_variation(panel: Panel, fit: Regression, controls: KnownPart) -> None:
     """Do the same for a fit that has no `centred` sums at hand."""
-    layout, centred = panel.layout, []
-    for values in panel.data[:-1]:
-        rest = values - layout.of_periods(layout.period_means(values))
-        rest -= layout.of_entities(layout.entity_means(rest))
-        rest *= layout.root_weights
-        centred.append(np.vdot(rest, rest))
+    layout = panel.layout
+    within_periods = (x - layout.of_periods(layout.period_means(x)) for x in panel.data[:-1])
     warn_of_little_left(
         panel.names,
         fit,
-        np.array(centred),
+        np.array([layout.ss_within_entities(x) for x in within_periods]),
         lambda: Variation.of(panel, controls),
         has_slopes=controls.n_series > int(controls.entity_level),
     )

@@ -24,8 +24,8 @@ def along_time(rows: Rows, function: str, text: str, x: Values, k: int = 1) -> V
     """Evaluate ``lag``, ``lead`` or ``diff``."""
     index = rows.table.index
     forward = function == "lead"
-    if function != "diff" and isinstance(k, numbers.Integral) and k < 0:
-        forward, k = not forward, -k
+    if function == "lag" and isinstance(k, numbers.Integral) and k < 0:
+        forward, k = True, -k
     k = whole_number("The k of lag, lead and diff", k, 1) * (-1 if forward else 1)
     earlier = earlier_rows(index, k)
     lost = rows.notes.periods_before_gaps if forward else rows.notes.periods_after_gaps

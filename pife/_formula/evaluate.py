@@ -21,11 +21,10 @@ from pife._formula.calls import along_time, over_time, transformed
 from pife._formula.event import event
 from pife._formula.functions import ROW_FUNCTIONS, Categories, Linear
 from pife._formula.operands import as_quantity, checked_operands
-from pife._formula.operation import Operation
+from pife._formula.operation import LOOK_UPS, Operation
 from pife._formula.parse import Factor, syntax_tree
 from pife._formula.rows import Rows, UnknownNameError, is_vector
 from pife._formula.steps import (
-    LOOK_UPS,
     Deferred,
     matches_by_label,
     outside_operands,

@@ -43,12 +43,13 @@ _KEEPS_NANS = {
     *("mean", "median", "sum", "std", "var", "min", "max", "quantile"),
 }
 _CHOICES = {"where", "mask", "select"}
-_RECODINGS = {"map", "replace", "isin"}
+# What these are given is a table to look values up in, even if it has a value for each entity.
+LOOK_UPS = {"map", "replace", "isin"}
 UNLABELLING = {"values", "to_numpy", "asarray", "array"}
 ROW_BY_ROW = {
     *_FILLS_ROW_BY_ROW,
     *_CHOICES,
-    *_RECODINGS,
+    *LOOK_UPS,
     *(
         "I",
         "abs",
@@ -228,13 +229,13 @@ class Operation:
     @cached_property
     def _blanks(self) -> list[Any]:
         """The ways of writing a missing value that the step looks for."""
-        if self.name not in {*_RECODINGS, "Eq", "NotEq", "eq", "ne"}:
+        if self.name not in {*LOOK_UPS, "Eq", "NotEq", "eq", "ne"}:
             return []
         return [
             value
             for value in self.literals
             if (isinstance(value, str) and not value.strip())
-            or (self.name in _RECODINGS and pd.api.types.is_scalar(value) and pd.isna(value))
+            or (self.name in LOOK_UPS and pd.api.types.is_scalar(value) and pd.isna(value))
         ]
 
     def _operand(self, values: Values, columns: Columns) -> Any:

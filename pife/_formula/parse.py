@@ -5,6 +5,8 @@ from collections.abc import Collection, Hashable, Iterable
 from dataclasses import dataclass
 from typing import Literal
 
+import pandas as pd
+
 from pife._formula.expand import asks_for_intercept, expand
 from pife._formula.habits import refuse_foreign_syntax
 from pife._messages import caller_variables
@@ -13,6 +15,7 @@ from pife.exceptions import FormulaError
 _EXAMPLE = "'y ~ x1 + x2 + loadings(~ lat + lon)'"
 _EFFECTS = ("EntityEffects", "TimeEffects")
 _TRENDS = "EntityTrends"
+_NOT_VARIABLES = {None, "np", "float", "int", "bool", "str"}
 _CONTENTS = {
     "loadings": ("characteristics", "loadings(~ lat + lon)"),
     "factors": ("series", "factors(~ oil + I(year**2))"),
@@ -60,6 +63,11 @@ class Formula:
         return factors_of([(self.dependent,), *self.regressors, *self.loadings, *self.factors])
 
     @property
+    def regression_factors(self) -> list[Factor]:
+        """Those of the dependent variable and the regressors."""
+        return factors_of([(self.dependent,), *self.regressors])
+
+    @property
     def has_lagged_outcome(self) -> bool:
         """Whether a regressor lags a variable that the dependent one is made from."""
         outcome = _variables(syntax_tree(self.dependent.code))
@@ -74,6 +82,11 @@ class Formula:
 def factors_of(terms: Iterable[Term]) -> list[Factor]:
     """List each factor once, in order of appearance."""
     return list(dict.fromkeys(factor for term in terms for factor in term))
+
+
+def term_name(term: Term) -> str:
+    """Write a term as a formula does."""
+    return ":".join(factor.name for factor in term)
 
 
 def column_factor(name: Hashable) -> Factor:
@@ -107,7 +120,7 @@ def parse_formula(formula: str, loadings: Loadings, columns: Collection[Hashable
             calls[function].append(term[0])
         else:
             raise FormulaError(
-                f"{':'.join(factor.name for factor in term)!r} puts loadings(...), factors(...) "
+                f"{term_name(term)!r} puts loadings(...), factors(...) "
                 "or an effects keyword inside an interaction or a function. Add it as a term of "
                 "its own; what is inside it can interact, as in loadings(~ lat * lon)."
             )
@@ -164,9 +177,18 @@ def names_used(code: str) -> set[object]:
 def _variables(tree: ast.AST) -> set[object]:
     """Return the names and quoted names in an expression, apart from what it calls."""
     nodes = list(ast.walk(tree))
-    called = {part for n in nodes if isinstance(n, ast.Call) for part in ast.walk(n.func)}
-    texts = {n.value for n in nodes if isinstance(n, ast.Constant) and isinstance(n.value, str)}
-    return {*texts, *(n.id for n in nodes if isinstance(n, ast.Name) and n not in called)}
+    calls = [node for node in nodes if isinstance(node, ast.Call)]
+    called = {part for call in calls if not _is_method(call.func) for part in ast.walk(call.func)}
+    quoted = (call.args[0] for call in calls if getattr(call.func, "id", "") == "Q" and call.args)
+    names = {node.id for node in nodes if isinstance(node, ast.Name) and node not in called}
+    return {*names, *(getattr(node, "value", None) for node in quoted)} - _NOT_VARIABLES
+
+
+def _is_method(function: ast.expr) -> bool:
+    """Whether what is called is a column's method, as in ``y.fillna``, and not a module's."""
+    if not isinstance(function, ast.Attribute):
+        return False
+    return hasattr(pd.Series, function.attr) and getattr(function.value, "id", "") != "np"
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,17 @@ import pandas as pd
 
 from pife._formula.learned import Example
 from pife._formula.operands import refuse_false_text
-from pife._formula.operation import ALONG_ROWS, ROW_BY_ROW, UNLABELLING, Columns, Operation
+from pife._formula.operation import (
+    ALONG_ROWS,
+    LOOK_UPS,
+    ROW_BY_ROW,
+    UNLABELLING,
+    Columns,
+    Operation,
+)
 from pife._formula.rows import Rows, is_vector
 from pife._formula.values import Values
 from pife.exceptions import DataError
-
-# What these are given is a table to look values up in, even if it has a value for each entity.
-LOOK_UPS = {"map", "replace", "isin"}
 
 
 @dataclass(frozen=True)

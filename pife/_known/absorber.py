@@ -17,7 +17,7 @@ from pife._known.linked.leverage import raised, raising_factor
 from pife._known.linked.system import Solver, System
 from pife._known.own_slopes import OwnSlopes
 from pife._known.part import KnownPart
-from pife._known.projection import EXACT_FIT, HIGH_LEVERAGE, Projection
+from pife._known.projection import HIGH_LEVERAGE, Projection
 from pife._layout.base import Layout, product_at
 from pife._sieve.basis import Basis
 from pife._typing import Bools, Floats, Ints
@@ -87,8 +87,7 @@ class Absorber:
     def exact_rows(self) -> Ints:
         """The number of rows of each entity that is left with no residual; else zero."""
         projection = self.projection
-        free = (projection.layout.root_weights > 0) & (projection.leverage < 1 - EXACT_FIT)
-        exact: Bools = projection.layout.sum_by_entity(free) <= self.own.ranks
+        exact: Bools = projection.layout.sum_by_entity(projection.free) <= self.own.ranks
         return np.where(exact, self.layout.rows_per_entity, 0)
 
     @property

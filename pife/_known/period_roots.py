@@ -2,6 +2,7 @@
 
 Shapes: T periods, P stored columns, rank L. An axis marked T' has length 1 when all periods
 are alike.
+See "The known part" in docs/formulas.md.
 """
 
 from __future__ import annotations

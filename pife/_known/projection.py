@@ -22,7 +22,7 @@ from pife._layout.base import Block, Layout
 from pife._layout.grid import Grid
 from pife._layout.row_list import RowList
 from pife._sieve.basis import Basis
-from pife._typing import Floats, Ints
+from pife._typing import Bools, Floats, Ints
 
 # Up to this many stored columns, a list's rows each keep their own copy of them.
 _MOST_PER_ROW = 20
@@ -83,6 +83,11 @@ class Projection(ABC):
         leverage = self._squared_lengths()
         leverage *= self.layout.squares
         return leverage
+
+    @property
+    def free(self) -> Bools:
+        """The rows that keep a residual."""
+        return np.asarray((self.layout.root_weights > 0) & (self.leverage < 1 - EXACT_FIT))
 
     @cached_property
     def changes(self) -> Any:

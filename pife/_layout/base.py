@@ -99,6 +99,12 @@ class Layout(ABC):
         """Return weighted means (T,); zero for a period with no weight."""
         return _ratio(self.sum_by_period(values, self.squares), self._weight_by_period)
 
+    def ss_within_entities(self, values: Floats) -> float:
+        """Return the weighted sum of squares about the entities' means."""
+        rest = values - self.of_entities(self.entity_means(values))
+        rest *= self.root_weights
+        return float(np.vdot(rest, rest))
+
     def grand_means(self, values: Floats) -> Floats:
         """Return the weighted mean of each of values (k, *shape)."""
         weights = self.squares

@@ -14,20 +14,20 @@ import numpy as np
 
 from pife._covariance.inference import Inference
 from pife._data.frames import is_dask
+from pife._distributed.clusters import cluster_codes
 from pife._distributed.fit import PartitionProjector
 from pife._distributed.outline import with_outline
 from pife._distributed.partitions import Partitions
-from pife._distributed.survey import cluster_codes, survey
+from pife._distributed.survey import survey
 from pife._estimators.projected.fit import Projector, SieveFit
 from pife._estimators.projected.in_memory import PanelProjector
 from pife._options import flag
 from pife._panel.build import build_panel
-from pife._panel.coordinates import read_coordinates
 from pife._panel.panel import Panel, Sample, not_on_dask
 from pife._panel.source import Source
 from pife._sieve.basis import Basis
 from pife._sieve.terms import Sieve
-from pife._typing import Floats, FrameLike, Ints
+from pife._typing import FrameLike, Ints
 
 
 class Backend(ABC):
@@ -52,10 +52,6 @@ class Backend(ABC):
     @abstractmethod
     def cluster_codes(self, sample: Any) -> Ints | None:
         """Return the entities' groups; None if some of the sample's rows have none."""
-
-    @abstractmethod
-    def degrees(self, sample: Any, coordinates: FrameLike) -> Floats:
-        """Return the latitude and longitude of the sample's entities, (N, 2)."""
 
     @abstractmethod
     def finish(self, inference: Inference) -> None:
@@ -87,9 +83,6 @@ class InMemory(Backend):
             None if clusters.isna().to_numpy()[sample.rows].any() else sample.entity_codes(clusters)
         )
 
-    def degrees(self, sample: Panel, coordinates: FrameLike) -> Floats:
-        return read_coordinates(self.source.table, sample, coordinates)
-
     def finish(self, inference: Inference) -> None:
         """Leave it all until it is asked for, as the rows stay at hand."""
 
@@ -115,9 +108,6 @@ class OnDask(Backend):
 
     def cluster_codes(self, sample: Sample) -> Ints:
         return cluster_codes(self.partitions, sample.recipe.entities, self.clusters)
-
-    def degrees(self, sample: Sample, coordinates: FrameLike) -> Floats:  # noqa: ARG002
-        raise not_on_dask("coordinates=")
 
     def finish(self, inference: Inference) -> None:
         # Degrees of freedom can need the rows, and the cluster may be gone by the summary.

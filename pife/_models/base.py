@@ -6,12 +6,13 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from pife._covariance.base import Covariance, look_up
 from pife._covariance.conley import Conley
 from pife._messages import listing
-from pife._models.backends import Backend
+from pife._models.backends import Backend, InMemory
+from pife._panel.coordinates import read_coordinates
 from pife._panel.panel import Sample
 
 
@@ -51,7 +52,8 @@ class Model(ABC):
             others = listing(name for name, kind in kinds.items() if not kind.needs_rows)
             self._sample.in_memory(f"cov_type={cov_type!r}", f"Use one of {others}.")
         if isinstance(covariance, Conley):
-            degrees = self._data.degrees(self._sample, covariance.coordinates)
+            table, panel = cast("InMemory", self._data).source.table, self._sample.in_memory("")
+            degrees = read_coordinates(table, panel, covariance.coordinates)
             return self, replace(covariance, coordinates=degrees)
         if options.get("clusters") is None:
             return self, covariance

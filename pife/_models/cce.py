@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from typing import Any, Self
 
+import numpy as np
+
 from pife._covariance.base import Covariance
 from pife._covariance.clustered import ClusteredWithoutLeverage
 from pife._covariance.conley import Conley
@@ -14,9 +16,10 @@ from pife._covariance.two_way import TwoWay
 from pife._estimators.correlated.fit import CorrelatedFit, fit_correlated
 from pife._estimators.correlated.refit import CorrelatedRefit
 from pife._messages import listing
+from pife._models.average_options import AverageOptions
 from pife._models.backends import InMemory
 from pife._models.base import Model
-from pife._models.cce_checks import AverageOptions, require_own_slopes, warn_about
+from pife._models.cce_checks import require_own_slopes, warn_about
 from pife._options import checked_keywords, flag, one_of
 from pife._panel.source import Source
 from pife._progress import progress_bar
@@ -187,7 +190,7 @@ class CCE(Model):
             )
         model, covariance = self._with_covariance(_COVARIANCES[self._method], cov_type, options)
         fit, mean_group = model._fit, self._method == "mean-group"
-        if bias_correction is not False:
+        if not isinstance(bias_correction, bool | np.bool_) or bias_correction:
             one_of("bias_correction", bias_correction, ["jackknife"])
             fit = fit.less_bias()
         if mean_group or cov_type == "nonparametric":

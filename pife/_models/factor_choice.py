@@ -15,7 +15,7 @@ from pife._estimators.principal.degenerate import describe_runaway
 from pife._estimators.principal.problem import PrincipalProblem
 from pife._messages import count, warn
 from pife._models.pcife_checks import warn_about_choice
-from pife._options import MOST_STARTS, generator, one_of, one_or_more, whole_number
+from pife._options import MOST_STARTS, generator, one_of, whole_number, whole_numbers
 from pife._panel.recipe import Recipe
 from pife._typing import Floats, Seed
 from pife.exceptions import FactorCountWarning, OptionError
@@ -79,11 +79,7 @@ class FactorChoice:
                 # Whether the estimates have settled shows only beyond the fit's own number.
                 most = max(most, (most if isinstance(self.n_factors, str) else self.n_factors) + 2)
             return list(range(min(most, problem.most_factors) + 1))
-        # A range is read lazily, so that one past the limit is refused at once.
-        counts = given if isinstance(given, range) else one_or_more(given)
-        return sorted(
-            {whole_number("Each n_factors", k, 0, most=problem.most_factors) for k in counts}
-        )
+        return whole_numbers("n_factors", given, 0, most=problem.most_factors)
 
     def choose(self, cores: Cores, recipe: Recipe) -> tuple[int, Choice | None]:
         """Return the number of factors to fit, and how a criterion led to it."""

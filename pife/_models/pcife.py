@@ -337,10 +337,8 @@ class PCIFE(Model):
             model._factors = FactorChoice(k, None)
             return model.fit(**options)
 
-        alpha, counts = (
-            significance(None, level),
-            self._factors.to_try(self._prepared.problem, n_factors),
-        )
+        alpha = significance(None, level)
+        counts = self._factors.to_try(self._prepared.problem, n_factors)
         with progress_bar("PCIFE", shown=bool(options.get("progress", True))):
             return across_factors(counts, fit_with, alpha)
 
@@ -362,7 +360,7 @@ class PCIFE(Model):
         cores = Cores(
             self._prepared.problem, read_starts(options.get("n_starts"), options.get("seed", 0))
         )
-        with self._prepared.room(), collected_warnings(), progress_bar("PCIFE"):
+        with self._prepared.room(), collected_warnings(), progress_bar("", shown=False):
             own, _ = self._factors.choose(cores, self._sample.recipe)
         alpha, draw = significance(None, level), figures.across_factors(own)
         return figures.plot_sensitivity(ax, table, variables, alpha, draw, in_panels=panels)

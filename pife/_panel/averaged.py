@@ -1,6 +1,7 @@
 """The variables that CCE averages over all the rows given, and the lags of their averages.
 
 Shapes: n rows given, over T periods; m variables.
+See "CCE" in docs/formulas.md.
 """
 
 from __future__ import annotations

@@ -7,7 +7,6 @@ import numpy as np
 from pife._data.frames import floats_copied
 from pife._data.index import PanelIndex
 from pife._formula.evaluate import evaluate
-from pife._formula.parse import factors_of
 from pife._formula.rows import Rows
 from pife._formula.values import Cause, Missing, any_missing, pooled
 from pife._layout.base import Layout
@@ -97,7 +96,7 @@ def build_panel(source: Source) -> Panel:
 def evaluate_rows(source: Source, rows: Rows) -> tuple[Variables, Missing]:
     """Return the dependent variable and the regressors' factors, and the rows to drop."""
     formula = source.formula
-    variables, missing = evaluate(factors_of([(formula.dependent,), *formula.regressors]), rows)
+    variables, missing = evaluate(formula.regression_factors, rows)
     beside = Missing()
     if source.weights is not None:
         beside[Cause("weights")] = np.isnan(source.weights)

@@ -14,7 +14,7 @@ from pife._formula.coding import INTERCEPT, Column, code_terms, term_width
 from pife._formula.environment import Namespace
 from pife._formula.evaluate import evaluate
 from pife._formula.learned import Learned
-from pife._formula.parse import Factor, Formula, factors_of
+from pife._formula.parse import Factor, Formula, factors_of, term_name
 from pife._formula.rows import Rows
 from pife._formula.values import Missing
 from pife._formula.variables import Categorical, Numeric, Variable
@@ -162,7 +162,7 @@ def advice_on_memory(formula: Formula, variables: Variables) -> tuple[int, str]:
     mend = "Use fewer regressors or rows."
     if widths[widest] > 20:
         mend = (
-            f"The term {':'.join(factor.name for factor in widest)!r} alone makes "
+            f"The term {term_name(widest)!r} alone makes "
             f"{widths[widest]:,} columns: remove it, or use EntityEffects for entity dummies."
         )
     return sum(widths.values()) + formula.intercept + 1, mend

@@ -184,12 +184,10 @@ def _entry(name: str, fit: Any, style: Style, labels: Mapping[str, str]) -> Entr
         dependent, rsquared = fit._sample.recipe.formula.dependent.name, fit.rsquared
     else:
         found = read_foreign(name, fit, style.alpha)
-        table, facts, dependent, rsquared = (
-            found.table,
-            found.facts,
-            found.dependent,
-            found.rsquared,
-        )
+        table = found.table
+        facts = found.facts
+        dependent = found.dependent
+        rsquared = found.rsquared
     facts["Dep. Variable"] = labels.get(dependent, dependent)
     facts["R-squared"] = Figure("" if np.isnan(rsquared) else f"{rsquared:.{style.digits}f}")
     failed = isinstance(fit, Results) and warn_unconverged(

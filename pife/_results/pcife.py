@@ -190,11 +190,9 @@ class PCIFEResults(Results):
         return np.hstack([self._fit.factors, known.series]), self.n_factors + known.basis.rank
 
     def _describe(self) -> Description:
-        formula, level, correction = (
-            self._sample.recipe.formula,
-            self._problem.level,
-            self._correction,
-        )
+        formula = self._sample.recipe.formula
+        level = self._problem.level
+        correction = self._correction
         facts: dict[str, str] = {"Factors": Figure(self.n_factors)}
         if self._choice and self._choice.chosen == self.n_factors:
             facts["Factors"] = f"{self.n_factors}, by {self._choice.criterion}"

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pife._formula.environment import warn_outside_range
-from pife._formula.parse import Factor, Term
+from pife._formula.parse import Factor, Term, term_name
 from pife._formula.variables import Categorical, Numeric, Variable
 from pife._memory import require_memory
 from pife._options import MOST_COLUMNS, MOST_FUNCTIONS
@@ -150,7 +150,7 @@ def _require_room(
         variables = [characteristics[factor] for factor in term]
         margin = _margin_size(size, sum(map(is_smooth, variables)))
         sizes = [_n_functions(v, margin) if is_smooth(v) else v.width for v in variables]
-        widths[":".join(factor.name for factor in term)] = math.prod(sizes)
+        widths[term_name(term)] = math.prod(sizes)
         n_stored += math.prod(
             _stored_per_row(variable, n, basis)
             for variable, n in zip(variables, sizes, strict=True)

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from pife._estimates.estimates import Estimates
-from pife._formula.parse import Formula
+from pife._formula.parse import Formula, term_name
 from pife._messages import count
 from pife._options import checked_keywords, significance
 from pife._sieve.families import FAMILY_NAMES
@@ -39,9 +39,7 @@ def describe_terms(formula: Formula) -> list[str]:
     """Return the notes on what is inside ``loadings`` and ``factors``."""
     inside = {"Loadings": formula.loadings, "Observed factors": formula.factors}
     return [
-        f"{label}: {' + '.join(':'.join(factor.name for factor in term) for term in terms)}"
-        for label, terms in inside.items()
-        if terms
+        f"{label}: {' + '.join(map(term_name, terms))}" for label, terms in inside.items() if terms
     ]
 
 

@@ -103,7 +103,7 @@ class Design:
         def noise(*shape: int) -> Floats:
             return rng.standard_t(5, shape) if self.errors == "t" else rng.standard_normal(shape)
 
-        loadings = explained + 0.5 * noise(n, k) * (self.heterogeneity != "none")
+        loadings = explained + (0.0 if self.heterogeneity == "none" else 0.5) * noise(n, k)
         if self.heterogeneity == "weak":
             loadings, explained = loadings / np.sqrt(t), explained / np.sqrt(t)
         errors = _moving_average(rng, (n, t), decay=5) if self.errors == "ma" else noise(n, t)

@@ -124,7 +124,8 @@ def fit_correlated(panel: Panel, averages: Averages, *, drop_absorbed: bool) -> 
     n_series = min(known.n_series + n_averages, layout.n_periods)
     per_entity = 3 * size**2 + n_series * (3 * n_series + size)
     with panel.footprint.reserve("CCE", copies=copies, floats=layout.n_entities * per_entity):
-        sizes = Sizes.of(layout, panel.data, _within_entities(panel), panel.rounding)
+        centred = np.array([layout.ss_within_entities(values) for values in panel.data])
+        sizes = Sizes.of(layout, panel.data, centred, panel.rounding)
         controls = averages.added_to(known, layout, panel.data, sizes.noise, panel.recipe.periods)
         absorber = Absorber.build(controls, layout)
     _require_periods(panel, known, absorber, n_averages)
@@ -160,15 +161,6 @@ def fit_correlated(panel: Panel, averages: Averages, *, drop_absorbed: bool) -> 
         noise=sizes.noise,
         averages=averages,
     )
-
-
-def _within_entities(panel: Panel) -> Floats:
-    """Return each variable's sum of squares about its entities' means."""
-    layout, squares = panel.layout, []
-    for values in panel.data:
-        centred = (values - layout.of_entities(layout.entity_means(values))) * layout.root_weights
-        squares.append(np.vdot(centred, centred))
-    return np.array(squares)
 
 
 def _require_periods(panel: Panel, known: KnownPart, absorber: Absorber, n_averages: int) -> None:

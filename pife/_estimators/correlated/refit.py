@@ -1,4 +1,7 @@
-"""Repeat a CCE fit without some entities, averages included."""
+"""Repeat a CCE fit without some entities, averages included.
+
+See "Groups of entities" in docs/formulas.md.
+"""
 
 from __future__ import annotations
 

@@ -7,13 +7,12 @@ See "PCIFE" in docs/formulas.md.
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
 
 from pife._estimators.principal.minimiser import TOLERANCE, Minimum
-from pife._estimators.regression import combine, cross_products
+from pife._estimators.regression import combine, cross_products, products_of_columns
 from pife._memory import require_memory
 from pife._typing import Floats
 
@@ -45,10 +44,7 @@ class BalancedMinimiser:
             f"PCIFE with {size - 1:,} regressors over {m:,} by {n:,} cells",
             "Use fewer regressors.",
         )
-        self._products = np.empty((size, size, m, m))
-        for q, r in itertools.combinations_with_replacement(range(size), 2):
-            self._products[q, r] = self._rows[q].T @ self._rows[r]
-            self._products[r, q] = self._products[q, r].T
+        self._products = products_of_columns(self._rows)
         self._traces = np.einsum("qrtt->qr", self._products)[:-1, :-1]
 
     @property

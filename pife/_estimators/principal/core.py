@@ -56,10 +56,8 @@ class Core:
         exact_rows = layout.rows_per_entity.copy()
         exact_rows[kept] = fit.exact_rows
         rows = np.zeros((len(fit.rows), *layout.shape))
-        here, there = (
-            layout.cells(np.flatnonzero(kept))[0],
-            self.problem.layout.cells(np.arange(kept.sum()))[0],
-        )
+        here = layout.cells(np.flatnonzero(kept))[0]
+        there = self.problem.layout.cells(np.arange(kept.sum()))[0]
         rows.reshape(len(rows), -1)[:, here] = fit.rows.reshape(len(rows), -1)[:, there]
         powers = (fit.moments.gather(methodcaller("matrices", power)) for power in range(3))
         moments = Stored(*map(padded, powers))

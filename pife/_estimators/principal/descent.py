@@ -1,4 +1,7 @@
-"""Three ways down a `Surface`: alternating least squares, quasi-Newton steps, and Newton's."""
+"""Three ways down a `Surface`: alternating least squares, quasi-Newton steps, and Newton's.
+
+See "PCIFE" in docs/formulas.md.
+"""
 
 from __future__ import annotations
 

@@ -1,6 +1,7 @@
 """The Hessian of the SSR once one side's coefficients are minimised out.
 
 The fit is x'b + a_i'g_t + l_i'h_t, over n rows i and m columns t. Shapes: g (m, k), l (n, j).
+See "PCIFE" in docs/formulas.md.
 """
 
 import numpy as np

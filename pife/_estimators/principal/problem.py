@@ -65,10 +65,8 @@ class PrincipalProblem:
     ) -> None:
         self.layout, self.level, self.calendar = layout, level, calendar
         self.absorber = Absorber.build(known, layout)
-        self.shape, self.nobs = (
-            (layout.n_entities, layout.n_periods),
-            int(layout.rows_per_entity.sum()),
-        )
+        self.shape = (layout.n_entities, layout.n_periods)
+        self.nobs = int(layout.rows_per_entity.sum())
         means = layout.grand_means(data)
         if level is Level.KNOWN_PART:
             rows, absorbed = self.absorber.residuals(data)
@@ -122,10 +120,8 @@ class PrincipalProblem:
         Rows that one side fits exactly do not count for the other.
         """
         absorber, layout = self.absorber, self.layout
-        by_entity, by_period = (
-            layout.rows_per_entity * (absorber.exact_rows == 0),
-            layout.rows_per_period,
-        )
+        by_entity = layout.rows_per_entity * (absorber.exact_rows == 0)
+        by_period = layout.rows_per_period
         entities, periods = (np.ones(size, dtype=bool) for size in self.shape)
         basis, ranks = absorber.known.basis, absorber.projection.ranks
         while True:

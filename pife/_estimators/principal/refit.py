@@ -1,4 +1,7 @@
-"""Repeat a PC-IFE fit on resampled entities, or without some of them."""
+"""Repeat a PC-IFE fit on resampled entities, or without some of them.
+
+See "Groups of entities" in docs/formulas.md.
+"""
 
 from __future__ import annotations
 

@@ -3,6 +3,7 @@
 The panel is turned so that its n rows are the side with more parameters. Each row's
 coefficients are minimised out exactly, which leaves the slopes and the m rows of h: K
 directions, and the coefficients on whatever is known of the n rows.
+See "PCIFE" in docs/formulas.md.
 """
 
 from __future__ import annotations
@@ -87,7 +88,14 @@ class Surface:
             fit *= self._scale
             errors -= fit
         coefficients = own.remove(errors)
-        return Point(slopes, h, own, coefficients, errors, float(np.vdot(errors, errors)))
+        return Point(
+            slopes=slopes,
+            h=h,
+            own=own,
+            coefficients=coefficients,
+            errors=errors,
+            ssr=float(np.vdot(errors, errors)),
+        )
 
     def loadings(self, point: Point) -> Floats:
         """Return what h is multiplied by, (n, j)."""

@@ -99,11 +99,9 @@ class PanelProjector:
         )
 
     def regress(self, kept: Sequence[int], gram: Floats, df_resid: int) -> ProjectedFit:
-        panel, absorber, layout = (
-            self._panel.keep_regressors(kept),
-            self._absorber,
-            self._panel.layout,
-        )
+        panel = self._panel.keep_regressors(kept)
+        absorber = self._absorber
+        layout = self._panel.layout
         rows = self._rows if len(gram) == len(self._rows) else self._rows[[*kept, -1]]
         absorbed = [self._absorbed[j] for j in [*kept, -1]]
         params, root = least_squares(rows, gram)

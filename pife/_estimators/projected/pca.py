@@ -54,7 +54,12 @@ def projected_pca(fit: ProjectedFit, n_factors: int | None) -> ProjectedDecompos
     loadings = from_sieve + loadings_beside(layout, rest, factors, known.series)
     coefficients = across.periods.solve(basis.cross(loadings * entity_weights[:, None]))
     return ProjectedDecomposition(
-        factors, loadings, eigenvalues, basis.times(coefficients), coefficients, entity_weights
+        factors=factors,
+        loadings=loadings,
+        eigenvalues=eigenvalues,
+        explained=basis.times(coefficients),
+        coefficients=coefficients,
+        entity_weights=entity_weights,
     )
 
 

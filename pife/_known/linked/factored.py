@@ -1,4 +1,7 @@
-"""Solvers that factor the system: whole, on the entities' side, or as a band."""
+"""Solvers that factor the system: whole, on the entities' side, or as a band.
+
+See "The known part" in docs/formulas.md.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""Solve the system by conjugate gradients, and find its null space by probing."""
+"""Solve the system by conjugate gradients, and find its null space by probing.
+
+See "The known part" in docs/formulas.md.
+"""
 
 from __future__ import annotations
 
@@ -84,11 +87,9 @@ class Iterated(Solver):
             return LinearOperator((right.size, right.size), matvec=matvec, dtype=float)
 
         scales = np.where(sizes > 0, sizes, 1)[:, None, None]
-        matrix, target, solution = (
-            operator(self._system.apply),
-            self._off_null(right / scales).ravel(),
-            None,
-        )
+        matrix = operator(self._system.apply)
+        target = self._off_null(right / scales).ravel()
+        solution = None
         if self._coarse is None:
             plain = _PLAIN_STEPS if right.shape[1] <= _MOST_TO_INVERT else _PLAIN_STEPS_IF_LONG
             solution, failed = cg(matrix, target, rtol=0, atol=_TOLERANCE, maxiter=plain)

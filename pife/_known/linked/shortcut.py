@@ -3,6 +3,7 @@
 Only the sums over t of w_it phi_i'c_t, and over i of w_it phi_i a_i, are needed. An entity's
 weight changes only where its spells begin and end, so these follow from running sums over the
 periods. Shapes: N entities, T periods, P stored columns, r right-hand sides, k series.
+See "The known part" in docs/formulas.md.
 """
 
 from __future__ import annotations

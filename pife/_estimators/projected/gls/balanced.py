@@ -20,7 +20,7 @@ from pife._estimators.projected.gls.paths import (
     slopes,
 )
 from pife._estimators.projected.gls.shrinkage import Sigma
-from pife._estimators.regression import combine, cross_products
+from pife._estimators.regression import combine, cross_products, products_of_columns
 from pife._typing import Floats, Ints
 
 
@@ -77,11 +77,7 @@ class FromSums(_Balanced):
     @classmethod
     def of(cls, rows: Floats, basis: Floats, m: int) -> FromSums:
         """Form the cross-products between every two variables and periods."""
-        k, _, p = rows.shape
-        sums = np.empty((k, k, p, p))
-        for a, b in zip(*np.triu_indices(k), strict=True):
-            sums[a, b] = rows[a].T @ rows[b]
-            sums[b, a] = sums[a, b].T
+        sums = products_of_columns(rows)
         return cls(rows, basis, m, sums, rows[:, :0])
 
     def without(self, entities: Ints) -> Paths:

@@ -79,7 +79,7 @@ class GlsFit(ProjectedFit):
 
 
 def fit_gls(start: ProjectedFit, sigma: Sigma | None = None) -> GlsFit:
-    """Take the steps from least squares; or one step, under a given `sigma` (p, p)."""
+    """Take the steps from least squares; or, for a test, one step under a given `sigma`."""
     check_sample(start)
     with _memory(start):
         return _fit(start, sigma)

@@ -2,6 +2,7 @@
 
 Shapes: k variables, which are Q regressors and then y; N entities; p directions in time that
 the known series leave; a basis of rank L.
+See "GLS" in docs/formulas.md.
 """
 
 from __future__ import annotations

@@ -2,6 +2,7 @@
 
 Entities and periods that are fitted exactly say nothing of the coefficients or of Sigma, and are
 left out.
+See "GLS" in docs/formulas.md.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ from pife._estimators.projected.gls.filling import Alike
 from pife._estimators.projected.gls.gaps import WithGaps
 from pife._estimators.projected.in_memory import ProjectedFit, Scored
 from pife._known.own_slopes import OwnSlopes
-from pife._known.projection import EXACT_FIT, Projection
+from pife._known.projection import Projection
 from pife._known.small_regressions import orthonormal
 from pife._layout.grid import Grid
 from pife._typing import Bools, Floats
@@ -38,8 +39,7 @@ def free_periods(start: ProjectedFit) -> Bools:
     """Find the periods in which the basis leaves a counted entity a residual."""
     projection = start.absorber.projection
     layout = projection.layout
-    free = (layout.root_weights > 0) & (projection.leverage < 1 - EXACT_FIT)
-    return np.asarray(layout.sum_by_period(free & layout.of_entities(start.counted)) > 0)
+    return np.asarray(layout.sum_by_period(projection.free & layout.of_entities(start.counted)) > 0)
 
 
 def rotation(series: Floats) -> Floats:
