@@ -51,7 +51,8 @@ def event(
     since = since if low is None else np.maximum(since, low)
     since = since if high is None else np.minimum(since, high)
     cohorts = own if flag("by_cohort", by_cohort) else np.zeros_like(own)
-    found, pairs = pd.MultiIndex.from_arrays([cohorts, since]).factorize(sort=True)
+    by_cell = pd.DataFrame({"cohort": cohorts, "time": since}).groupby(["cohort", "time"])
+    found, pairs = by_cell.ngroup().to_numpy(), by_cell.size().index
     names = _name_cohorts(calendar, events, ticks)
     cells = [
         Cell(int(cohort), int(time), names[cohort] if by_cohort else None) for cohort, time in pairs
