@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pife import PCIFE
-from pife.exceptions import ConvergenceWarning, FactorCountWarning, OptionError
+from pife.exceptions import BootstrapWarning, ConvergenceWarning, FactorCountWarning, OptionError
 from tests.panels import make_panel, munnell_peers, patterned_gaps
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dropped", "ignore:Of what two-way")
@@ -152,3 +152,13 @@ def test_a_shared_word_is_no_lagged_outcome(formula, data):
         bias_correction=True
     )
     assert "Bai" in str(results)
+
+
+def test_a_draw_that_the_factors_fit_exactly_is_left_out():
+    data = make_panel(16, 20)
+    data["region"] = np.maximum(data.index.get_level_values(0) - 10, 0)
+    model = PCIFE.from_formula("y ~ x1 + EntityEffects + TimeEffects", data, n_factors=4)
+    with pytest.warns(BootstrapWarning, match="left out"):
+        results = model.fit("bootstrap", clusters="region", reps=60, n_starts=1)
+    n_with_region_0 = (np.random.default_rng(0).integers(6, size=(60, 6)) == 0).any(axis=1).sum()
+    assert len(results._inference.deviations) == n_with_region_0

@@ -34,19 +34,22 @@ def persistent(shocks: np.ndarray, coefficient: float) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Dynamic:
-    """y on its lag and on x. The slopes differ between entities, and both share one factor."""
+    """y on its lag and on x. The slopes differ between entities, and both share the factors."""
 
     n_entities: int
     n_periods: int
+    n_factors: int
 
     def draw(self, rng: np.random.Generator) -> SimpleNamespace:
         shape = self.n_entities, BURN_IN + self.n_periods
-        factor = persistent(0.8 * rng.standard_normal(shape[1]), 0.6)
-        loading, x_loading, effect = rng.normal(1, 0.5, (3, shape[0], 1))
-        x = x_loading * factor + persistent(rng.standard_normal(shape), 0.5)
-        shocks = effect + rng.uniform(0.5, 1.5, (shape[0], 1)) * x + loading * factor
+        factors = persistent(0.8 * rng.standard_normal((self.n_factors, shape[1])), 0.6)
+        # Only the first factor shows in the average of x.
+        x_loadings = rng.normal(np.eye(self.n_factors)[0], 0.5, (shape[0], self.n_factors))
+        x = x_loadings @ factors + persistent(rng.standard_normal(shape), 0.5)
+        shocks = rng.normal(1, 0.5, x_loadings.shape) @ factors + rng.normal(1, 0.5, (shape[0], 1))
+        shocks += rng.uniform(0.5, 1.5, (shape[0], 1)) * x
         shocks += rng.standard_normal(shape)
-        y = np.array(list(map(persistent, shocks, rng.uniform(0.3, 0.7, shape[0]))))
+        y = np.array(list(map(persistent, shocks, rng.uniform(0.1, 0.9, shape[0]))))
         return panel({"lag(y)": 0.5, "x": 1}, y=y[:, BURN_IN:], x=x[:, BURN_IN:])
 
 
@@ -65,8 +68,17 @@ def criteria(n_periods: int, persistence: float, rep: int) -> pd.Series:
 if __name__ == "__main__":
     options = arguments(__doc__, reps=1000)
     run = {"reps": options.reps, "n_jobs": options.n_jobs, "folder": options.cells}
-    table = study([Dynamic(50, t) for t in (30, 60, 120)], ESTIMATORS, **run)
-    columns = ["n_periods", "estimator", "fit", "bias", "bias_mcse", "rmse", "coverage_95"]
+    table = study([Dynamic(50, t, k) for k in (1, 2) for t in (30, 60, 120)], ESTIMATORS, **run)
+    columns = [
+        "n_factors",
+        "n_periods",
+        "estimator",
+        "fit",
+        "bias",
+        "bias_mcse",
+        "rmse",
+        "coverage_95",
+    ]
     save(table.loc[table["variable"] == "lag(y)", columns], options.out / "dynamic_cce.csv")
     shares = {}
     for case in [(t, persistence) for persistence in (0, 0.7) for t in (20, 50)]:

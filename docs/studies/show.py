@@ -37,7 +37,7 @@ def dynamic_cce() -> HTML:
     """Bias and coverage of the lag's coefficient."""
     rows = read("dynamic_cce").rename(columns={"coverage_95": "95% coverage"})
     rows["fit"] = rows["estimator"].where(rows["fit"] == "plain", "with the jackknife")
-    return table(rows.pivot_table(["bias", "95% coverage"], "T", "fit", sort=False))
+    return table(rows.pivot_table(["bias", "95% coverage"], ["K", "T"], "fit", sort=False))
 
 
 def criteria() -> HTML:

@@ -72,10 +72,14 @@ class Refit:
         return self._on(np.flatnonzero(~left_out[self.counted]))
 
     def _on(self, entities: Ints) -> tuple[Floats, bool]:
+        failure = np.full(len(self.names), np.nan), False
         try:
             problem = self.problem.part(self.drawn_from[entities])
+            # Repeats add no rank, so the factors can fit a draw of few entities exactly.
+            if len(np.unique(entities)) <= self.n_factors + problem.absorber.known.basis.rank:
+                return failure
             searched = problem.search(self.n_factors, self.starts)
             fit = fit_principal(problem, searched, self.names, self.correction)
         except IdentificationError:
-            return np.full(len(self.names), np.nan), False
+            return failure
         return fit.params + fit.shift - self.estimate, fit.search.best.converged
