@@ -154,6 +154,7 @@ def test_a_shared_word_is_no_lagged_outcome(formula, data):
     assert "Bai" in str(results)
 
 
+@pytest.mark.filterwarnings("ignore:The coefficient of")
 def test_a_draw_that_the_factors_fit_exactly_is_left_out():
     data = make_panel(16, 20)
     data["region"] = np.maximum(data.index.get_level_values(0) - 10, 0)

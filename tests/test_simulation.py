@@ -162,3 +162,24 @@ def test_the_studies_run(script, tmp_path):
     for file in made:
         stored = pd.read_csv(ROOT / "docs" / "studies" / "results" / file.name)
         assert pd.read_csv(file).shape == stored.shape
+
+
+def test_the_study_of_covariances_has_every_one_of_every_model(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "docs" / "studies")
+    import covariances
+
+    from pife._models import cce, panel_ife, pcife
+
+    offered = {
+        "PanelIFE": panel_ife._COVARIANCES,
+        "GLS": panel_ife._GLS_COVARIANCES,
+        "PCIFE": pcife._COVARIANCES,
+        "CCE": cce._COVARIANCES["pooled"],
+        "CCE mean group": cce._COVARIANCES["mean-group"],
+    }
+    for model, studied in covariances.covariances(1000).items():
+        default = next(iter(offered[model]))
+        assert {given.get("cov_type", default) for given in studied.values()} == set(offered[model])
+    stored = pd.read_csv(ROOT / "docs/studies/results/covariances.csv").query("case == '1'")
+    found = covariances.measure(covariances.WeakFactor(1), reps=1, n_jobs=1)
+    assert list(found.covariance) == list(stored.covariance)

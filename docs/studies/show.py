@@ -90,6 +90,30 @@ def gaps() -> HTML:
     return table(rows.pivot_table("coverage_95", ["N", "T", "gaps", "weights"], "fit", sort=False))
 
 
+def covariances() -> HTML:
+    """How often each covariance rejects each kind of placebo."""
+    rows = read("covariances").query("setting != 'weak factor'")
+    labels = ["model", "covariance"]
+    rates = rows.groupby([*labels, "setting"], sort=False)["rejects"].agg(mean="mean", worst="max")
+    settings = rows["setting"].unique()
+    wide = rates.unstack().swaplevel(axis=1).reindex(columns=settings, level=0)
+    wide["length", ""] = rows.query("setting == 'independent'").groupby(labels)["length"].median()
+    by_region = wide.index.get_level_values("covariance").str.startswith("Regions")
+    models = list(rows["model"].unique())
+    order = [
+        (models.index(m), r, c != "Default", c)
+        for (m, c), r in zip(wide.index, by_region, strict=True)
+    ]
+    return table(wide.iloc[sorted(range(len(wide)), key=order.__getitem__)])
+
+
+def weak_factor() -> HTML:
+    """How often the main covariances reject, by the factor's strength."""
+    rows = read("covariances").query("setting == 'weak factor'")
+    rows = rows[rows["covariance"].str.match("Default|Regions, jackknife|Weak")]
+    return table(rows.pivot_table("rejects", ["model", "covariance"], "case", sort=False), 2)
+
+
 def diagnostics() -> HTML:
     """Size and power of each test."""
     rows = read("diagnostics")

@@ -55,8 +55,8 @@ class AverageOptions:
             raise OptionError(f"lags={self.lags} must be below the {n_periods} periods.")
         if self._uses_any and self.lags is None and source.formula.has_lagged_outcome:
             warn(
-                "With a lagged outcome, CCE needs lags of the averages too, and without them it is "
-                "biased. Pass lags='auto'.",
+                "With a lagged outcome, CCE needs lags of the averages too, or it can stay biased "
+                "however long the panel is. Pass lags='auto'; short panels are biased either way.",
                 SpecificationWarning,
             )
         extra = [
