@@ -41,6 +41,8 @@ def _write_mathml(translator, node):
     """Write MathML, which browsers set themselves, so that the manual needs no network."""
     is_block = isinstance(node, nodes.math_block)
     mathml = convert(node.astext(), display="block" if is_block else "inline")
+    # As in TeX, a slash has no space around it.
+    mathml = mathml.replace("<mo>&#x0002F;", '<mo lspace="0" rspace="0">&#x0002F;')
     translator.body.append(f'<div class="formula">{mathml}</div>' if is_block else mathml)
     raise nodes.SkipNode
 
