@@ -59,7 +59,7 @@ class BootstrapWarning(PifeWarning):
 
 
 class ExtrapolationWarning(PifeWarning):
-    """A characteristic lies outside the range that the basis was built on."""
+    """A characteristic lies outside the fitted range, or a factor lies mostly in the gaps."""
 
 
 class ConvergenceWarning(PifeWarning):

@@ -250,3 +250,15 @@ except ValueError:
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert "pife" in loaded
     assert not loaded & {"statsmodels", "pyfixest", "linearmodels"}
+
+
+def test_the_foot_can_count_each_fits_clusters(data):
+    model = fit(data).model
+    fits = [
+        model.fit(),
+        model.fit("jackknife", clusters="group"),
+        CCE.from_formula("y ~ x1", data).fit("clustered", clusters="kind"),
+        model.fit("robust"),
+    ]
+    rows = list(csv.reader(io.StringIO(compare(fits, stats=["Clusters"]).as_csv())))
+    assert ["Clusters", "40", "9", "3", ""] in rows

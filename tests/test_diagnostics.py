@@ -10,7 +10,13 @@ from scipy.linalg import orth
 
 from pife import PCIFE, PanelIFE, hausman
 from pife._diagnostics.dependence import weighted_cd
-from pife.exceptions import AbsorbedWarning, DataError, IdentificationError, OptionError
+from pife.exceptions import (
+    AbsorbedWarning,
+    DataError,
+    IdentificationError,
+    OptionError,
+    SpecificationWarning,
+)
 from pife.simulation import Design
 from tests.oracle import DummyRegression, basis_by_row, dummies
 from tests.panels import FORMULA, MUNNELL, fit, make_panel, munnell
@@ -190,3 +196,14 @@ def test_unexplained_test_needs_more_periods_than_factors():
     results = fit(make_panel(40, 2), entity_effects=True)
     with pytest.raises(IdentificationError, match="too few periods to test 1 factor"):
         results.unexplained_test(1)
+
+
+@pytest.mark.parametrize("inside", ["C(group)", "kind + linear(z1)"])
+def test_characteristics_that_are_used_as_given_have_no_basis_to_vary(data, inside):
+    results = fit(data, f"y ~ x1 + loadings(~ {inside})")
+    summary = results.summary.as_text()
+    assert "As given" in summary
+    assert "Functions (J)" not in summary
+    with pytest.warns(SpecificationWarning, match="every basis gives the same fit"):
+        table = results.model.sensitivity()
+    assert_allclose(table.estimate, results.params["x1"])

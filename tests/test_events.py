@@ -19,7 +19,7 @@ from pife.exceptions import (
     SpecificationWarning,
 )
 from tests.conftest import SHARED_DATA, require_data
-from tests.panels import FLAT, MODELS, build, staggered, through_stata
+from tests.panels import FLAT, MODELS, build, fit, make_panel, staggered, through_stata
 
 WINDOW = "event(first, window=(-2, 2))"
 
@@ -286,3 +286,13 @@ def test_it_is_pyfixests_on_the_minimum_wage():
     formula = "lemp ~ event(first_treat.mask(first_treat == 0)) + EntityEffects + loadings(~ lat)"
     model = PanelIFE.from_formula(formula, data, entity="fips", time="year", n_basis=1)
     assert_allclose(model.fit().event_study().estimate.drop(-1), expected, rtol=1e-6)
+
+
+def test_an_event_that_period_effects_absorb_is_refused_with_its_cause():
+    data = make_panel(45, 8)
+    with pytest.raises(FormulaError, match="would treat every entity at once"):
+        fit(data, "y ~ event(2004) + loadings(~ z1)")
+    by_kind = data.assign(first=np.where(data.kind == "a", 2004, np.nan))
+    with pytest.raises(IdentificationError, match="within each group") as refusal:
+        fit(by_kind, "y ~ x1 + event(first) + loadings(~ kind)")
+    assert str(refusal.value).count("absorbed by") == 1

@@ -110,7 +110,8 @@ class ClusteredWithoutLeverage(Clustered):
         if str(self.correction) not in {"CR0", "CR1"}:
             raise OptionError(
                 f"correction={self.correction!r} is not available here; use 'CR1' or 'CR0', or "
-                "cov_type='jackknife'. CR2 needs an estimator that is linear in y, as only "
-                "PanelIFE is."
+                "cov_type='jackknife'. CR2 needs an estimator that is linear in y, and only "
+                "PanelIFE offers it. For two-way fixed effects with CR2, fit PanelIFE with "
+                "EntityEffects, any numeric characteristic and n_basis=1."
             )
         return super().estimate(fit)

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special
 
 from pife._covariance.inference import HypothesisTest
+from pife._estimators.extrapolation import warn_extrapolated
 from pife._estimators.projected.in_memory import ProjectedFit
 from pife._estimators.projected.pca import projected_pca
 from pife._known.own_slopes import OwnSlopes
@@ -17,7 +18,9 @@ def unexplained_test(fit: ProjectedFit, n_factors: int | None) -> HypothesisTest
     """Compare the share of each entity's residuals that lies along the factors with chance."""
     if fit.is_perfect:
         raise IdentificationError("The regressors fit exactly, so there is nothing to test.")
-    factors, layout = projected_pca(fit, n_factors).factors, fit.absorber.layout
+    parts = projected_pca(fit, n_factors)
+    warn_extrapolated(fit.sample, fit, parts)
+    factors, layout = parts.factors, fit.absorber.layout
     if not factors.shape[1]:
         raise IdentificationError("With no factors there are no loadings to test. Raise n_factors.")
     own = fit.absorber.own

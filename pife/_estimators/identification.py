@@ -86,7 +86,9 @@ def identified_regressors(
     their term has a column for the base level that the formula names.
     """
     kept: list[int] = []
-    faults = []
+    faults: list[str] = []
+    # Many columns are often absorbed alike, so they share one clause.
+    absorbed: dict[str, list[str]] = {}
     noise, left = sizes.noise, gram.copy()
     # Row j holds the combination of columns that is left of column j.
     combination = np.eye(len(gram))
@@ -98,7 +100,7 @@ def identified_regressors(
                 gram[j, j] > _LEFT_OF_CENTRED * sizes.centred[j] and sizes.rounding[j] == noise[j]
             )
             rest = ", but for the rounding of single precision" if single else ""
-            faults.append(f"{name!r} is absorbed by {absorber}{rest}")
+            absorbed.setdefault(f"{absorber}{rest}", []).append(name)
         elif left[j, j] <= combination[j] ** 2 @ noise:
             shares = combination[j] ** 2 * np.diag(gram) / gram[j, j]
             others = [columns[k] for k in kept if shares[k] > 1e-8]
@@ -115,6 +117,11 @@ def identified_regressors(
             slopes = left[later, j] / left[j, j]
             combination[later] -= np.outer(slopes, combination[j])
             left[later] -= np.outer(slopes, left[j])
+    faults[:0] = [
+        f"{listing(names)} {'are' if names[1:] else 'is'} absorbed by {cause}"
+        for cause, names in absorbed.items()
+    ]
+    lost = [column for j, column in enumerate(columns) if j not in kept]
     described = "; ".join(faults[:5]) + (f"; and {len(faults) - 5} more" if faults[5:] else "")
     if not kept:
         raise IdentificationError(
@@ -122,30 +129,39 @@ def identified_regressors(
             "entities and periods."
         )
     if faults and not drop:
-        lost = [column for j, column in enumerate(columns) if j not in kept]
-        by_level = any(
-            len(column.pieces) > 1 and column.name.endswith(("]:year", "]:time", "]:t"))
-            for column in lost
-        )
-        hint = " For a trend in each entity, write EntityTrends." if by_level else ""
-        if any(column.event for column in lost):
-            hint = (
-                " An event study with no entity that is never treated, or with entity trends, "
-                "needs a second reference or a window, as in event(first, reference=[-5, -1]). "
-                "By cohort, it needs entities that are never treated."
-            )
+        hint = _hint(lost, [columns[j] for j in kept])
         raise IdentificationError(
             f"Cannot estimate every coefficient: {described}. Remove "
-            f"{'them' if faults[1:] else 'it'}, or pass drop_absorbed=True.{hint}"
+            f"{'them' if lost[1:] else 'it'}, or pass drop_absorbed=True.{hint}"
         )
     if faults:
-        warn(f"Dropped {count(len(faults), 'regressor')}: {described}.", AbsorbedWarning)
+        warn(f"Dropped {count(len(lost), 'regressor')}: {described}.", AbsorbedWarning)
     if gram[-1, -1] <= noise[-1]:
         raise IdentificationError(
             f"The dependent variable is absorbed by {absorber}, so nothing is left to "
             "explain. Use one that varies over both entities and periods."
         )
     return sorted(kept)
+
+
+def _hint(lost: Sequence[Column], kept: Sequence[Column]) -> str:
+    """Guess from the lost columns what the user meant."""
+    if any(column.event for column in lost) and not any(column.event for column in kept):
+        return (
+            " An event study needs entities that are treated at different times, or never, "
+            "within each group that has period effects of its own."
+        )
+    if any(column.event for column in lost):
+        return (
+            " An event study with no entity that is never treated, or with entity trends, "
+            "needs a second reference or a window, as in event(first, reference=[-5, -1]). "
+            "By cohort, it needs entities that are never treated."
+        )
+    by_level = any(
+        len(column.pieces) > 1 and column.name.endswith(("]:year", "]:time", "]:t"))
+        for column in lost
+    )
+    return " For a trend in each entity, write EntityTrends." if by_level else ""
 
 
 def _with_bases_last(columns: Sequence[Column]) -> list[int]:

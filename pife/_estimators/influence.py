@@ -33,9 +33,10 @@ def warn_isolated(isolated: pd.Index) -> None:
     """Name the entities whose leverage in the basis is near one."""
     if len(isolated):
         warn(
-            f"Leverage in the basis is near one for entity {listing(isolated)}: the basis "
-            "fits those rows almost exactly, so they say little about the coefficients. Lower "
-            "n_basis, transform a skewed characteristic, or merge rare categories.",
+            f"Leverage in the basis is near one for entity {listing(isolated)}: in some or "
+            "all periods the basis fits its row almost exactly, so that row says little about the "
+            "coefficients. Lower n_basis, transform a skewed characteristic, or merge rare "
+            "categories.",
             LeverageWarning,
         )
 

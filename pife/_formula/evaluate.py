@@ -239,6 +239,11 @@ class _Reducer:
         if self._rows.table.elsewhere:
             # The workers have evaluated it, and the table holds it under its text.
             return self._rows.column(text)
+        if function == "event" and isinstance(call.args[0], ast.Constant):
+            raise FormulaError(
+                f"{text!r} would treat every entity at once, which period effects absorb. Give a "
+                "column with each entity's first treated period, missing if it is never treated."
+            )
         every_row = replace(self._rows, per_entity=False, sample=None, nested=True)
         x = _Reducer(every_row, call.args[0]).column(call.args[0])
         settings = map(self._constant, call.args[1:])

@@ -56,7 +56,8 @@ class AverageOptions:
         if self._uses_any and self.lags is None and source.formula.has_lagged_outcome:
             warn(
                 "With a lagged outcome, CCE needs lags of the averages too, or it can stay biased "
-                "however long the panel is. Pass lags='auto'; short panels are biased either way.",
+                "however long the panel is. Pass lags='auto' if it is long. A short panel is "
+                "biased either way, and may have no room for them.",
                 SpecificationWarning,
             )
         extra = [

@@ -19,7 +19,7 @@ from pife._messages import listing
 from pife._models.average_options import AverageOptions
 from pife._models.backends import InMemory
 from pife._models.base import Model
-from pife._models.cce_checks import require_own_slopes, warn_about
+from pife._models.cce_checks import require_own_slopes, warn_about, warn_of_short_halves
 from pife._options import checked_keywords, flag, one_of
 from pife._panel.source import Source
 from pife._progress import progress_bar
@@ -69,8 +69,9 @@ class CCE(Model):
     -----
     Each entity has its own intercept and its own coefficients on each period's average
     of the dependent variable and of the regressors. With gaps, a period's averages are
-    over the entities seen in it. The averages must span the factors, so there can be at
-    most one factor more than there are regressors.
+    over the entities seen in it, and pife warns if their levels move the averages much.
+    The averages must span the factors, so there can be at most one factor more than
+    there are regressors.
 
     References
     ----------
@@ -193,6 +194,7 @@ class CCE(Model):
         if not isinstance(bias_correction, bool | np.bool_) or bias_correction:
             one_of("bias_correction", bias_correction, ["jackknife"])
             fit = fit.less_bias()
+            warn_of_short_halves(fit)
         if mean_group or cov_type == "nonparametric":
             require_own_slopes(fit, mean_group=mean_group)
         if isinstance(covariance, RefittingJackknife):

@@ -282,6 +282,12 @@ class PanelIFE(Model):
             return model._results(model._by_method(fit), covariance, cov_type).tidy(alpha)
 
         panel = model._sample.in_memory("sensitivity()")
+        if not model._fit.sieve.has_curves:
+            warn(
+                "Every characteristic is used as it is given, as a category is, so every basis "
+                "gives the same fit. To vary the model, change what is in loadings(~ ...).",
+                SpecificationWarning,
+            )
         with progress_bar("PanelIFE"):
             return across_bases(panel, model._fit.sieve.size, families, n_basis, tidy)
 

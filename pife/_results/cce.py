@@ -9,13 +9,14 @@ import pandas as pd
 
 from pife._estimates.factors import Factors
 from pife._estimators.correlated.fit import CorrelatedFit
+from pife._estimators.extrapolation import warn_extrapolated
 from pife._estimators.variation import Variation
 from pife._messages import count
 from pife._options import checked_keywords
 from pife._panel.new_data import read_new_rows
 from pife._results.base import Results
 from pife._tables.layout import Figure
-from pife._tables.summary import Description, describe_terms, name_effects
+from pife._tables.summary import Description, describe_dynamic_bias, describe_terms, name_effects
 from pife._typing import Floats, FrameLike
 
 
@@ -83,7 +84,9 @@ class CCEResults(Results):
         Factors
         """
         with self._needs_rows("factors()", grids=6):
-            return Factors(self._sample.recipe, self._fit.decompose(self._slopes, n_factors))
+            parts = self._fit.decompose(self._slopes, n_factors)
+            warn_extrapolated(self._fit.panel, self._fit, parts)
+        return Factors(self._sample.recipe, parts)
 
     @checked_keywords
     def predict(self, data: FrameLike = None) -> pd.Series:
@@ -138,6 +141,8 @@ class CCEResults(Results):
         notes = describe_terms(formula)
         if fit.shift is not None:
             facts["Bias correction"] = "Half-panel"
+        else:
+            notes += describe_dynamic_bias(self._sample)
         if given := fit.averages.given:
             notes.append(
                 f"Averaged over all rows given: {', '.join(given.names)}; "

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pife._covariance.units import number_units
 from pife._options import checked_keywords, one_of, significance, some_of
 from pife._plots.estimates import plot_coefficients
 from pife._plots.event_study import plot_event_study
@@ -25,7 +26,7 @@ _DEFAULT_STATS = (
     *("Dep. Variable", "Estimator", "Loadings", "Observed factors", "Factors"),
     *("Bias correction", "Effects", "Cov. Estimator", "Entities", "No. Observations"),
 )
-_OTHER_STATS = ("Basis", "Functions (J)", "Basis rank", "Time periods", "R-squared")
+_OTHER_STATS = ("Basis", "Functions (J)", "Basis rank", "Time periods", "Clusters", "R-squared")
 
 
 class Comparison(ComparisonTable):
@@ -106,8 +107,9 @@ def compare(
         The rows at the foot, in order. By default, whichever apply of ``"Dep. Variable"``,
         ``"Estimator"``, ``"Loadings"``, ``"Observed factors"``, ``"Factors"``,
         ``"Bias correction"``, ``"Effects"``, ``"Cov. Estimator"``, ``"Entities"`` and
-        ``"No. Observations"``. There are also
-        ``"Basis"``, ``"Functions (J)"``, ``"Basis rank"``, ``"Time periods"`` and ``"R-squared"``.
+        ``"No. Observations"``. There are also ``"Basis"``, ``"Functions (J)"``,
+        ``"Basis rank"``, ``"Time periods"``, ``"R-squared"``, and for pife's fits ``"Clusters"``,
+        the number of entities or groups that the covariance takes as independent.
     rows : dict, optional
         Rows of your own, with a value or None for each fit: ``{"Hausman p": [None, 0.03]}``.
     digits : int
@@ -208,6 +210,9 @@ def _facts(fit: Results, labels: Mapping[str, str]) -> dict[str, str]:
         "Time periods": Figure(fit.n_periods),
         "No. Observations": Figure(fit.nobs),
     }
+    if hasattr(fit._covariance, "clusters"):
+        units = number_units(fit._covariance.clusters, fit._fit.counted)
+        facts["Clusters"] = Figure(units.max() + 1)
     if facts.get("Bias correction") == "None":
         del facts["Bias correction"]
     for row, inside in [("Loadings", formula.loadings), ("Observed factors", formula.factors)]:

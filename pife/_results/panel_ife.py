@@ -14,6 +14,7 @@ from pife._diagnostics.hausman import against_least_squares
 from pife._diagnostics.permutation import loadings_test
 from pife._diagnostics.unexplained import unexplained_test
 from pife._estimates.factors import ProjectedFactors
+from pife._estimators.extrapolation import warn_extrapolated
 from pife._estimators.projected.fit import SieveFit
 from pife._estimators.projected.gls.fit import GlsFit
 from pife._estimators.projected.in_memory import ProjectedFit
@@ -24,7 +25,13 @@ from pife._options import checked_keywords, significance
 from pife._panel.new_data import read_new_rows
 from pife._plots.loadings import plot_loadings, plot_surface
 from pife._results.base import Results
-from pife._tables.summary import Description, describe_basis, describe_terms, name_effects
+from pife._tables.summary import (
+    Description,
+    describe_basis,
+    describe_dynamic_bias,
+    describe_terms,
+    name_effects,
+)
 from pife._typing import Floats, FrameLike, Seed
 from pife.exceptions import IdentificationError, OptionError
 
@@ -94,7 +101,9 @@ class PanelIFEResults(Results):
         """
         with self._needs_rows("factors()"):
             fit = self._on_rows
-            return ProjectedFactors(self._sample.recipe, projected_pca(fit, n_factors), fit)
+            parts = projected_pca(fit, n_factors)
+            warn_extrapolated(fit.sample, fit, parts)
+        return ProjectedFactors(self._sample.recipe, parts, fit)
 
     @checked_keywords
     def predict(self, data: FrameLike = None, *, characteristics: FrameLike = None) -> pd.Series:
@@ -255,7 +264,7 @@ class PanelIFEResults(Results):
         formula, fit = self._sample.recipe.formula, self._fit
         facts = describe_basis(fit.sieve, fit.basis_rank, cross_validated=bool(self._cv_errors))
         facts["Effects"] = name_effects(formula)
-        notes = describe_terms(formula)
+        notes = describe_terms(formula) + describe_dynamic_bias(self._sample)
         clusters = getattr(self._covariance, "clusters", None)
         corrected = self.cov_type == "jackknife" or "CR2" in self._inference.name
         if isinstance(fit, GlsFit):

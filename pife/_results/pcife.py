@@ -9,6 +9,7 @@ import pandas as pd
 
 from pife._diagnostics import weak_factors
 from pife._estimates.factors import Factors
+from pife._estimators.extrapolation import warn_extrapolated
 from pife._estimators.principal.criteria import Choice
 from pife._estimators.principal.decompose import decompose
 from pife._estimators.principal.degenerate import describe_degenerate
@@ -26,7 +27,13 @@ from pife._results.base import Results
 from pife._sieve.terms import Sieve
 from pife._tables.convergence import warn_unconverged
 from pife._tables.layout import Figure
-from pife._tables.summary import Description, describe_basis, describe_terms, name_effects
+from pife._tables.summary import (
+    Description,
+    describe_basis,
+    describe_dynamic_bias,
+    describe_terms,
+    name_effects,
+)
 from pife._typing import Floats, FrameLike
 
 
@@ -116,6 +123,7 @@ class PCIFEResults(Results):
         """
         with self._needs_rows("factors()", grids=7):
             parts = decompose(self._problem, self._fit, n_factors)
+            warn_extrapolated(self._panel("factors()"), self._fit, parts)
         return Factors(self._sample.recipe, parts)
 
     @checked_keywords
@@ -231,6 +239,8 @@ class PCIFEResults(Results):
                 notes.append("Its penalty counts the rows, where a balanced panel has N times T.")
         if correction and correction.n_lags:
             notes.append(f"Moon and Weidner's term uses {count(correction.n_lags, 'lag')}.")
+        else:
+            notes += describe_dynamic_bias(self._sample)
         return Description("PCIFE", facts, notes)
 
     def _describe_search(self) -> str:

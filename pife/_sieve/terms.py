@@ -118,6 +118,11 @@ class Sieve:
         sieve = cls.build(recipe.formula.loadings, recipe.characteristics, family, size)
         return sieve, build_basis(sieve(recipe.characteristics))
 
+    @property
+    def has_curves(self) -> bool:
+        """Whether the family and the size matter. Categories and `linear` ignore them."""
+        return any(isinstance(part, _Smooth) for term in self.terms for part in term)
+
     def constant(self) -> Sieve:
         """Return the sieve of period effects alone."""
         return Sieve(self.basis, size=1, terms=(), needs_constant=True)

@@ -36,8 +36,10 @@ def latex_table(layout: Layout, escape: bool = True) -> str:
         if grid is layout.grids[-1]:
             # A note wider than the table would stretch its last column.
             width = min(max(sum(column_widths(grid)), 40), 70)
+            # Notes in larger type than the table's would touch its rule.
+            size = setting.size if setting is SETTINGS[-1] else r"\footnotesize"
             lines += [
-                rf"{across}{{l}}{{\footnotesize {line}}} \\"
+                rf"{across}{{l}}{{{size} {line}}} \\"
                 for note in layout.notes
                 for line in _latex_note(note, width, escape)
             ]

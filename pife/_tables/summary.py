@@ -10,6 +10,7 @@ from pife._estimates.estimates import Estimates
 from pife._formula.parse import Formula, term_name
 from pife._messages import count
 from pife._options import checked_keywords, significance
+from pife._panel.panel import Sample
 from pife._sieve.families import FAMILY_NAMES
 from pife._sieve.terms import Sieve
 from pife._tables.formats import Printable
@@ -43,8 +44,21 @@ def describe_terms(formula: Formula) -> list[str]:
     ]
 
 
+def describe_dynamic_bias(sample: Sample) -> list[str]:
+    """Return the note on a lagged outcome beside entity effects, for a fit with no correction."""
+    formula = sample.recipe.formula
+    if not (formula.has_entity_level and formula.has_lagged_outcome):
+        return []
+    return [
+        "A lagged outcome beside entity effects has Nickell's bias, of order 1/T. "
+        f"The entities have {sample.nobs / sample.shape[0]:.1f} periods on average."
+    ]
+
+
 def describe_basis(sieve: Sieve, rank: int, *, cross_validated: bool) -> dict[str, str]:
     """Return the facts on a sieve basis."""
+    if sieve.terms and not sieve.has_curves:
+        return {"Basis": "As given", "Basis rank": Figure(rank)}
     return {
         "Basis": FAMILY_NAMES[sieve.basis],
         "Functions (J)": f"{sieve.size}, by CV" if cross_validated else Figure(sieve.size),

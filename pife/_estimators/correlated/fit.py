@@ -167,9 +167,11 @@ def _require_periods(panel: Panel, known: KnownPart, absorber: Absorber, n_avera
     if panel.nobs - absorber.rank > len(panel.names):
         return
     others = f", {known.n_series - 1} observed series" if known.n_series > 1 else ""
+    lagged = panel.recipe.formula.has_lagged_outcome
+    caveat = " With a lagged outcome, every model here is biased in so few." if lagged else ""
     raise IdentificationError(
         f"CCE fits a constant{others} and {n_averages} averages to each entity, so it needs more "
         f"than {n_averages + known.n_series} periods per entity, and the sample has at most "
         f"{panel.layout.rows_per_entity.max()}. Use fewer averages, or PanelIFE, which suits "
-        "short panels."
+        f"short panels.{caveat}"
     )
