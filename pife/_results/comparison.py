@@ -109,7 +109,7 @@ def compare(
         ``"Bias correction"``, ``"Effects"``, ``"Cov. Estimator"``, ``"Entities"`` and
         ``"No. Observations"``. There are also ``"Basis"``, ``"Functions (J)"``,
         ``"Basis rank"``, ``"Time periods"``, ``"R-squared"``, and for pife's fits ``"Clusters"``,
-        the number of entities or groups that the covariance takes as independent.
+        the number of entities or groups that the covariance clusters by, periods aside.
     rows : dict, optional
         Rows of your own, with a value or None for each fit: ``{"Hausman p": [None, 0.03]}``.
     digits : int
