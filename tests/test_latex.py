@@ -59,6 +59,15 @@ def test_five_fits_stay_within_an_articles_text(options, tmp_path):
     assert compare({"CCE": fits["CCE"]}, **options).as_latex().startswith(r"\begin{tabular}")
 
 
+@pytest.mark.parametrize("precision", ["std_errors", "intervals"])
+def test_five_fits_with_nested_calls_stay_within_an_articles_text(precision, tmp_path):
+    formula = "np.log(life) ~ center(np.log(gdp)) + loadings(~ lat + initial(np.log(gdp)))"
+    results = PanelIFE.from_formula(formula, gapminder(), n_basis=4).fit()
+    latex = compare([results] * 5, precision=precision).as_latex()
+    assert_compiles(rf"\noindent {latex}", tmp_path)
+    assert b"Overfull" not in (tmp_path / "table.log").read_bytes()
+
+
 def named(y="y", x=("x_1", "x_2"), z=("z_1", "z_2")):
     data = make_panel()
     exog, traits = data[["x1", "x2"]].set_axis(x, axis=1), data[["z1", "z2"]].set_axis(z, axis=1)

@@ -37,7 +37,7 @@ def latex_table(layout: Layout, escape: bool = True) -> str:
             # A note wider than the table would stretch its last column.
             width = min(max(sum(column_widths(grid)), 40), 70)
             # Notes in larger type than the table's would touch its rule.
-            size = setting.size if setting is SETTINGS[-1] else r"\footnotesize"
+            size = setting.size if setting.size == r"\scriptsize" else r"\footnotesize"
             lines += [
                 rf"{across}{{l}}{{{size} {line}}} \\"
                 for note in layout.notes
@@ -78,7 +78,14 @@ def _lines(cell: str, side: str, setting: Setting) -> list[str]:
         return [cell]
     width = _COLUMN if side == "c" else _NAME
     lines = textwrap.wrap(one_line(cell), width, break_long_words=False, break_on_hyphens=False)
+    if setting.splits_calls:
+        lines = [piece for line in lines for piece in _split_calls(line, width)]
     return lines if len(lines) > 1 else [cell]
+
+
+def _split_calls(line: str, width: int) -> list[str]:
+    """Break a long term, such as initial(np.log(size)), after each function's name."""
+    return re.split(r"(?<=\w\()(?=.)", line) if len(line) > width else [line]
 
 
 def _latex_row(row: Row, align: str, setting: Setting, escape: bool) -> str:

@@ -20,6 +20,7 @@ class Setting:
     padding: int
     wraps_names: bool = True
     splits_intervals: bool = False
+    splits_calls: bool = False
 
 
 ROOMY = Setting("", 1, 6, wraps_names=False)
@@ -31,6 +32,8 @@ SETTINGS = (
     Setting(r"\small", 0.925, 4, splits_intervals=True),
     Setting(r"\footnotesize", 0.85, 4, splits_intervals=True),
     Setting(r"\scriptsize", 0.8, 3, splits_intervals=True),
+    Setting(r"\footnotesize", 0.85, 4, splits_intervals=True, splits_calls=True),
+    Setting(r"\scriptsize", 0.8, 3, splits_intervals=True, splits_calls=True),
 )
 
 
