@@ -23,7 +23,7 @@ MOST_FUNCTIONS = 1_000
 MOST_COLUMNS = 10_000
 
 # Options and values that other packages, or pife's other models, teach people to try.
-_HABITS = {
+_HINTS = {
     "cluster_entity": "Clustering by entity is the default, so leave it out.",
     "cluster_time": "To cluster by entity and by period, use cov_type='two-way'.",
     "time_effects": "PanelIFE always has time effects, and CCE's averages stand in for them.",
@@ -35,7 +35,7 @@ _HABITS = {
 
 def _hint(word: object, choices: Collection[str]) -> str:
     return (
-        f" {_HABITS[word]}" if isinstance(word, str) and word in _HABITS else suggest(word, choices)
+        f" {_HINTS[word]}" if isinstance(word, str) and word in _HINTS else suggest(word, choices)
     )
 
 

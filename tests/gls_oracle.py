@@ -61,8 +61,10 @@ class DenseGls:
                     filled = sigma[:, t] @ np.linalg.solve(sigma[np.ix_(t, t)], path)
                     cross += np.outer(filled, filled)
                     shown = null_space(self.series[t].T) if self.series.size else np.eye(len(t))
-                    link = sigma[:, t] @ shown
-                    unsure += sigma - link @ np.linalg.solve(shown.T @ link[t], link.T)
+                    choose_solver = sigma[:, t] @ shown
+                    unsure += sigma - choose_solver @ np.linalg.solve(
+                        shown.T @ choose_solver[t], choose_solver.T
+                    )
                 shrunk = quadratic_inverse_shrinkage(
                     turn.T @ (cross + unsure) @ turn / self.m, self.m
                 )

@@ -137,7 +137,7 @@ def test_an_arrow_dictionary(flat):
 @pytest.mark.parametrize("contrast", ["Treatment(-1)", "Treatment()", "Poly([1, 2, 4, 8])"])
 def test_a_contrast_can_go_to_a_worker(flat, contrast):
     results = estimate("Dask", f"C(rel, {contrast})", flat)
-    recipe = pickle.loads(pickle.dumps(results._sample.recipe))
-    assert [c.name for c in recipe.columns] == list(
+    spec = pickle.loads(pickle.dumps(results._sample.spec))
+    assert [c.name for c in spec.columns] == list(
         estimate("PanelIFE", f"C(rel, {contrast})", flat).params.index
     )

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from statsmodels.iolib.summary2 import summary_col
 
 from pife import CCE, PCIFE, compare, hausman
-from pife._estimators.principal import balanced
+from pife._pcife import balanced
 from pife.exceptions import ConvergenceWarning, OptionError
 from tests.panels import fit, make_panel
 from tests.test_latex import assert_compiles

@@ -16,8 +16,9 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
 from pife import PCIFE, PanelIFE, hausman
-from pife._distributed import fit as distributed_fit
-from pife._known.linked import factored, iterated
+from pife._absorb import conjugate_gradients as iterated
+from pife._absorb import solvers as factored
+from pife._panel_ife.dask import estimator as distributed_fit
 from pife.exceptions import DataError, FormulaError, IdentificationError, OptionError
 from pife.simulation import Design, Estimator, study
 from tests.panels import FORMULA, assert_same, make_panel
@@ -86,9 +87,11 @@ def test_entities_own_slopes(term, gaps, weights, order):
     assert_agree(both(flat, f"{FORMULA} + {term}", weights=weights), [FITS[0], *FITS[2:5]])
 
 
-@pytest.mark.parametrize("solver", [factored.Banded, lambda s: iterated.Iterated(s, 500, 50)])
+@pytest.mark.parametrize(
+    "solver", [factored.BandedSolver, lambda s: iterated.ConjugateGradientSolver(s, 500, 50)]
+)
 def test_short_spells_with_each_solver(solver, monkeypatch):
-    monkeypatch.setattr(distributed_fit, "link", solver)
+    monkeypatch.setattr(distributed_fit, "choose_solver", solver)
     flat = make_panel(400, 4, gaps=0.1).reset_index()
     flat["year"] += np.random.default_rng(0).integers(14, size=400)[flat.firm]
     assert_agree(both(flat.sort_values("year"), entity_effects=True))
@@ -302,7 +305,7 @@ def test_no_rows_reach_the_client(client, tmp_path, monkeypatch):
         return result
 
     monkeypatch.setattr(distributed_fit, "total", recorded)
-    monkeypatch.setattr("pife._distributed.survey.total", recorded)
+    monkeypatch.setattr("pife._panel_ife.dask.scan.total", recorded)
     with client.as_current(), dask.config.set(scheduler="distributed"):
         assert_agree(both(flat, frame=dd.read_parquet(tmp_path), n_basis=2), [{}, FITS[5]])
     # Each message is smaller than one column.
@@ -318,7 +321,7 @@ def test_effects_and_lags_on_the_cluster(client, tmp_path):
     with client.as_current(), dask.config.set(scheduler="distributed"):
         models = both(flat, formula, frame=dd.read_parquet(tmp_path), n_basis=8, weights="w")
         assert_agree(models, [{}, FITS[2]])
-    assert isinstance(models[0]._fit.absorber.linked.solver, iterated.Iterated)
+    assert isinstance(models[0]._fit.absorber.solver.solver, iterated.ConjugateGradientSolver)
 
 
 @pytest.mark.xdist_group("cluster")

@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pife import PanelIFE
-from pife._covariance import satterthwaite
-from pife._estimators import moments
+from pife._inference import satterthwaite
 from pife._layout import choose
+from pife._regression import moments
 from tests.oracle import DummyRegression
 from tests.panels import fit, make_panel
 

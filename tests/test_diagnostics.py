@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.linalg import orth
 
 from pife import PCIFE, PanelIFE, hausman
-from pife._diagnostics.dependence import weighted_cd
+from pife._diagnostics.cd_test import weighted_cd
 from pife.exceptions import (
     AbsorbedWarning,
     DataError,

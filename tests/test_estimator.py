@@ -10,7 +10,7 @@ from linearmodels.panel.data import PanelData
 from numpy.testing import assert_allclose
 
 from pife import PanelIFE
-from pife._known.linked import choose
+from pife._absorb import solvers as choose
 from pife._sieve import basis as basis_module
 from tests.oracle import DummyRegression, basis_by_row
 from tests.panels import FORMULA, assert_same, fit, make_panel
@@ -115,7 +115,7 @@ def test_sparse_basis_equals_dense(monkeypatch, gaps, effects):
     dense = fit(data, **options)
     monkeypatch.setattr(basis_module, "_MOST_DENSE_CELLS", 0)
     sparse = fit(data, **options)
-    assert type(sparse._fit.absorber.known.basis) is not type(dense._fit.absorber.known.basis)
+    assert type(sparse._fit.absorber.effects.basis) is not type(dense._fit.absorber.effects.basis)
     assert_same(sparse, dense, 1e-8)
     assert_allclose(sparse.factors(2).explained, dense.factors(2).explained, atol=1e-8)
     assert_allclose(sparse.predict(data), dense.fitted_values, atol=1e-8)

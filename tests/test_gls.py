@@ -7,11 +7,10 @@ from numpy.testing import assert_allclose
 
 import pife
 from pife import PCIFE, PanelIFE
-from pife._estimators.projected.gls import filling
-from pife._estimators.projected.gls.fit import fit_gls
-from pife._estimators.projected.gls.sample import free_periods, rotation
-from pife._estimators.projected.gls.shrinkage import Sigma, shrink
-from pife._known.small_regressions import orthonormal
+from pife._absorb.small_regressions import orthonormal
+from pife._panel_ife.gls import unbalanced as filling
+from pife._panel_ife.gls.estimator import fit_gls, free_periods, rotation
+from pife._panel_ife.gls.shrinkage import Sigma, shrink
 from pife.exceptions import LeverageWarning, OptionError
 from tests.conftest import SHARED_DATA, require_data
 from tests.gls_oracle import DenseGls, quadratic_inverse_shrinkage

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pife import CCE, PCIFE, PanelIFE
-from pife._covariance import group_leverage
-from pife._known.linked import choose
+from pife._absorb import solvers as choose
+from pife._inference import cr2_groups as group_leverage
 from pife.exceptions import (
     BootstrapWarning,
     ConvergenceWarning,
@@ -203,7 +203,7 @@ def test_the_jackknife_names_the_group_that_it_cannot_spare(name):
 
 
 def test_a_refit_that_does_not_converge_is_reported(data, monkeypatch):
-    from pife._estimators.principal.refit import Refit
+    from pife._pcife.refit import Refit
 
     without = Refit.without
     monkeypatch.setattr(Refit, "without", lambda fit, out: (without(fit, out)[0], not out[3]))

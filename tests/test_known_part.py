@@ -13,7 +13,9 @@ from numpy.testing import assert_allclose
 from scipy.linalg import orth
 
 from pife import CCE, PCIFE, PanelIFE, compare
-from pife._known.linked import choose, factored, iterated
+from pife._absorb import conjugate_gradients as iterated
+from pife._absorb import solvers as choose
+from pife._absorb import solvers as factored
 from pife._layout import choose as layouts
 from pife.exceptions import (
     AbsorbedWarning,
@@ -50,9 +52,11 @@ BY_ENTITY = {
 }
 SOLVERS = {
     "factored": {},
-    "by entity": {"link": factored.ByEntity},
-    "banded": {"link": factored.Banded},
-    "iterated": {"link": lambda system: iterated.Iterated(system, 5000, 500)},
+    "by entity": {"choose_solver": factored.WoodburySolver},
+    "banded": {"choose_solver": factored.BandedSolver},
+    "iterated": {
+        "choose_solver": lambda system: iterated.ConjugateGradientSolver(system, 5000, 500)
+    },
 }
 
 
@@ -113,7 +117,7 @@ def test_every_known_part_is_the_dummy_regression(
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(layouts, "_LEAST_FILLED", 2 if listed else 0)
         for name, value in SOLVERS[solver].items():
-            patch.setattr(f"pife._known.absorber.{name}", value)
+            patch.setattr(f"pife._absorb.absorber.{name}", value)
         models = [PCIFE.from_formula(formula, data, weights=weights, n_factors=0, **sieve)]
         if sieve:
             models.append(PanelIFE.from_formula(formula, data, weights=weights, **sieve))
@@ -433,8 +437,11 @@ def test_iterating_where_the_gaps_follow_a_characteristic(term, pattern, monkeyp
     since = flat.year - 2001 - 14 * (flat.z1 + 1)
     flat = flat[since.abs() < 8 if pattern == "cohorts" else since > 0]
     formula, found = f"y ~ x1 + x2 + {term} + loadings(~ z1 + z2 + kind)", []
-    for solver in (factored.Banded, lambda system: iterated.Iterated(system, 400, 5)):
-        monkeypatch.setattr("pife._known.absorber.link", solver)
+    for solver in (
+        factored.BandedSolver,
+        lambda system: iterated.ConjugateGradientSolver(system, 400, 5),
+    ):
+        monkeypatch.setattr("pife._absorb.absorber.choose_solver", solver)
         found.append(PanelIFE.from_formula(formula, flat, **FLAT, n_basis=12).fit("unadjusted"))
     assert_same(*found, rtol=1e-8)
 
@@ -447,13 +454,13 @@ def test_a_solver_that_stalls_gives_way_to_factoring(monkeypatch):
         raise IdentificationError
 
     monkeypatch.setattr(choose, "_CHEAP", 0)
-    monkeypatch.setattr(iterated.Iterated, "solve", stall)
+    monkeypatch.setattr(iterated.ConjugateGradientSolver, "solve", stall)
     assert_same(fit(data, formula), expected)
 
 
 @quiet
 def test_a_regressor_that_the_effects_absorb_does_not_stall_the_iteration(monkeypatch):
-    monkeypatch.setattr("pife._known.absorber.link", SOLVERS["iterated"]["link"])
+    monkeypatch.setattr("pife._absorb.absorber.choose_solver", SOLVERS["iterated"]["choose_solver"])
     with pytest.raises(IdentificationError, match="'v' is absorbed"):
         fit(make_panel(gaps=0.2), f"y ~ x1 + v + EntityEffects + {Z}")
 
@@ -492,7 +499,7 @@ def test_a_rotating_panel(terms):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(choose, "_MOST_TO_INVERT", 100)
         results = fit(data, f"y ~ x1 + x2 + {terms[0]} + {Z}")
-    assert isinstance(results._fit.absorber.linked, factored.Banded)
+    assert isinstance(results._fit.absorber.solver, factored.BandedSolver)
     assert results.df_resid == oracle.df_resid
     assert_allclose(results.params, oracle.params, rtol=1e-7)
 

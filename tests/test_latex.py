@@ -14,7 +14,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 from pife import CCE, PCIFE, PanelIFE, compare
-from pife._tables.latex_text import escape_text
+from pife._report.tables.latex_text import escape_text
 from pife.datasets import gapminder
 from pife.exceptions import OptionError, PifeWarning
 from tests.panels import make_panel

@@ -8,9 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pife import PCIFE
-from pife._estimators.principal import balanced
-from pife._estimators.principal.core import Core
-from pife._estimators.principal.refit import Refit
+from pife._pcife import balanced
+from pife._pcife.refit import Refit
+from pife._pcife.subsamples import Core
 from pife.exceptions import (
     AbsorbedWarning,
     BootstrapWarning,

@@ -9,9 +9,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pife import CCE, PCIFE, PanelIFE, _progress
-from pife._estimators.principal import weighted
-from pife._known import absorber
-from pife._known.small_regressions import pseudo_roots
+from pife._absorb import absorber
+from pife._absorb.small_regressions import pseudo_inverse_choleskys
+from pife._pcife import unbalanced as weighted
 from pife.exceptions import ConvergenceWarning, FactorCountWarning
 from tests.conftest import SHARED_DATA, require_data
 from tests.panels import FORMULA, make_panel
@@ -48,7 +48,7 @@ def test_small_inverses_are_the_pseudo_inverses():
     columns[::3, :, 2] = columns[::3, :, 0]
     columns[1] = 0
     grams = columns.transpose(0, 2, 1) @ columns
-    roots = pseudo_roots(grams)
+    roots = pseudo_inverse_choleskys(grams)
     assert_allclose(roots @ roots.transpose(0, 2, 1), np.linalg.pinv(grams, 1e-11), atol=1e-10)
 
 
@@ -125,8 +125,8 @@ def test_a_slow_fit_shows_a_bar_and_a_quick_one_does_not(work, shown, monkeypatc
     work(data)
     assert not capsys.readouterr().err
     assert threading.active_count() == threads
-    heard_in = absorber.heard_in
-    monkeypatch.setattr(absorber, "heard_in", lambda own: time.sleep(0.7) or heard_in(own))
+    without_singletons = absorber.heard_in
+    monkeypatch.setattr(absorber, "without_singletons", lambda own: time.sleep(0.7) or heard_in(own))
     monkeypatch.setattr(_progress, "DELAY", 0.1)
     work(data)
     assert shown in capsys.readouterr().err

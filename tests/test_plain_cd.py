@@ -35,7 +35,7 @@ def test_it_is_plms_on_munnells_residuals():
 
 
 def test_pairs_with_nothing_in_common_are_counted(monkeypatch):
-    from pife import _chunks
+    from pife import _memory as _chunks
 
     monkeypatch.setattr(_chunks, "_FLOATS_PER_CHUNK", 1)
     column = make_panel(40, 6, gaps=0.5).y + 1e6

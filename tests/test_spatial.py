@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pife import CCE, PCIFE, PanelIFE, hausman
-from pife._covariance import conley
+from pife._inference import conley
 from pife.exceptions import DataError, OptionError, SpecificationWarning
 from tests.oracle import DummyRegression
 from tests.panels import FORMULA, MODELS, build, make_panel, munnell_peers, patterned_gaps

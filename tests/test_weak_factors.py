@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pife import PCIFE
-from pife._estimators.principal.weak_factors import _weights
+from pife._pcife.weak_factors import _weights
 from pife.exceptions import OptionError, SpecificationWarning
 from tests.panels import make_panel, munnell_peers
 

@@ -9,7 +9,7 @@ import pandas as pd
 from common import arguments, save
 
 from pife import PanelIFE
-from pife._covariance.satterthwaite import Satterthwaite
+from pife._inference.satterthwaite import Satterthwaite
 
 SHAPES = [(400, 30), (1000, 4), (1900, 12), (4000, 6)]
 

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from pife._data.labels import spelling
+from pife._data.ordinals import DATE_KINDS, read_ordinals
 from pife._data.periods import Calendar
-from pife._data.ticks import DATE_KINDS, read_ticks
 from pife._typing import Floats
 
 _ISO_DAY = re.compile(r"\d{4}-\d\d-\d\d|\d{8}$")
@@ -29,31 +29,31 @@ class _Axis:
     events: Floats
 
 
-def ticks_of_events(calendar: Calendar, events: pd.Index, step: int) -> Floats:
+def ordinals_of_events(calendar: Calendar, events: pd.Index, step: int) -> Floats:
     """Return the tick of the period in which each of the distinct `events` takes effect.
 
     That period may be absent, or beyond the calendar's ends. It is NaN for what is no time at all.
     """
-    assert calendar.ticks is not None
-    ticks, axis = calendar.ticks, _common_axis(calendar, events)
+    assert calendar.ordinals is not None
+    ordinals, axis = calendar.ordinals, _common_axis(calendar, events)
     gaps = np.diff(axis.periods)
     length = gaps.min() if len(gaps) else 1.0
-    after = np.searchsorted(axis.periods, axis.events).clip(max=len(ticks) - 1)
+    after = np.searchsorted(axis.periods, axis.events).clip(max=len(ordinals) - 1)
     distance = axis.periods[after] - axis.events
-    if not np.allclose(gaps / length, np.diff(ticks) / step):
+    if not np.allclose(gaps / length, np.diff(ordinals) / step):
         # The clock passes over weekends, or over all gaps.
         distance[(after > 0) & (distance > 0)] = 0
         length = gaps.mean()
-    return np.asarray(ticks[after] - step * np.floor(distance / length + 1e-9))
+    return np.asarray(ordinals[after] - step * np.floor(distance / length + 1e-9))
 
 
 def _common_axis(calendar: Calendar, events: pd.Index) -> _Axis:
     labels, events = _parsed(calendar.labels), _parsed(events)
     if labels.inferred_type in DATE_KINDS:
         return _among_dates(labels, events)
-    numbers, own_ticks = _as_numbers(labels), read_ticks(labels)
-    if own_ticks is None or not np.array_equal(own_ticks, numbers):
-        return _among_codes(calendar, events, own_ticks)
+    numbers, own_ordinals = _as_numbers(labels), read_ordinals(labels)
+    if own_ordinals is None or not np.array_equal(own_ordinals, numbers):
+        return _among_codes(calendar, events, own_ordinals)
     if events.inferred_type not in DATE_KINDS:
         return _Axis(numbers, _as_numbers(events))
     are_years = numbers[0] > _EARLIEST_YEAR and numbers[-1] < _LATEST_YEAR
@@ -91,11 +91,11 @@ def _among_dates(labels: pd.Index, events: pd.Index) -> _Axis:
     return _Axis(*months)
 
 
-def _among_codes(calendar: Calendar, events: pd.Index, own_ticks: np.ndarray | None) -> _Axis:
+def _among_codes(calendar: Calendar, events: pd.Index, own_ordinals: np.ndarray | None) -> _Axis:
     """Read each event as one more label, such as 2001Q3, if that leaves the others as they are."""
     labels = calendar.labels
-    readable = own_ticks is not None and (np.diff(own_ticks) > 0).all()
-    periods = np.asarray(own_ticks if readable else calendar.ticks, dtype=float)
+    readable = own_ordinals is not None and (np.diff(own_ordinals) > 0).all()
+    periods = np.asarray(own_ordinals if readable else calendar.ordinals, dtype=float)
     known = dict(zip(map(spelling, labels), periods, strict=True))
 
     def place(event: object) -> float:
@@ -107,7 +107,7 @@ def _among_codes(calendar: Calendar, events: pd.Index, own_ticks: np.ndarray | N
             or isinstance(event, str) != (labels.inferred_type == "string")
         ):
             return np.nan
-        together = read_ticks(pd.Index([*labels, event], name=labels.name))
+        together = read_ordinals(pd.Index([*labels, event], name=labels.name))
         if together is None or not np.array_equal(np.diff(together[:-1]), np.diff(periods)):
             return np.nan
         distance = together[-1] - together[0]

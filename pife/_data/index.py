@@ -11,8 +11,8 @@ import pandas as pd
 
 from pife._data.columns import is_blank
 from pife._data.labels import plain_labels, positions_among, refuse_lookalikes, refuse_missing_marks
+from pife._data.ordinals import DATE_KINDS
 from pife._data.periods import Calendar, read_calendar
-from pife._data.ticks import DATE_KINDS
 from pife._messages import count, show
 from pife._typing import Bools, Ints
 from pife.exceptions import DataError

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pife._data.ticks import even_step, read_ticks
+from pife._data.ordinals import even_step, read_ordinals
 from pife._messages import listing
 from pife._typing import Bools, Ints
 from pife.exceptions import DataError
@@ -19,19 +19,19 @@ CONSECUTIVE = "If each period in the data follows the one before it, pass consec
 class Calendar:
     """Periods, in time order where that is known.
 
-    `ticks` places each period on an integer clock, and is None where the labels do
+    `ordinals` places each period on an integer clock, and is None where the labels do
     not give the order. `step` is the number of ticks in one period, and is None
     where the periods are unevenly spaced.
     """
 
     labels: pd.Index
-    ticks: Ints | None
+    ordinals: Ints | None
     step: int | None
 
     def subset(self, keep: Ints) -> Calendar:
         """Keep some periods, and the clock of them all."""
-        ticks = None if self.ticks is None else self.ticks[keep]
-        return Calendar(self.labels[keep], ticks, self.step)
+        ordinals = None if self.ordinals is None else self.ordinals[keep]
+        return Calendar(self.labels[keep], ordinals, self.step)
 
     def consecutive(self) -> Calendar:
         """Count the periods, so that there is no gap between any two."""
@@ -40,14 +40,14 @@ class Calendar:
 
     def require_order(self, purpose: str) -> Ints:
         """Return the ticks, or refuse `purpose` if the order is ambiguous."""
-        if self.ticks is None:
+        if self.ordinals is None:
             raise DataError(
                 f"{purpose} needs the order of the periods, and their labels "
                 f"({listing(self.labels)}) leave it ambiguous. Convert them with "
                 "pd.to_datetime(..., format=...), or to integers, with four digits for a "
                 "year, or to an ordered pd.Categorical."
             )
-        return self.ticks
+        return self.ordinals
 
     def require_step(self, purpose: str) -> int:
         """Return the step, or refuse `purpose` if there is none."""
@@ -64,17 +64,17 @@ class Calendar:
 
         That is -1 in a gap.
         """
-        ticks, step = self.require_order(purpose), self.require_step(purpose)
-        if abs(k) * step > np.ptp(ticks):
-            return np.full(len(ticks), -1)
-        return pd.Index(ticks).get_indexer(pd.Index(ticks - k * step))
+        ordinals, step = self.require_order(purpose), self.require_step(purpose)
+        if abs(k) * step > np.ptp(ordinals):
+            return np.full(len(ordinals), -1)
+        return pd.Index(ordinals).get_indexer(pd.Index(ordinals - k * step))
 
     def after_gaps(self, k: int, purpose: str) -> pd.Index:
         """Return the periods for which the one `k` steps earlier falls in a gap."""
         absent = self.earlier(k, purpose) < 0
-        assert self.ticks is not None
+        assert self.ordinals is not None
         assert self.step is not None
-        room = self.ticks - self.ticks.min() if k > 0 else self.ticks.max() - self.ticks
+        room = self.ordinals - self.ordinals.min() if k > 0 else self.ordinals.max() - self.ordinals
         inside: Bools = room // self.step >= abs(k)
         return self.labels[absent & inside]
 
@@ -84,26 +84,26 @@ def read_calendar(labels: pd.Index, ranks: Ints | None) -> tuple[Calendar, Ints]
 
     `ranks` are the codes of an ordered categorical, which decide the order of text.
     """
-    ticks = read_ticks(labels)
-    if ranks is not None and (ticks is None or labels.inferred_type == "string"):
+    ordinals = read_ordinals(labels)
+    if ranks is not None and (ordinals is None or labels.inferred_type == "string"):
         order = np.argsort(ranks)
-        if ticks is None or not _labels_decide(labels[order], ticks[order]):
+        if ordinals is None or not _labels_decide(labels[order], ordinals[order]):
             return Calendar(labels[order], ranks[order].astype(np.int64), 1), order
-    if ticks is None:
+    if ordinals is None:
         return Calendar(labels, None, None), np.arange(len(labels))
-    repeated = pd.Index(ticks).duplicated()
+    repeated = pd.Index(ordinals).duplicated()
     if repeated.any():
         raise DataError(
-            f"The time labels {listing(labels[ticks == ticks[repeated][0]])} are one period, "
+            f"The time labels {listing(labels[ordinals == ordinals[repeated][0]])} are one period, "
             "written in different ways. Write each period in one way."
         )
-    order = np.argsort(ticks)
-    return Calendar(labels[order], ticks[order], even_step(ticks[order])), order
+    order = np.argsort(ordinals)
+    return Calendar(labels[order], ordinals[order], even_step(ordinals[order])), order
 
 
-def _labels_decide(labels: pd.Index, ticks: Ints) -> bool:
+def _labels_decide(labels: pd.Index, ordinals: Ints) -> bool:
     """Whether labels, given in their categories' order, are to be read as dates after all."""
-    if (np.diff(ticks) >= 0).all():
-        return even_step(ticks) is not None
+    if (np.diff(ordinals) >= 0).all():
+        return even_step(ordinals) is not None
     # Stata's encode orders by the alphabet, in which 1990m10 comes before 1990m2.
     return bool(labels.is_monotonic_increasing)

@@ -63,13 +63,13 @@ class Table:
         if clash is None:
             return take(column, rows, self.index.entities)
         entity = self.index.entities[self.index.entity[clash]]
-        mend = f"Make it one value per entity: loadings(~ entity_mean({name})) or initial({name})."
+        fix = f"Make it one value per entity: loadings(~ entity_mean({name})) or initial({name})."
         if representative_rows(column, self.index.time, len(self.index.periods))[1] is None:
-            mend = (
+            fix = (
                 "It is constant within each period, so the index may be (time, entity): "
-                f"if so, use data.swaplevel(). {mend}"
+                f"if so, use data.swaplevel(). {fix}"
             )
-        raise DataError(f"The characteristic {varies_within_entity(name, entity)} {mend}")
+        raise DataError(f"The characteristic {varies_within_entity(name, entity)} {fix}")
 
 
 def read_table(data: FrameLike, entity: Hashable = None, time: Hashable = None) -> Table:

@@ -7,16 +7,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from pife._covariance.inference import HypothesisTest, chi2_or_f_test, wald_statistic
-from pife._covariance.units import sum_by_cluster
-from pife._estimates.estimates import Estimates
-from pife._estimators.principal.fit import PrincipalFit
-from pife._estimators.projected.fit import SieveFit
-from pife._estimators.projected.gls.fit import GlsFit
-from pife._estimators.regression import Regression
+from pife._inference.clusters import sum_by_cluster
+from pife._inference.inference import HypothesisTest, chi2_or_f_test, wald_statistic
 from pife._messages import listing
-from pife._panel.panel import Panel
-from pife._tables.convergence import warn_unconverged
+from pife._panel_ife.estimator import PanelIFEFit
+from pife._panel_ife.gls.estimator import GlsFit
+from pife._pcife.linearisation import PCIFEFit
+from pife._regression.least_squares import Regression
+from pife._report.convergence import warn_unconverged
+from pife._results.estimates import Estimates
+from pife._sample.sample import Panel
 from pife._typing import Floats, Ints
 from pife.exceptions import DataError, IdentificationError, OptionError
 
@@ -24,7 +24,7 @@ from pife.exceptions import DataError, IdentificationError, OptionError
 _UNITS_PER_REGRESSOR = 25
 _ACROSS_ENTITIES = {"conley", "two-way", "driscoll-kraay"}
 # The narrower class comes before the one that it extends.
-_ESTIMATORS = {GlsFit: "P-IFE by GLS", SieveFit: "P-IFE", PrincipalFit: "PC-IFE"}
+_ESTIMATORS = {GlsFit: "P-IFE by GLS", PanelIFEFit: "P-IFE", PCIFEFit: "PC-IFE"}
 
 
 def hausman(first: Estimates, second: Estimates) -> HypothesisTest:
@@ -72,7 +72,7 @@ def hausman(first: Estimates, second: Estimates) -> HypothesisTest:
         )
     for place, results in (("first", first), ("second", second)):
         warn_unconverged(results, f"The PCIFE fit, given {place},", "the Hausman test")
-    if isinstance(first._fit, PrincipalFit):
+    if isinstance(first._fit, PCIFEFit):
         first, second = second, first
     order = _matching_regressors(first._panel("hausman()"), second._panel("hausman()"))
     difference = first._params - second._params[order]
@@ -98,7 +98,7 @@ def _test(
     """`order` says where the first fit's regressors are in the second."""
     kinds, own = sorted(map(_estimator, (first, second))), _influences(first)
     gaps = sum_by_cluster(
-        own - _influences(second)[:, order], clusters, first.counted | second.counted
+        own - _influences(second)[:, order], clusters, first.has_residuals | second.has_residuals
     )
     n_units, size = gaps.shape
     if n_units <= size:
@@ -131,19 +131,21 @@ def _estimator(fit: object) -> str:
 
 def _influences(fit: Regression) -> Floats:
     scores = fit.moments.scores(1)
-    return (fit.allowance.widen(scores) if isinstance(fit, GlsFit) else scores) @ fit.root.T
+    return (
+        fit.variance_inflation.inflate(scores) if isinstance(fit, GlsFit) else scores
+    ) @ fit.inv_chol.T
 
 
 def _matching_regressors(first: Panel, second: Panel) -> list[int]:
     """Return where the first fit's regressors are in the second, which must be its match."""
-    unshared = sorted(set(first.names) ^ set(second.names[second.recipe.formula.intercept :]))
+    unshared = sorted(set(first.names) ^ set(second.names[second.spec.formula.intercept :]))
     if unshared:
         raise DataError(
             f"Only one of the fits has {listing(unshared)}. Give both the same regressors."
         )
     same_rows = (
-        first.recipe.entities.equals(second.recipe.entities)
-        and first.recipe.periods.equals(second.recipe.periods)
+        first.spec.entities.equals(second.spec.entities)
+        and first.spec.periods.equals(second.spec.periods)
         and first.nobs == second.nobs
         and all(map(np.array_equal, _cells(first), _cells(second)))
         and np.allclose(first.layout.weights, second.layout.weights, rtol=1e-9, atol=0)
@@ -155,7 +157,7 @@ def _matching_regressors(first: Panel, second: Panel) -> list[int]:
             "fit PCIFE on data.loc[results.resids.index.unique(0)], with PanelIFE's results."
         )
     order = [second.names.index(name) for name in first.names]
-    names = [*first.names, first.recipe.formula.dependent.name]
+    names = [*first.names, first.spec.formula.dependent.name]
     for name, one, j in zip(names, first.data, [*order, -1], strict=True):
         if not np.allclose(one, second.data[j], rtol=0, atol=1e-9 * np.abs(one).max()):
             raise DataError(f"The fits have different values for {name!r}. Give both the same.")

@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pife._estimates.estimates import Estimates
-from pife._estimators.projected.fit import SieveFit, fit_projected
-from pife._estimators.projected.in_memory import PanelProjector
 from pife._memory import reserved
 from pife._messages import collected_warnings, count, listing, warn
 from pife._options import MOST_FUNCTIONS, whole_numbers
-from pife._panel.panel import Panel
+from pife._panel_ife.estimator import PanelIFEFit, PanelProjector, fit_panel_ife
+from pife._results.estimates import Estimates
+from pife._sample.sample import Panel
 from pife.exceptions import AbsorbedWarning, ConvergenceWarning, IdentificationError, PifeWarning
 
 _MOST_DEFAULT_SIZES = 16
@@ -23,7 +22,7 @@ def across_bases(
     own: int,
     bases: Sequence[str],
     sizes: Iterable[int] | None,
-    tidy: Callable[[SieveFit], pd.DataFrame],
+    tidy: Callable[[PanelIFEFit], pd.DataFrame],
 ) -> pd.DataFrame:
     """Refit, and stack what `tidy` makes of each fit. The model's size is `own`."""
     if sizes is None:
@@ -35,8 +34,8 @@ def across_bases(
         for size in map(int, tried):
             try:
                 # The model's own fit and the one before are in memory too.
-                with reserved(2 * panel.footprint.floats, "sensitivity()", "Use fewer rows."):
-                    refit = fit_projected(panel, PanelProjector, basis, size, drop_absorbed=False)
+                with reserved(2 * panel.memory.floats, "sensitivity()", "Use fewer rows."):
+                    refit = fit_panel_ife(panel, PanelProjector, basis, size, drop_absorbed=False)
                 if sizes is None and size > own and 2 * refit.basis_rank > panel.shape[0]:
                     break
                 tables[basis, size] = tidy(refit).assign(basis_rank=refit.basis_rank)

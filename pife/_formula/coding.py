@@ -11,7 +11,7 @@ import patsy
 
 from pife._formula.contrasts import base_position, in_sample
 from pife._formula.event_time import EventCoding, EventDummy
-from pife._formula.parse import Factor, Term
+from pife._formula.parse import Atom, Term
 from pife._formula.variables import Categorical, Variable
 from pife._typing import Floats
 from pife.exceptions import FormulaError
@@ -27,24 +27,24 @@ class Column:
     """
 
     name: str
-    pieces: tuple[tuple[Factor, int | Floats], ...]
+    pieces: tuple[tuple[Atom, int | Floats], ...]
     is_base: bool = False
     has_base: bool = False
     event: EventDummy | None = None
 
     @property
-    def factors(self) -> tuple[Factor, ...]:
-        return tuple(factor for factor, _ in self.pieces)
+    def atoms(self) -> tuple[Atom, ...]:
+        return tuple(atom for atom, _ in self.pieces)
 
-    def values(self, variables: Mapping[Factor, Variable]) -> Floats:
+    def values(self, variables: Mapping[Atom, Variable]) -> Floats:
         """Compute the column; a plain numeric one is not copied."""
         if not self.pieces:
             return np.ones(len(next(iter(variables.values())).values))
         first, *rest = (
-            variables[factor].values[:, piece]
+            variables[atom].values[:, piece]
             if isinstance(piece, int)
-            else piece[variables[factor].values.astype(np.intp, copy=False)]
-            for factor, piece in self.pieces
+            else piece[variables[atom].values.astype(np.intp, copy=False)]
+            for atom, piece in self.pieces
         )
         return np.asarray(math.prod(rest, start=first), dtype=float)
 
@@ -52,19 +52,19 @@ class Column:
 INTERCEPT = Column("Intercept", ())
 
 
-def term_width(term: Term, variables: Mapping[Factor, Variable]) -> int:
+def term_width(term: Term, variables: Mapping[Atom, Variable]) -> int:
     """Bound a term's number of columns, without building anything."""
-    return math.prod(variables[factor].width for factor in term)
+    return math.prod(variables[atom].width for atom in term)
 
 
-def code_terms(terms: Sequence[Term], variables: Mapping[Factor, Variable]) -> list[Column]:
+def code_terms(terms: Sequence[Term], variables: Mapping[Atom, Variable]) -> list[Column]:
     """List the columns of `terms` in the formula's order, as if beside an intercept."""
     if not any(isinstance(variables[f], Categorical) for term in terms for f in term):
         return [column for term in terms for column in _columns(term, {}, variables)]
-    factors = {factor.code: factor for term in terms for factor in term}
-    variables = {factor: _with_base_found(variables[factor]) for factor in factors.values()}
+    atoms = {atom.code: atom for term in terms for atom in term}
+    variables = {atom: _with_base_found(variables[atom]) for atom in atoms.values()}
     # patsy chooses the contrasts from one-row stand-ins, and never sees the data.
-    stand_ins = {code: _stand_in(variables[factor]) for code, factor in factors.items()}
+    stand_ins = {code: _stand_in(variables[atom]) for code, atom in atoms.items()}
     patsy_terms = [patsy.Term([patsy.LookupFactor(f.code) for f in term]) for term in terms]
     try:
         (design,) = patsy.design_matrix_builders(
@@ -83,8 +83,8 @@ def code_terms(terms: Sequence[Term], variables: Mapping[Factor, Variable]) -> l
             column
             for part in design.term_codings[patsy_term]
             for column in _columns(
-                tuple(factors[factor.name()] for factor in part.factors),
-                {factors[f.name()]: contrast for f, contrast in part.contrast_matrices.items()},
+                tuple(atoms[atom.name()] for atom in part.factors),
+                {atoms[f.name()]: contrast for f, contrast in part.contrast_matrices.items()},
                 variables,
             )
         ]
@@ -107,10 +107,10 @@ def _stand_in(variable: Variable) -> Any:
 
 
 def _columns(
-    term: Term, contrasts: Mapping[Factor, Any], variables: Mapping[Factor, Variable]
+    term: Term, contrasts: Mapping[Atom, Any], variables: Mapping[Atom, Variable]
 ) -> Iterator[Column]:
-    choices = [_pieces(variables[factor], contrasts.get(factor)) for factor in term]
-    bases = [_base(variables[factor]) for factor in term]
+    choices = [_pieces(variables[atom], contrasts.get(atom)) for atom in term]
+    bases = [_base(variables[atom]) for atom in term]
     # As in patsy and R, the leftmost factor varies fastest.
     for backwards in itertools.product(*reversed(choices)):
         names, pieces = zip(*reversed(backwards), strict=True)
@@ -124,7 +124,7 @@ def _columns(
             tuple(zip(term, pieces, strict=True)),
             is_base=any(at_base),
             has_base=bool(at_base),
-            event=_event([variables[factor] for factor in term], names, pieces),
+            event=_event([variables[atom] for atom in term], names, pieces),
         )
 
 

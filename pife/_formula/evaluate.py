@@ -22,7 +22,7 @@ from pife._formula.event import event
 from pife._formula.functions import ROW_FUNCTIONS, Categories, Linear
 from pife._formula.operands import as_quantity, checked_operands
 from pife._formula.operation import LOOK_UPS, Operation
-from pife._formula.parse import Factor, syntax_tree
+from pife._formula.parse import Atom, syntax_tree
 from pife._formula.rows import Rows, UnknownNameError, is_vector
 from pife._formula.steps import (
     Deferred,
@@ -39,17 +39,17 @@ _FRAGMENTS = (ast.Starred, ast.Slice, ast.FormattedValue, ast.Lambda, ast.Genera
 _COLLECTIONS = (ast.List, ast.Tuple, ast.Dict, ast.Set)
 
 
-def evaluate(factors: Iterable[Factor], rows: Rows) -> tuple[dict[Factor, Variable], Missing]:
+def evaluate(atoms: Iterable[Atom], rows: Rows) -> tuple[dict[Atom, Variable], Missing]:
     """Return the factors' values, and the rows in which any is unknown, by cause."""
     variables, parts = {}, []
-    for factor in factors:
-        variables[factor], missing = _variable(factor, rows)
+    for atom in atoms:
+        variables[atom], missing = _variable(atom, rows)
         parts.append(missing)
     return variables, pooled(parts)
 
 
-def _variable(factor: Factor, rows: Rows) -> tuple[Variable, Missing]:
-    tree = syntax_tree(factor.code)
+def _variable(atom: Atom, rows: Rows) -> tuple[Variable, Missing]:
+    tree = syntax_tree(atom.code)
     try:
         with np.errstate(all="ignore"):
             value = _Reducer(rows, tree).term(tree)
@@ -58,21 +58,21 @@ def _variable(factor: Factor, rows: Rows) -> tuple[Variable, Missing]:
             data = replace(values, data=pd.Series(values.data, copy=False)).with_nans()
         else:
             data = values.with_nans()
-        variable = to_variable(data if value is values else replace(value, data=data), factor.name)
+        variable = to_variable(data if value is values else replace(value, data=data), atom.name)
     except PifeError:
         raise
     except Exception as error:
         raise FormulaError(
-            f"{factor.name!r} cannot be evaluated ({type(error).__name__}: {error}). "
+            f"{atom.name!r} cannot be evaluated ({type(error).__name__}: {error}). "
             "Correct the term, or compute it as a column of the data."
         ) from error
     if isinstance(variable, Numeric) and variable.linear and not rows.per_entity:
         raise FormulaError(
-            f"{factor.name!r} belongs inside loadings(~ ...). Regressors are linear already."
+            f"{atom.name!r} belongs inside loadings(~ ...). Regressors are linear already."
         )
     # Text such as "nan" is missing only once it is read as a number.
     own = variable.missing() & ~any_missing(values.missing, len(rows))
-    return variable, pooled([values.missing, {Cause(factor.name): own} if own.any() else {}])
+    return variable, pooled([values.missing, {Cause(atom.name): own} if own.any() else {}])
 
 
 class _Reducer:
@@ -275,16 +275,16 @@ class _Reducer:
             if unicodedata.normalize("NFKC", str(other)) == name
             or (not str(other).isidentifier() and str(name) in str(other))
         ]
-        mend = f" Write Q({awkward[0]!r})." if awkward else ""
-        raise UnknownNameError(no_such_column(name, names) + mend)
+        fix = f" Write Q({awkward[0]!r})." if awkward else ""
+        raise UnknownNameError(no_such_column(name, names) + fix)
 
     def _function(self, name: str) -> Any:
         function = self._rows.namespace.function(name)
         if function is None:
-            mend = "entity_mean()" if name == "mean" else f"np.{name}() if it is NumPy's"
+            fix = "entity_mean()" if name == "mean" else f"np.{name}() if it is NumPy's"
             raise FormulaError(
                 f"The formula calls {name}(), which is not defined where from_formula is "
-                f"called. Import it, or write {mend}."
+                f"called. Import it, or write {fix}."
             )
         return function
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pife._data.dates import ticks_of_events
+from pife._data.dates import ordinals_of_events
 from pife._data.labels import plain_labels, spelling
 from pife._data.periods import Calendar
 from pife._data.table import representative_rows, take, varies_within_entity
@@ -41,11 +41,11 @@ def event(
     calendar = (rows.fitted or index).calendar
     step = calendar.require_step("event()")
     entity_event, events = _one_for_each_entity(rows, text, first)
-    ticks = _checked_ticks(rows, text, calendar, events)
+    ordinals = _checked_ordinals(rows, text, calendar, events)
     rows.notes.gaps_in_event_time.extend(calendar.after_gaps(1, "event()"))
 
     treated = np.flatnonzero(entity_event[index.entity] >= 0)
-    own = ticks[entity_event[index.entity[treated]]]
+    own = ordinals[entity_event[index.entity[treated]]]
     since = (index.calendar.require_order("event()")[index.time[treated]] - own) // step
     low, high = coding.window
     since = since if low is None else np.maximum(since, low)
@@ -53,7 +53,7 @@ def event(
     cohorts = own if flag("by_cohort", by_cohort) else np.zeros_like(own)
     by_cell = pd.DataFrame({"cohort": cohorts, "time": since}).groupby(["cohort", "time"])
     found, pairs = by_cell.ngroup().to_numpy(), by_cell.size().index
-    names = _name_cohorts(calendar, events, ticks)
+    names = _name_cohorts(calendar, events, ordinals)
     cells = [
         Cell(int(cohort), int(time), names[cohort] if by_cohort else None) for cohort, time in pairs
     ]
@@ -109,12 +109,12 @@ def _one_for_each_entity(rows: Rows, text: str, first: Values) -> tuple[Ints, pd
     return codes, plain_labels(pd.Index(events))
 
 
-def _checked_ticks(rows: Rows, text: str, calendar: Calendar, events: pd.Index) -> Ints:
+def _checked_ordinals(rows: Rows, text: str, calendar: Calendar, events: pd.Index) -> Ints:
     """Refuse what looks like a code for "never", and note what could be one."""
-    assert calendar.ticks is not None
-    step, start, end = calendar.require_step("event()"), calendar.ticks[0], calendar.ticks[-1]
-    ticks: Floats = ticks_of_events(calendar, events, step) if len(events) else np.empty(0)
-    beyond = np.maximum(start - ticks, ticks - end)
+    assert calendar.ordinals is not None
+    step, start, end = calendar.require_step("event()"), calendar.ordinals[0], calendar.ordinals[-1]
+    ordinals: Floats = ordinals_of_events(calendar, events, step) if len(events) else np.empty(0)
+    beyond = np.maximum(start - ordinals, ordinals - end)
     is_code = np.array([bool(_CODE_FOR_NEVER.fullmatch(spelling(e))) for e in events], dtype=bool)
     near = beyond <= max(_FAR_IN_PERIODS * step, _FAR_IN_LENGTHS * (end - start))
     refused = ~near | (is_code & (beyond > 0))
@@ -129,11 +129,11 @@ def _checked_ticks(rows: Rows, text: str, calendar: Calendar, events: pd.Index) 
     doubtful = (beyond > 0) | (is_code & (beyond == 0))
     if doubtful.any():
         rows.notes.doubtful_events.setdefault(text, set()).update(map(spelling, events[doubtful]))
-    return ticks.astype(np.int64)
+    return ordinals.astype(np.int64)
 
 
-def _name_cohorts(calendar: Calendar, events: pd.Index, ticks: Ints) -> dict[int, str]:
+def _name_cohorts(calendar: Calendar, events: pd.Index, ordinals: Ints) -> dict[int, str]:
     """Name each cohort by its period; or by its event, where the calendar lacks that."""
-    assert calendar.ticks is not None
-    names = dict(zip(ticks.tolist(), map(spelling, events), strict=True))
-    return names | dict(zip(calendar.ticks.tolist(), calendar.labels.astype(str), strict=True))
+    assert calendar.ordinals is not None
+    names = dict(zip(ordinals.tolist(), map(spelling, events), strict=True))
+    return names | dict(zip(calendar.ordinals.tolist(), calendar.labels.astype(str), strict=True))

@@ -81,9 +81,9 @@ def _most_terms(node: Any, operands: list[Any]) -> int:
     if node.type in {"*", ":"}:
         most = math.prod(sizes) + (most if node.type == "*" else 0)
     elif node.type == "**" and operands:
-        n_factors = len({factor for term in operands[0] for factor in term.factors})
+        n_atoms = len({atom for term in operands[0] for atom in term.factors})
         orders = range(1, min(_power(node), sizes[0]) + 1)
-        most = min(2**n_factors, sum(math.comb(sizes[0], order) for order in orders))
+        most = min(2**n_atoms, sum(math.comb(sizes[0], order) for order in orders))
     return most
 
 
@@ -105,7 +105,7 @@ def _vanishing(node: Any, operands: list[Any]) -> str | None:
         return f"In a formula, {code} adds no power: ** crosses terms. Write I({power})."
     if len(operands) < 2:
         return None
-    left, right = ({factor.code for term in terms for factor in term.factors} for terms in operands)
+    left, right = ({atom.code for term in terms for atom in term.factors} for terms in operands)
     repeated = sorted(code for code in left & right if not code.startswith("C("))
     if node.type in {"*", ":", "/"} and repeated:
         name = repeated[0]

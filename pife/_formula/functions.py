@@ -61,9 +61,9 @@ def entity_mean(index: PanelIndex, x: pd.Series) -> pd.Series:
 
 def initial(index: PanelIndex, x: pd.Series) -> pd.Series:
     """Return each entity's earliest given value."""
-    ticks = index.calendar.require_order("initial()")
+    ordinals = index.calendar.require_order("initial()")
     rows = np.flatnonzero(x.notna())
-    rows = rows[np.argsort(ticks[index.time[rows]])]
+    rows = rows[np.argsort(ordinals[index.time[rows]])]
     entities, earliest = np.unique(index.entity[rows], return_index=True)
     first = np.full(len(index.entities), -1)
     first[entities] = rows[earliest]

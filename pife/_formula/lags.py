@@ -10,38 +10,38 @@ from typing import Any, TypeGuard
 import numpy as np
 
 from pife._formula.environment import Namespace
-from pife._formula.parse import Factor, syntax_tree
+from pife._formula.parse import Atom, syntax_tree
 
 
-def without_lags(factor: Factor, namespace: Namespace) -> Factor:
+def without_lags(atom: Atom, namespace: Namespace) -> Atom:
     """Return the factor less any shift that all its variables share, written in a standard way.
 
     One that mixes periods, such as ``I(x / lag(k))``, is a variable in its own right.
     """
-    tree = _Unquoter().visit(syntax_tree(factor.code))
+    tree = _Unquoter().visit(syntax_tree(atom.code))
     while _is_shift(tree, namespace):
         tree = tree.args[0]
     if len(set(_shifts_of_variables(tree, namespace, ""))) <= 1:
         tree = _Unshifter(namespace).visit(tree)
     code = ast.unparse(tree)
-    return Factor(code=code, name=code if calls(factor, {"lag", "lead"}) else factor.name)
+    return Atom(code=code, name=code if calls(atom, {"lag", "lead"}) else atom.name)
 
 
-def looks_ahead(factor: Factor) -> bool:
+def looks_ahead(atom: Atom) -> bool:
     """Whether the factor calls ``lead``, or ``lag`` with a negative number."""
     return any(
         any(
             isinstance(part, ast.UnaryOp)
             for part in [*node.args[1:], *(k.value for k in node.keywords)]
         )
-        for node in ast.walk(syntax_tree(factor.code))
+        for node in ast.walk(syntax_tree(atom.code))
         if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "lag"
-    ) or calls(factor, {"lead"})
+    ) or calls(atom, {"lead"})
 
 
-def calls(factor: Factor, functions: set[str]) -> bool:
+def calls(atom: Atom, functions: set[str]) -> bool:
     """Whether the factor calls any of these functions."""
-    nodes = ast.walk(syntax_tree(factor.code))
+    nodes = ast.walk(syntax_tree(atom.code))
     return any(isinstance(n, ast.Call) and getattr(n.func, "id", "") in functions for n in nodes)
 
 

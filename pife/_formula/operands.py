@@ -90,8 +90,8 @@ def _distinct(values: Values) -> pd.Index:
 def _require_booleans(operation: Operation, columns: Columns) -> None:
     if all(np.asarray(values.data).dtype.kind == "b" for values in columns.values()):
         return
-    mend = "Write a power with **." if operation.name == "BitXor" else "Write 'not x' as x == 0."
-    raise FormulaError(f"{operation.text!r} works on the bits of numbers in Python. {mend}")
+    fix = "Write a power with **." if operation.name == "BitXor" else "Write 'not x' as x == 0."
+    raise FormulaError(f"{operation.text!r} works on the bits of numbers in Python. {fix}")
 
 
 def _require_comparable(operation: Operation, values: Values) -> None:

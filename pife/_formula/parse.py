@@ -1,6 +1,12 @@
-"""Split a formula into its dependent variable, regressors and known part."""
+"""Split a formula into its dependent variable, regressors and known part.
+
+Answer terms that are written for another package with what pife calls them.
+"""
+
+from __future__ import annotations
 
 import ast
+import re
 from collections.abc import Collection, Hashable, Iterable
 from dataclasses import dataclass
 from typing import Literal
@@ -8,9 +14,29 @@ from typing import Literal
 import pandas as pd
 
 from pife._formula.expand import asks_for_intercept, expand
-from pife._formula.habits import refuse_foreign_syntax
 from pife._messages import caller_variables
 from pife.exceptions import FormulaError
+
+_TEXT = re.compile("'[^']*'|\"[^\"]*\"")
+_ALONG_ROWS = "shift|diff|pct_change|cumsum|cumprod|rolling|expanding|ewm|ffill|bfill|interpolate"
+_HINTS = {
+    r"^\[.*~": "pife has no instrumental variables. Remove the term.",
+    r"^[\w. ]+\|[\w. ]+$": "Write effects as + EntityEffects + TimeEffects, and 'or' in I().",
+    r"^i\.\w+$": "Write dummies as C(x), or use EntityEffects or TimeEffects.",
+    r"^[LD]\d*\.\w+$": "Write a lag as lag(x), and a difference as diff(x).",
+    rf"^(?!.*groupby).*\.({_ALONG_ROWS})\(": (
+        "That would run on from one entity into the next. Use lag(x) or diff(x), or compute "
+        "a column with groupby."
+    ),
+}
+
+
+def refuse_foreign_syntax(code: str) -> None:
+    """Refuse a factor that follows Stata, fixest or linearmodels' IV, or ignores the entities."""
+    for pattern, fix in _HINTS.items():
+        if re.search(pattern, _TEXT.sub("''", code)):
+            raise FormulaError(f"{code!r} cannot be used. {fix}")
+
 
 _EXAMPLE = "'y ~ x1 + x2 + loadings(~ lat + lon)'"
 _EFFECTS = ("EntityEffects", "TimeEffects")
@@ -25,47 +51,49 @@ Loadings = Literal["required", "allowed", "refused"]
 
 
 @dataclass(frozen=True)
-class Factor:
+class Atom:
     """A Python expression in a formula, and the name that results give it."""
 
     code: str
     name: str
 
 
-Term = tuple[Factor, ...]
+Term = tuple[Atom, ...]
 
 
 @dataclass(frozen=True)
 class Formula:
     """What a model is made of. A term is the product of its factors.
 
-    The field `factors` holds the terms inside ``factors(~ ...)``, which are observed series.
+    The field `observed_factors` holds the terms inside ``factors(~ ...)``, which are observed series.
     `intercept` is an option of PCIFE's, while `asks_for_intercept` records a ``1 +``.
     """
 
-    dependent: Factor
+    dependent: Atom
     regressors: tuple[Term, ...]
     loadings: tuple[Term, ...] = ()
     entity_effects: bool = False
     time_effects: bool = False
     entity_trends: bool = False
-    factors: tuple[Term, ...] = ()
+    observed_factors: tuple[Term, ...] = ()
     intercept: bool = False
     asks_for_intercept: bool = False
 
     @property
     def has_entity_level(self) -> bool:
         """Whether each entity has a level of its own, as it has beside any slope."""
-        return self.entity_effects or self.entity_trends or bool(self.factors)
+        return self.entity_effects or self.entity_trends or bool(self.observed_factors)
 
     @property
-    def every_factor(self) -> list[Factor]:
-        return factors_of([(self.dependent,), *self.regressors, *self.loadings, *self.factors])
+    def every_atom(self) -> list[Atom]:
+        return atoms_of(
+            [(self.dependent,), *self.regressors, *self.loadings, *self.observed_factors]
+        )
 
     @property
-    def regression_factors(self) -> list[Factor]:
+    def regression_atoms(self) -> list[Atom]:
         """Those of the dependent variable and the regressors."""
-        return factors_of([(self.dependent,), *self.regressors])
+        return atoms_of([(self.dependent,), *self.regressors])
 
     @property
     def has_lagged_outcome(self) -> bool:
@@ -73,25 +101,25 @@ class Formula:
         outcome = _variables(syntax_tree(self.dependent.code))
         return any(
             getattr(node.func, "id", None) == "lag" and outcome & _variables(node)
-            for factor in factors_of(self.regressors)
-            for node in ast.walk(syntax_tree(factor.code))
+            for atom in atoms_of(self.regressors)
+            for node in ast.walk(syntax_tree(atom.code))
             if isinstance(node, ast.Call)
         )
 
 
-def factors_of(terms: Iterable[Term]) -> list[Factor]:
+def atoms_of(terms: Iterable[Term]) -> list[Atom]:
     """List each factor once, in order of appearance."""
-    return list(dict.fromkeys(factor for term in terms for factor in term))
+    return list(dict.fromkeys(atom for term in terms for atom in term))
 
 
 def term_name(term: Term) -> str:
     """Write a term as a formula does."""
-    return ":".join(factor.name for factor in term)
+    return ":".join(atom.name for atom in term)
 
 
-def column_factor(name: Hashable) -> Factor:
+def column_atom(name: Hashable) -> Atom:
     """Return the factor that reads one column, whatever its name."""
-    return Factor(f"Q({name!r})", str(name))
+    return Atom(f"Q({name!r})", str(name))
 
 
 def parse_formula(formula: str, loadings: Loadings, columns: Collection[Hashable]) -> Formula:
@@ -108,9 +136,9 @@ def parse_formula(formula: str, loadings: Loadings, columns: Collection[Hashable
             "Write arithmetic inside I(), as in 'I(a - b) ~ x'."
         )
     regressors, effects = [], set()
-    calls: dict[str, list[Factor]] = {"loadings": [], "factors": []}
-    for factor in factors_of([*left, *right]):
-        refuse_foreign_syntax(factor.code)
+    calls: dict[str, list[Atom]] = {"loadings": [], "factors": []}
+    for atom in atoms_of([*left, *right]):
+        refuse_foreign_syntax(atom.code)
     for term in right:
         if not any(map(keywords.are_in, term)):
             regressors.append(term)
@@ -137,7 +165,7 @@ def parse_formula(formula: str, loadings: Loadings, columns: Collection[Hashable
         dependent=left[0][0],
         regressors=tuple(regressors),
         loadings=_terms_inside(calls["loadings"], keywords),
-        factors=_terms_inside(calls["factors"], keywords),
+        observed_factors=_terms_inside(calls["factors"], keywords),
         entity_trends=_TRENDS in effects,
         entity_effects="EntityEffects" in effects,
         time_effects="TimeEffects" in effects,
@@ -149,7 +177,7 @@ def _sides(formula: str) -> tuple[list[Term], list[Term]]:
     description = expand(formula)
     left, right = (
         [
-            tuple(Factor(factor.code, factor.name()) for factor in term.factors)
+            tuple(Atom(atom.code, atom.name()) for atom in term.factors)
             for term in terms
             if term.factors
         ]
@@ -199,26 +227,26 @@ class _Keywords:
     functions: tuple[str, ...]
 
     @classmethod
-    def beside(cls, columns: Collection[Hashable]) -> "_Keywords":
+    def beside(cls, columns: Collection[Hashable]) -> _Keywords:
         """Leave out the later additions where the user has a column or function of that name."""
         visible = caller_variables()
         own_trends = _TRENDS in columns or _TRENDS in visible
-        own_factors = callable(visible.get("factors"))
+        has_own_factors_function = callable(visible.get("factors"))
         return cls(
             _EFFECTS if own_trends else (*_EFFECTS, _TRENDS),
-            ("loadings",) if own_factors else ("loadings", "factors"),
+            ("loadings",) if has_own_factors_function else ("loadings", "factors"),
         )
 
-    def called_by(self, factor: Factor) -> str | None:
+    def called_by(self, atom: Atom) -> str | None:
         """Look at the text alone: what is inside need not be valid Python."""
-        name, bracket, _ = factor.code.partition("(")
-        return name if bracket and name in self.functions and factor.code.endswith(")") else None
+        name, bracket, _ = atom.code.partition("(")
+        return name if bracket and name in self.functions and atom.code.endswith(")") else None
 
-    def are_in(self, factor: Factor) -> bool:
-        return bool(self.called_by(factor)) or any(
+    def are_in(self, atom: Atom) -> bool:
+        return bool(self.called_by(atom)) or any(
             (isinstance(node, ast.Name) and node.id in self.effects)
             or (isinstance(node, ast.Call) and getattr(node.func, "id", None) in self.functions)
-            for node in ast.walk(syntax_tree(factor.code))
+            for node in ast.walk(syntax_tree(atom.code))
         )
 
 
@@ -240,14 +268,14 @@ def _check_number_of_loadings(number: int, loadings: Loadings) -> None:
         )
 
 
-def _terms_inside(calls: Iterable[Factor], keywords: _Keywords) -> tuple[Term, ...]:
+def _terms_inside(calls: Iterable[Atom], keywords: _Keywords) -> tuple[Term, ...]:
     found: list[Term] = []
     for call in calls:
         function, _, inside = call.code.removesuffix(")").partition("(")
         left, terms = _sides(inside.strip()) if inside.strip("~ ") else ([], [])
         misplaced = (
             keywords.called_by(f) or f.code in keywords.effects or _has_commas(f)
-            for f in factors_of(terms)
+            for f in atoms_of(terms)
         )
         if left or not terms or any(misplaced):
             contents, example = _CONTENTS[function]
@@ -259,9 +287,9 @@ def _terms_inside(calls: Iterable[Factor], keywords: _Keywords) -> tuple[Term, .
     return tuple(dict.fromkeys(found))
 
 
-def _has_commas(factor: Factor) -> bool:
+def _has_commas(atom: Atom) -> bool:
     try:
-        call = ast.parse(f"f({factor.code})", mode="eval").body
+        call = ast.parse(f"f({atom.code})", mode="eval").body
     except SyntaxError:
         return False
     return isinstance(call, ast.Call) and len(call.args) + len(call.keywords) > 1

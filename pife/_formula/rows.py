@@ -10,12 +10,11 @@ import numpy as np
 import pandas as pd
 
 from pife._data import alignment
+from pife._data.columns import is_single, nudged
 from pife._data.index import PanelIndex
 from pife._data.labels import positions_among
-from pife._data.precision import is_single, nudged
 from pife._data.table import Table
-from pife._formula.environment import Namespace
-from pife._formula.learned import Key, Learned, Notes
+from pife._formula.environment import Key, Learned, Namespace, Notes
 from pife._formula.values import Cause, Values
 from pife._messages import collected_warnings
 from pife._typing import Bools, Ints

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pife._formula.learned import Example
+from pife._formula.environment import Example
 from pife._formula.operands import refuse_false_text
 from pife._formula.operation import (
     ALONG_ROWS,

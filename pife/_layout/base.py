@@ -14,7 +14,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from pife._chunks import chunks
+from pife._memory import chunks
 from pife._typing import Bools, Floats, Ints
 
 # Blocks of fewer entities make poor use of a matrix product.
@@ -35,11 +35,11 @@ class Block:
 
 @dataclass(frozen=True, eq=False)
 class Layout(ABC):
-    """N entities and T periods. `root_weights` broadcast to `shape`."""
+    """N entities and T periods. `sqrt_weights` broadcast to `shape`."""
 
     n_entities: int
     n_periods: int
-    root_weights: Floats
+    sqrt_weights: Floats
 
     @property
     @abstractmethod
@@ -54,16 +54,16 @@ class Layout(ABC):
     @cached_property
     def is_unweighted(self) -> bool:
         """Whether every weight is one or zero, which spares many passes over the cells."""
-        return bool(((self.root_weights == 1) | (self.root_weights == 0)).all())
+        return bool(((self.sqrt_weights == 1) | (self.sqrt_weights == 0)).all())
 
     @property
     def squares(self) -> Floats:
         """The weights, in the shape of their roots. Not to be changed in place."""
-        return self.root_weights if self.is_unweighted else self.root_weights**2
+        return self.sqrt_weights if self.is_unweighted else self.sqrt_weights**2
 
     def scaled_again(self, values: Floats) -> Floats:
         """Multiply by the root weights values that are zero in the gaps; perhaps with no copy."""
-        return values if self.is_unweighted else values * self.root_weights
+        return values if self.is_unweighted else values * self.sqrt_weights
 
     @property
     def weights(self) -> Floats:
@@ -71,15 +71,15 @@ class Layout(ABC):
 
     @property
     def observed(self) -> Bools:
-        return np.broadcast_to(self.root_weights > 0, self.shape)
+        return np.broadcast_to(self.sqrt_weights > 0, self.shape)
 
     @cached_property
     def rows_per_entity(self) -> Ints:
-        return np.rint(self.sum_by_entity(self.root_weights > 0)).astype(int)
+        return np.rint(self.sum_by_entity(self.sqrt_weights > 0)).astype(int)
 
     @cached_property
     def rows_per_period(self) -> Ints:
-        return np.rint(self.sum_by_period(self.root_weights > 0)).astype(int)
+        return np.rint(self.sum_by_period(self.sqrt_weights > 0)).astype(int)
 
     @property
     def entity_weights(self) -> Floats:
@@ -102,7 +102,7 @@ class Layout(ABC):
     def ss_within_entities(self, values: Floats) -> float:
         """Return the weighted sum of squares about the entities' means."""
         rest = values - self.of_entities(self.entity_means(values))
-        rest *= self.root_weights
+        rest *= self.sqrt_weights
         return float(np.vdot(rest, rest))
 
     def grand_means(self, values: Floats) -> Floats:
@@ -121,7 +121,7 @@ class Layout(ABC):
 
     def only(self, entities: Bools) -> Self:
         """Keep the shape, but give all other entities no weight."""
-        return replace(self, root_weights=self.root_weights * self.of_entities(entities))
+        return replace(self, sqrt_weights=self.sqrt_weights * self.of_entities(entities))
 
     def flat(self, values: Floats) -> Floats:
         """Return one variable's values in a line, as `cells` numbers them."""

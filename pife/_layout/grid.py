@@ -8,21 +8,21 @@ from typing import Any, Self
 
 import numpy as np
 
-from pife._chunks import chunks
 from pife._layout.base import LEAST_IN_BLOCK, Block, Layout, Move
+from pife._memory import chunks
 from pife._typing import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
 class Grid(Layout):
-    """Every cell. `root_weights` is (N, 1) if the panel is even, and else (N, T)."""
+    """Every cell. `sqrt_weights` is (N, 1) if the panel is even, and else (N, T)."""
 
     @classmethod
-    def of(cls, root_weights: Floats, n_periods: int) -> Grid:
+    def of(cls, sqrt_weights: Floats, n_periods: int) -> Grid:
         """Build a grid, keeping one column of the weights if all are alike."""
-        if root_weights.shape[1] > 1 and (root_weights == root_weights[:, :1]).all():
-            root_weights = root_weights[:, :1].copy()
-        return cls(len(root_weights), n_periods, root_weights)
+        if sqrt_weights.shape[1] > 1 and (sqrt_weights == sqrt_weights[:, :1]).all():
+            sqrt_weights = sqrt_weights[:, :1].copy()
+        return cls(len(sqrt_weights), n_periods, sqrt_weights)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -30,18 +30,18 @@ class Grid(Layout):
 
     @property
     def is_even(self) -> bool:
-        return bool(self.root_weights.shape[1] == 1)
+        return bool(self.sqrt_weights.shape[1] == 1)
 
     def only(self, entities: Bools) -> Self:
-        return self.of(self.root_weights * entities[:, None], self.n_periods)  # type: ignore[return-value]
+        return self.of(self.sqrt_weights * entities[:, None], self.n_periods)  # type: ignore[return-value]
 
     def cells(self, entities: Ints) -> tuple[Ints, Ints, Ints]:
-        seen = np.broadcast_to(self.root_weights[entities] > 0, (len(entities), self.n_periods))
+        seen = np.broadcast_to(self.sqrt_weights[entities] > 0, (len(entities), self.n_periods))
         place, time = np.nonzero(seen)
         return entities[place] * self.n_periods + time, place, time
 
     def weight_changes(self) -> tuple[Ints, Ints, Floats]:
-        scale = self.root_weights
+        scale = self.sqrt_weights
         changed = np.hstack([scale[:, :1] > 0, scale[:, 1:] != scale[:, :-1]])
         cells = np.flatnonzero(changed)
         entity, time = np.divmod(cells, scale.shape[1])
@@ -92,7 +92,7 @@ class Grid(Layout):
         def turn(values: Floats) -> Floats:
             return np.ascontiguousarray(np.swapaxes(values, -1, -2))
 
-        return Grid(self.n_periods, self.n_entities, turn(self.dense(self.root_weights))), turn
+        return Grid(self.n_periods, self.n_entities, turn(self.dense(self.sqrt_weights))), turn
 
     def _sum(self, values: Any, weights: Any, kept: str) -> Floats:
         if weights is None and np.shape(values) == (self.n_entities, 1):

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pife._chunks import chunks
 from pife._layout.base import LEAST_IN_BLOCK, Block, Layout, Move, product_at
+from pife._memory import chunks
 from pife._typing import Floats, Ints
 
 
@@ -41,11 +41,11 @@ class RowList(Layout):
         starts, lengths = self._starts[entities], np.diff(self._starts)[entities]
         place = np.repeat(np.arange(len(entities)), lengths)
         positions = np.arange(len(place)) + (starts - (lengths.cumsum() - lengths))[place]
-        seen = self.root_weights[positions] > 0
+        seen = self.sqrt_weights[positions] > 0
         return positions[seen], place[seen], self.time[positions[seen]]
 
     def weight_changes(self) -> tuple[Ints, Ints, Floats]:
-        weights = self.matrix(self.root_weights**2)
+        weights = self.matrix(self.sqrt_weights**2)
         shape = self.n_entities, self.n_periods + 1
         before = sparse.csr_array((weights.data, self.time + 1, self._starts), shape=shape)
         changes = sparse.coo_array(weights - before[:, :-1])
@@ -106,7 +106,7 @@ class RowList(Layout):
         turned = RowList(
             self.n_periods,
             self.n_entities,
-            self.root_weights[order],
+            self.sqrt_weights[order],
             self.time[order],
             self.entity[order],
         )

@@ -12,19 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from pife._covariance.inference import Inference
 from pife._data.frames import is_dask
-from pife._distributed.clusters import cluster_codes
-from pife._distributed.fit import PartitionProjector
-from pife._distributed.outline import with_outline
-from pife._distributed.partitions import Partitions
-from pife._distributed.survey import survey
-from pife._estimators.projected.fit import Projector, SieveFit
-from pife._estimators.projected.in_memory import PanelProjector
+from pife._inference.inference import Inference
 from pife._options import flag
-from pife._panel.build import build_panel
-from pife._panel.panel import Panel, Sample, not_on_dask
-from pife._panel.source import Source
+from pife._panel_ife.dask.estimator import PartitionProjector
+from pife._panel_ife.dask.partitions import Partitions, scan_labels
+from pife._panel_ife.dask.scan import cluster_codes, scan_sample
+from pife._panel_ife.estimator import PanelIFEFit, PanelProjector, Projector
+from pife._sample.build import build_panel
+from pife._sample.sample import Panel, Sample, not_on_dask
+from pife._sample.source import Source
 from pife._sieve.basis import Basis
 from pife._sieve.terms import Sieve
 from pife._typing import FrameLike, Ints
@@ -42,7 +39,7 @@ class Backend(ABC):
         """Refuse `purpose` before any row is read, unless the rows will be in memory."""
 
     @abstractmethod
-    def project(self, sample: Any, sieve: Sieve, basis: Basis) -> Projector[SieveFit]:
+    def project(self, sample: Any, sieve: Sieve, basis: Basis) -> Projector[PanelIFEFit]:
         """Prepare to take the known part out of this backend's `sample`."""
 
     @abstractmethod
@@ -70,7 +67,7 @@ class InMemory(Backend):
     def require_rows(self, purpose: str) -> None:
         """They are."""
 
-    def project(self, sample: Any, sieve: Sieve, basis: Basis) -> Projector[SieveFit]:
+    def project(self, sample: Any, sieve: Sieve, basis: Basis) -> Projector[PanelIFEFit]:
         return PanelProjector(sample, sieve, basis)
 
     def with_clusters(self, clusters: FrameLike) -> InMemory:
@@ -95,19 +92,19 @@ class OnDask(Backend):
     clusters: FrameLike = None
 
     def sample(self) -> Sample:
-        return survey(self.partitions)
+        return scan_sample(self.partitions)
 
     def require_rows(self, purpose: str) -> None:
         raise not_on_dask(purpose)
 
-    def project(self, sample: Any, sieve: Sieve, basis: Basis) -> Projector[SieveFit]:
+    def project(self, sample: Any, sieve: Sieve, basis: Basis) -> Projector[PanelIFEFit]:
         return PartitionProjector(sample, sieve, basis)
 
     def with_clusters(self, clusters: FrameLike) -> OnDask:
         return replace(self, clusters=clusters)
 
     def cluster_codes(self, sample: Sample) -> Ints:
-        return cluster_codes(self.partitions, sample.recipe.entities, self.clusters)
+        return cluster_codes(self.partitions, sample.spec.entities, self.clusters)
 
     def finish(self, inference: Inference) -> None:
         # Degrees of freedom can need the rows, and the cluster may be gone by the summary.
@@ -131,7 +128,7 @@ def open_formula(
         partitions = Partitions.build(data, formula, labels, weights, characteristics, effects)
         flag("consecutive", consecutive)
         if partitions.reader.needs_whole_entities:
-            partitions = with_outline(partitions, consecutive=consecutive)
+            partitions = scan_labels(partitions, consecutive=consecutive)
         return OnDask(partitions)
     source = Source.from_formula(
         formula,

@@ -8,12 +8,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self, cast
 
-from pife._covariance.base import Covariance, look_up
-from pife._covariance.conley import Conley
+from pife._inference.conley import Conley
+from pife._inference.covariance import Covariance, look_up
 from pife._messages import listing
 from pife._models.backends import Backend, InMemory
-from pife._panel.coordinates import read_coordinates
-from pife._panel.panel import Sample
+from pife._sample.coordinates import read_coordinates
+from pife._sample.sample import Sample
 
 
 class Model(ABC):
@@ -25,7 +25,7 @@ class Model(ABC):
     @property
     def endog_names(self) -> str:
         """The name of the dependent variable."""
-        return self._sample.recipe.formula.dependent.name
+        return self._sample.spec.formula.dependent.name
 
     @property
     def exog_names(self) -> list[str]:

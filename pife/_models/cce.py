@@ -7,23 +7,21 @@ from typing import Any, Self
 
 import numpy as np
 
-from pife._covariance.base import Covariance
-from pife._covariance.clustered import ClusteredWithoutLeverage
-from pife._covariance.conley import Conley
-from pife._covariance.dispersion import MeanGroupConley, MeanGroupDispersion, PooledDispersion
-from pife._covariance.jackknife import RefittingJackknife
-from pife._covariance.two_way import TwoWay
-from pife._estimators.correlated.fit import CorrelatedFit, fit_correlated
-from pife._estimators.correlated.refit import CorrelatedRefit
+from pife._cce.averages import AverageOptions
+from pife._cce.checks import require_own_slopes, warn_about, warn_of_short_halves
+from pife._cce.covariances import CCERefit, MeanGroupConley, MeanGroupDispersion, PooledDispersion
+from pife._cce.estimator import CCEFit, fit_cce
+from pife._inference.clustered import ClusteredWithoutLeverage, TwoWay
+from pife._inference.conley import Conley
+from pife._inference.covariance import Covariance
+from pife._inference.jackknife import RefittingJackknife
 from pife._messages import listing
-from pife._models.average_options import AverageOptions
 from pife._models.backends import InMemory
 from pife._models.base import Model
-from pife._models.cce_checks import require_own_slopes, warn_about, warn_of_short_halves
 from pife._options import checked_keywords, flag, one_of
-from pife._panel.source import Source
 from pife._progress import progress_bar
 from pife._results.cce import CCEResults
+from pife._sample.source import Source
 from pife._typing import FrameLike
 from pife.exceptions import OptionError
 
@@ -91,7 +89,7 @@ class CCE(Model):
     np.log(gdp)   1.01   4.63
     """
 
-    _fit: CorrelatedFit
+    _fit: CCEFit
 
     @checked_keywords
     def __init__(
@@ -198,8 +196,8 @@ class CCE(Model):
         if mean_group or cov_type == "nonparametric":
             require_own_slopes(fit, mean_group=mean_group)
         if isinstance(covariance, RefittingJackknife):
-            with fit.panel.footprint.reserve("The jackknife", copies=2 * len(fit.rows) + 6):
-                inference = covariance.estimate(CorrelatedRefit.of(fit, mean_group=mean_group))
+            with fit.panel.memory.reserve("The jackknife", copies=2 * len(fit.rows) + 6):
+                inference = covariance.estimate(CCERefit.of(fit, mean_group=mean_group))
         else:
             inference = covariance.estimate(fit)
         return CCEResults(
@@ -224,6 +222,6 @@ class CCE(Model):
 
     def _prepare(self, data: InMemory) -> None:
         with progress_bar("CCE"):
-            fit = fit_correlated(data.sample(), self._averages, drop_absorbed=self._drop_absorbed)
+            fit = fit_cce(data.sample(), self._averages, drop_absorbed=self._drop_absorbed)
         self._data, self._sample, self._fit = data, fit.panel, fit
         warn_about(fit, mean_group=self._method == "mean-group")

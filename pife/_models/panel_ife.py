@@ -7,28 +7,26 @@ from typing import TYPE_CHECKING, Any, Self, cast
 
 import pandas as pd
 
-from pife._covariance.base import Covariance
-from pife._covariance.bootstrap import Bootstrap
-from pife._covariance.clustered import Clustered
-from pife._covariance.conley import Conley
-from pife._covariance.conventional import DriscollKraay, Robust, Unadjusted
-from pife._covariance.gls import GlsClustered, GlsConley, GlsJackknife
-from pife._covariance.jackknife import Jackknife
-from pife._covariance.plugin import Plugin
-from pife._covariance.two_way import TwoWay
 from pife._diagnostics.sensitivity import across_bases
-from pife._estimators.projected.fit import N_STEPS, SieveFit, fit_projected
-from pife._estimators.projected.gls.fit import GlsFit, fit_gls
-from pife._estimators.projected.in_memory import ProjectedFit
+from pife._inference.clustered import Clustered, TwoWay
+from pife._inference.conley import Conley
+from pife._inference.conventional import DriscollKraay, Robust, Unadjusted
+from pife._inference.covariance import Covariance
+from pife._inference.jackknife import Jackknife
 from pife._messages import warn
 from pife._models.backends import Backend, InMemory, open_formula
 from pife._models.base import Model
-from pife._models.basis_options import BasisOptions
 from pife._options import checked_keywords, flag, one_of, significance, some_of
-from pife._panel.source import Source
-from pife._plots import sensitivity as figures
+from pife._panel_ife.basis_size import BasisOptions
+from pife._panel_ife.bootstrap import Bootstrap
+from pife._panel_ife.estimator import N_STEPS, InMemoryFit, PanelIFEFit, fit_panel_ife
+from pife._panel_ife.gls.covariances import GlsClustered, GlsConley, GlsJackknife
+from pife._panel_ife.gls.estimator import GlsFit, fit_gls
+from pife._panel_ife.plugin import Plugin
 from pife._progress import at_step, progress_bar
+from pife._report.plots import sensitivity as figures
 from pife._results.panel_ife import PanelIFEResults
+from pife._sample.source import Source
 from pife._sieve.families import FAMILIES, SMOOTH_FAMILIES
 from pife._typing import FrameLike
 from pife.exceptions import OptionError, SpecificationWarning
@@ -113,7 +111,7 @@ class PanelIFE(Model):
     np.log(gdp)  -1.07    3.4
     """
 
-    _fit: SieveFit
+    _fit: PanelIFEFit
 
     @checked_keywords
     def __init__(
@@ -278,7 +276,7 @@ class PanelIFE(Model):
         model, covariance = self._choose_covariance(cov_type, options)
         families = some_of("basis", SMOOTH_FAMILIES if basis is None else basis, FAMILIES)
 
-        def tidy(fit: SieveFit) -> pd.DataFrame:
+        def tidy(fit: PanelIFEFit) -> pd.DataFrame:
             return model._results(model._by_method(fit), covariance, cov_type).tidy(alpha)
 
         panel = model._sample.in_memory("sensitivity()")
@@ -322,15 +320,15 @@ class PanelIFE(Model):
             data.require_rows("method='gls'")
         sample, drop = data.sample(), self._drop_absorbed
         size, self._cv_errors = self._basis.size(sample, drop_absorbed=drop)
-        fit = fit_projected(sample, data.project, self._basis.family, size, drop_absorbed=drop)
+        fit = fit_panel_ife(sample, data.project, self._basis.family, size, drop_absorbed=drop)
         self._data, self._sample, self._fit = data, fit.sample, self._by_method(fit)
         self._fit.warn_of_leverage()
         fit.warn_of_variation()
         if isinstance(self._fit, GlsFit) and self._fit.doubt:
             warn(self._fit.doubt, SpecificationWarning)
 
-    def _by_method(self, fit: SieveFit) -> SieveFit:
-        return fit_gls(cast("ProjectedFit", fit)) if self._method == "gls" else fit
+    def _by_method(self, fit: PanelIFEFit) -> PanelIFEFit:
+        return fit_gls(cast("InMemoryFit", fit)) if self._method == "gls" else fit
 
     def _choose_covariance(
         self, cov_type: str, options: Mapping[str, Any]
@@ -349,7 +347,7 @@ class PanelIFE(Model):
             )
         return self._with_covariance(_GLS_COVARIANCES, cov_type, options)
 
-    def _results(self, fit: SieveFit, covariance: Covariance, cov_type: str) -> PanelIFEResults:
+    def _results(self, fit: PanelIFEFit, covariance: Covariance, cov_type: str) -> PanelIFEResults:
         inference = covariance.estimate(fit)
         self._data.finish(inference)
         return PanelIFEResults(

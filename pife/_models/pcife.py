@@ -9,32 +9,31 @@ from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
-from pife._covariance.base import Covariance
-from pife._covariance.clustered import ClusteredWithoutLeverage
-from pife._covariance.conley import Conley
-from pife._covariance.conventional import Robust, Unadjusted
-from pife._covariance.jackknife import RefittingJackknife
-from pife._covariance.refitting import RefittingBootstrap
-from pife._covariance.two_way import TwoWay
 from pife._diagnostics.sensitivity import across_factors
-from pife._estimators.principal.core import Cores
-from pife._estimators.principal.problem import Level
+from pife._inference.bootstrap import RefittingBootstrap
+from pife._inference.clustered import ClusteredWithoutLeverage, TwoWay
+from pife._inference.conley import Conley
+from pife._inference.conventional import Robust, Unadjusted
+from pife._inference.covariance import Covariance
+from pife._inference.jackknife import RefittingJackknife
 from pife._messages import collected_warnings
 from pife._models.backends import InMemory
 from pife._models.base import Model
-from pife._models.basis_options import BasisOptions
-from pife._models.factor_choice import FactorChoice, read_starts
-from pife._models.pcife_checks import (
+from pife._options import checked_keywords, flag, one_of, significance
+from pife._panel_ife.basis_size import BasisOptions
+from pife._pcife.checks import (
     read_correction,
     read_level,
 )
-from pife._models.pcife_steps import Prepared
-from pife._options import checked_keywords, flag, one_of, significance
-from pife._panel.panel import Panel
-from pife._panel.source import Source
-from pife._plots import sensitivity as figures
+from pife._pcife.estimator import Prepared
+from pife._pcife.factor_choice import FactorChoice, read_starts
+from pife._pcife.problem import Level
+from pife._pcife.subsamples import Cores
 from pife._progress import progress_bar
+from pife._report.plots import sensitivity as figures
 from pife._results.pcife import PCIFEResults
+from pife._sample.sample import Panel
+from pife._sample.source import Source
 from pife._typing import FrameLike, Seed
 from pife.exceptions import OptionError
 
@@ -268,7 +267,7 @@ class PCIFE(Model):
         correction = read_correction(prepared.panel, bias_correction, bandwidth)
         with prepared.room():
             with progress_bar("PCIFE", shown=shown):
-                n_factors, choice = model._factors.choose(cores, prepared.panel.recipe)
+                n_factors, choice = model._factors.choose(cores, prepared.panel.spec)
             fit, inference = prepared.estimate(
                 cores, n_factors, correction, covariance, progress=shown
             )
@@ -361,7 +360,7 @@ class PCIFE(Model):
             self._prepared.problem, read_starts(options.get("n_starts"), options.get("seed", 0))
         )
         with self._prepared.room(), collected_warnings(), progress_bar("", shown=False):
-            own, _ = self._factors.choose(cores, self._sample.recipe)
+            own, _ = self._factors.choose(cores, self._sample.spec)
         alpha, draw = significance(None, level), figures.across_factors(own)
         return figures.plot_sensitivity(ax, table, variables, alpha, draw, in_panels=panels)
 

@@ -10,19 +10,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pife._covariance.inference import HypothesisTest
-from pife._diagnostics.dependence import NULL, random_sign_cd
-from pife._diagnostics.plain_cd import has_one_mean, plain_cd
-from pife._estimates.derived import Derived
-from pife._estimates.factors import Factors
-from pife._estimators.variation import Variation
+from pife._diagnostics.cd_test import NULL, has_one_mean, plain_cd, random_sign_cd
+from pife._inference.inference import HypothesisTest
 from pife._messages import warn
 from pife._options import checked_keywords, first_or_named, flag, significance, some_of
-from pife._plots.estimates import plot_bootstrap, plot_coefficients
-from pife._plots.event_study import plot_event_study
-from pife._plots.factors import plot_factors, plot_scree
-from pife._tables.maketables_view import MaketablesView
-from pife._tables.summary import Description, Summary
+from pife._regression.variation import Variation
+from pife._report.plots.estimates import plot_bootstrap, plot_coefficients
+from pife._report.plots.event_study import plot_event_study
+from pife._report.plots.factors import plot_factors, plot_scree
+from pife._report.tables.maketables_view import MaketablesView
+from pife._report.tables.summary import Description, Summary
+from pife._results.derived import Derived
+from pife._results.factors import Factors
 from pife._typing import Floats, FrameLike, Seed
 from pife.exceptions import IdentificationError, OptionError, SpecificationWarning
 
@@ -122,8 +121,8 @@ class Results(Derived, ABC):
 
     def for_maketables(self) -> object:
         """Return a view for maketables' ``ETable``, with this fit's own intervals and effects."""
-        recipe, effects = self._sample.recipe, self._describe().facts["Effects"]
-        names = {"Entity": recipe.entities.name, "Time": recipe.periods.name}
+        spec, effects = self._sample.spec, self._describe().facts["Effects"]
+        names = {"Entity": spec.entities.name, "Time": spec.periods.name}
         return MaketablesView(self, tuple(str(names[e] or e) for e in names if e in effects))
 
     @checked_keywords
@@ -198,10 +197,10 @@ class Results(Derived, ABC):
     def _plain_cd_test(self, draws: int) -> HypothesisTest:
         if draws != 1:
             raise OptionError("Pesaran's plain CD test draws no signs. Leave out draws or plain.")
-        layout, (series, period_rank) = self._panel("cd_test()").layout, self._removed()
+        layout, (observed_factors, period_rank) = self._panel("cd_test()").layout, self._removed()
         with self._needs_rows("cd_test()", grids=7):
-            errors, scale = layout.dense(self._errors), layout.dense(layout.root_weights)
-            seen = (scale > 0) & self._fit.counted[:, None]
+            errors, scale = layout.dense(self._errors), layout.dense(layout.sqrt_weights)
+            seen = (scale > 0) & self._fit.has_residuals[:, None]
             # Period dummies among the regressors show only in the residuals.
             if period_rank or has_one_mean(errors / np.where(seen, scale, np.inf), scale**2):
                 raise OptionError(
@@ -210,7 +209,9 @@ class Results(Derived, ABC):
                     "draws=30 in place of plain=True; or test a fit with none, such as PCIFE "
                     "with n_factors=0 and EntityEffects."
                 )
-            return plain_cd(errors * seen, seen, NULL, n_slopes=max(series.shape[1] - 1, 0))
+            return plain_cd(
+                errors * seen, seen, NULL, n_slopes=max(observed_factors.shape[1] - 1, 0)
+            )
 
     @abstractmethod
     def _variation(self) -> Variation:

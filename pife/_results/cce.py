@@ -7,16 +7,21 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pife._estimates.factors import Factors
-from pife._estimators.correlated.fit import CorrelatedFit
-from pife._estimators.extrapolation import warn_extrapolated
-from pife._estimators.variation import Variation
+from pife._cce.estimator import CCEFit
 from pife._messages import count
 from pife._options import checked_keywords
-from pife._panel.new_data import read_new_rows
+from pife._regression.principal_components import warn_extrapolated
+from pife._regression.variation import Variation
+from pife._report.tables.content import Figure
+from pife._report.tables.summary import (
+    Description,
+    describe_dynamic_bias,
+    describe_terms,
+    name_effects,
+)
 from pife._results.base import Results
-from pife._tables.layout import Figure
-from pife._tables.summary import Description, describe_dynamic_bias, describe_terms, name_effects
+from pife._results.factors import Factors
+from pife._sample.new_data import read_new_rows
 from pife._typing import Floats, FrameLike
 
 
@@ -39,17 +44,17 @@ class CCEResults(Results):
     Japan           2.08
     """
 
-    _fit: CorrelatedFit
+    _fit: CCEFit
     # The same as `_fit`, unless there is a bias correction.
-    _corrected: CorrelatedFit
+    _corrected: CCEFit
     _mean_group: bool
 
     @property
     def entity_params(self) -> pd.DataFrame:
         """Each entity's own slopes; NaN where its rows do not determine them."""
         fit = self._corrected
-        slopes = np.where(fit.has_own[:, None], fit.params + fit.own @ fit.root.T, np.nan)
-        return pd.DataFrame(slopes, self._sample.recipe.entities.copy(), self._sample.names)
+        slopes = np.where(fit.has_own[:, None], fit.params + fit.own @ fit.inv_chol.T, np.nan)
+        return pd.DataFrame(slopes, self._sample.spec.entities.copy(), self._sample.names)
 
     @property
     def lags(self) -> int:
@@ -86,7 +91,7 @@ class CCEResults(Results):
         with self._needs_rows("factors()", grids=6):
             parts = self._fit.decompose(self._slopes, n_factors)
             warn_extrapolated(self._fit.panel, self._fit, parts)
-        return Factors(self._sample.recipe, parts)
+        return Factors(self._sample.spec, parts)
 
     @checked_keywords
     def predict(self, data: FrameLike = None) -> pd.Series:
@@ -105,7 +110,7 @@ class CCEResults(Results):
         """
         if data is None:
             return self.fitted_values.rename("predictions")
-        new = read_new_rows(self._sample.recipe, data)
+        new = read_new_rows(self._sample.spec, data)
         with self._needs_rows("predict()"):
             return new.to_series(self._fit.predict(self._slopes, new))
 
@@ -125,14 +130,14 @@ class CCEResults(Results):
         return self._fit.averages.count(len(self._params)) > 0
 
     def _variation(self) -> Variation:
-        return Variation.of(self._fit.panel, self._fit.absorber.known)
+        return Variation.of(self._fit.panel, self._fit.absorber.effects)
 
     def _removed(self) -> tuple[Floats, int]:
         # The averages hold y's own, so each period's residuals sum to about zero.
-        return self._fit.absorber.known.series, int(self._has_averages)
+        return self._fit.absorber.effects.observed_factors, int(self._has_averages)
 
     def _describe(self) -> Description:
-        fit, formula = self._corrected, self._sample.recipe.formula
+        fit, formula = self._corrected, self._sample.spec.formula
         facts = {
             "Method": "Mean group" if self._mean_group else "Pooled",
             "Averages": Figure(fit.n_controls - fit.observed.shape[1]),

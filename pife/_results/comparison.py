@@ -7,16 +7,26 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pife._covariance.units import number_units
+from pife._inference.clusters import number_units
 from pife._options import checked_keywords, one_of, significance, some_of
-from pife._plots.estimates import plot_coefficients
-from pife._plots.event_study import plot_event_study
+from pife._report.convergence import warn_unconverged
+from pife._report.plots.estimates import plot_coefficients
+from pife._report.plots.event_study import plot_event_study
+from pife._report.tables.comparison import (
+    PRECISIONS,
+    ComparisonTable,
+    Entry,
+    Style,
+    by_text,
+    decimals,
+    name_list,
+    own_labels,
+    own_rows,
+    star_levels,
+)
+from pife._report.tables.content import Figure, Own, Row, join
 from pife._results.base import Results
 from pife._results.foreign import read_foreign
-from pife._tables.comparison import PRECISIONS, ComparisonTable, Entry, Style
-from pife._tables.convergence import warn_unconverged
-from pife._tables.layout import Figure, Own, Row, join
-from pife._tables.options import by_text, decimals, name_list, own_labels, own_rows, star_levels
 from pife.exceptions import OptionError
 
 if TYPE_CHECKING:
@@ -160,7 +170,7 @@ def compare(
 
 
 def _has_events(fit: Any) -> bool:
-    return isinstance(fit, Results) and any(c.event for c in fit._sample.recipe.columns)
+    return isinstance(fit, Results) and any(c.event for c in fit._sample.spec.columns)
 
 
 def _stats(entries: list[Entry], stats: Sequence[str] | None) -> list[Row]:
@@ -183,7 +193,7 @@ def _named(results: Any) -> dict[str, Any]:
 def _entry(name: str, fit: Any, style: Style, labels: Mapping[str, str]) -> Entry:
     if isinstance(fit, Results):
         table, facts = fit.tidy(style.alpha), _facts(fit, labels)
-        dependent, rsquared = fit._sample.recipe.formula.dependent.name, fit.rsquared
+        dependent, rsquared = fit._sample.spec.formula.dependent.name, fit.rsquared
     else:
         found = read_foreign(name, fit, style.alpha)
         table = found.table
@@ -199,7 +209,7 @@ def _entry(name: str, fit: Any, style: Style, labels: Mapping[str, str]) -> Entr
 
 
 def _facts(fit: Results, labels: Mapping[str, str]) -> dict[str, str]:
-    description, formula = fit._describe(), fit._sample.recipe.formula
+    description, formula = fit._describe(), fit._sample.spec.formula
     method = description.facts.get("Method", "")
     estimator = f"{description.estimator} {method if method.isupper() else method.lower()}"
     facts = {
@@ -211,11 +221,14 @@ def _facts(fit: Results, labels: Mapping[str, str]) -> dict[str, str]:
         "No. Observations": Figure(fit.nobs),
     }
     if hasattr(fit._covariance, "clusters"):
-        units = number_units(fit._covariance.clusters, fit._fit.counted)
+        units = number_units(fit._covariance.clusters, fit._fit.has_residuals)
         facts["Clusters"] = Figure(units.max() + 1)
     if facts.get("Bias correction") == "None":
         del facts["Bias correction"]
-    for row, inside in [("Loadings", formula.loadings), ("Observed factors", formula.factors)]:
+    for row, inside in [
+        ("Loadings", formula.loadings),
+        ("Observed factors", formula.observed_factors),
+    ]:
         if inside:
             terms = (join(":", (labels.get(f.name, f.name) for f in t)) for t in inside)
             facts[row] = join(", ", terms)

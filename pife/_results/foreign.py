@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pife._tables.layout import Figure
+from pife._report.tables.content import Figure
 from pife.exceptions import OptionError
 
 _ADVICE = (

@@ -9,29 +9,27 @@ from typing import TYPE_CHECKING, cast
 
 import pandas as pd
 
-from pife._covariance.inference import HypothesisTest
 from pife._diagnostics.hausman import against_least_squares
-from pife._diagnostics.permutation import loadings_test
-from pife._diagnostics.unexplained import unexplained_test
-from pife._estimates.factors import ProjectedFactors
-from pife._estimators.extrapolation import warn_extrapolated
-from pife._estimators.projected.fit import SieveFit
-from pife._estimators.projected.gls.fit import GlsFit
-from pife._estimators.projected.in_memory import ProjectedFit
-from pife._estimators.projected.pca import projected_pca
-from pife._estimators.projected.prediction import predict_projected
-from pife._estimators.variation import Variation
+from pife._diagnostics.loadings import loadings_test, unexplained_test
+from pife._inference.inference import HypothesisTest
 from pife._options import checked_keywords, significance
-from pife._panel.new_data import read_new_rows
-from pife._plots.loadings import plot_loadings, plot_surface
-from pife._results.base import Results
-from pife._tables.summary import (
+from pife._panel_ife.estimator import InMemoryFit, PanelIFEFit
+from pife._panel_ife.gls.estimator import GlsFit
+from pife._panel_ife.prediction import predict_panel_ife
+from pife._panel_ife.projected_pca import projected_pca
+from pife._regression.principal_components import warn_extrapolated
+from pife._regression.variation import Variation
+from pife._report.plots.loadings import plot_loadings, plot_surface
+from pife._report.tables.summary import (
     Description,
     describe_basis,
     describe_dynamic_bias,
     describe_terms,
     name_effects,
 )
+from pife._results.base import Results
+from pife._results.factors import ProjectedFactors
+from pife._sample.new_data import read_new_rows
 from pife._typing import Floats, FrameLike, Seed
 from pife.exceptions import IdentificationError, OptionError
 
@@ -55,7 +53,7 @@ class PanelIFEResults(Results):
     0.001
     """
 
-    _fit: SieveFit
+    _fit: PanelIFEFit
     _cv_errors: dict[int, float] | None
 
     @property
@@ -103,7 +101,7 @@ class PanelIFEResults(Results):
             fit = self._on_rows
             parts = projected_pca(fit, n_factors)
             warn_extrapolated(fit.sample, fit, parts)
-        return ProjectedFactors(self._sample.recipe, parts, fit)
+        return ProjectedFactors(self._sample.spec, parts, fit)
 
     @checked_keywords
     def predict(self, data: FrameLike = None, *, characteristics: FrameLike = None) -> pd.Series:
@@ -134,8 +132,8 @@ class PanelIFEResults(Results):
                 if characteristics is not None:
                     raise OptionError("characteristics= needs data=, the rows to predict.")
                 return self.fitted_values.rename("predictions")
-            new = read_new_rows(self._sample.recipe, data, characteristics)
-            return new.to_series(predict_projected(self._on_rows, new))
+            new = read_new_rows(self._sample.spec, data, characteristics)
+            return new.to_series(predict_panel_ife(self._on_rows, new))
 
     @checked_keywords
     def loadings_test(self, *, reps: int = 999, seed: Seed = 0) -> HypothesisTest:
@@ -250,18 +248,18 @@ class PanelIFEResults(Results):
         return plot_surface(ax, self.factors(n_factors), factor, (x, y), labels)
 
     @property
-    def _on_rows(self) -> ProjectedFit:
+    def _on_rows(self) -> InMemoryFit:
         """The fit, for a method that has declared that it needs the rows."""
-        return cast("ProjectedFit", self._fit)
+        return cast("InMemoryFit", self._fit)
 
     def _variation(self) -> Variation:
         return self._fit.variation()
 
     def _removed(self) -> tuple[Floats, int]:
-        return self._on_rows.absorber.known.series, self.basis_rank
+        return self._on_rows.absorber.effects.observed_factors, self.basis_rank
 
     def _describe(self) -> Description:
-        formula, fit = self._sample.recipe.formula, self._fit
+        formula, fit = self._sample.spec.formula, self._fit
         facts = describe_basis(fit.sieve, fit.basis_rank, cross_validated=bool(self._cv_errors))
         facts["Effects"] = name_effects(formula)
         notes = describe_terms(formula) + describe_dynamic_bias(self._sample)

@@ -7,33 +7,32 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pife._diagnostics import weak_factors
-from pife._estimates.factors import Factors
-from pife._estimators.extrapolation import warn_extrapolated
-from pife._estimators.principal.criteria import Choice
-from pife._estimators.principal.decompose import decompose
-from pife._estimators.principal.degenerate import describe_degenerate
-from pife._estimators.principal.fit import Correction, PrincipalFit
-from pife._estimators.principal.prediction import predict_principal
-from pife._estimators.principal.problem import Level, PrincipalProblem
-from pife._estimators.principal.weak_factors import debias
-from pife._estimators.variation import Variation
 from pife._messages import count
 from pife._options import checked_keywords, flag, significance
-from pife._panel.new_data import read_new_rows
-from pife._panel.panel import Panel
+from pife._pcife import weak_factors
+from pife._pcife.checks import describe_degenerate
+from pife._pcife.criteria import Choice
+from pife._pcife.factors import decompose, predict_pcife
+from pife._pcife.linearisation import Correction, PCIFEFit
+from pife._pcife.problem import Level, PCIFEProblem
+from pife._pcife.weak_factors import debias
 from pife._progress import progress_bar
-from pife._results.base import Results
-from pife._sieve.terms import Sieve
-from pife._tables.convergence import warn_unconverged
-from pife._tables.layout import Figure
-from pife._tables.summary import (
+from pife._regression.principal_components import warn_extrapolated
+from pife._regression.variation import Variation
+from pife._report.convergence import warn_unconverged
+from pife._report.tables.content import Figure
+from pife._report.tables.summary import (
     Description,
     describe_basis,
     describe_dynamic_bias,
     describe_terms,
     name_effects,
 )
+from pife._results.base import Results
+from pife._results.factors import Factors
+from pife._sample.new_data import read_new_rows
+from pife._sample.sample import Panel
+from pife._sieve.terms import Sieve
 from pife._typing import Floats, FrameLike
 
 
@@ -58,8 +57,8 @@ class PCIFEResults(Results):
     """
 
     _sample: Panel
-    _fit: PrincipalFit
-    _problem: PrincipalProblem
+    _fit: PCIFEFit
+    _problem: PCIFEProblem
     _choice: Choice | None
     _correction: Correction | None
     _sieve: Sieve | None
@@ -78,7 +77,7 @@ class PCIFEResults(Results):
     @property
     def basis_rank(self) -> int | None:
         """The number of independent columns in the basis; None without a ``loadings`` term."""
-        return self._problem.absorber.known.basis.rank if self._sieve else None
+        return self._problem.absorber.effects.basis.rank if self._sieve else None
 
     @property
     def n_factors(self) -> int:
@@ -124,7 +123,7 @@ class PCIFEResults(Results):
         with self._needs_rows("factors()", grids=7):
             parts = decompose(self._problem, self._fit, n_factors)
             warn_extrapolated(self._panel("factors()"), self._fit, parts)
-        return Factors(self._sample.recipe, parts)
+        return Factors(self._sample.spec, parts)
 
     @checked_keywords
     def predict(self, data: FrameLike = None) -> pd.Series:
@@ -143,9 +142,9 @@ class PCIFEResults(Results):
         """
         if data is None:
             return self.fitted_values.rename("predictions")
-        new = read_new_rows(self._sample.recipe, data)
+        new = read_new_rows(self._sample.spec, data)
         with self._needs_rows("predict()"):
-            return new.to_series(predict_principal(self._problem, self._fit, new))
+            return new.to_series(predict_pcife(self._problem, self._fit, new))
 
     @checked_keywords
     def weak_factor_intervals(
@@ -185,27 +184,29 @@ class PCIFEResults(Results):
         n_weak = weak_factors.read_n_weak(n_weak, self.n_factors)
         warn_unconverged(self, "This fit", "weak_factor_intervals()")
         copies = 4 * len(self._params) + 8
-        with self._sample.footprint.reserve("Debiasing", copies=copies), progress_bar("PCIFE"):
+        with self._sample.memory.reserve("Debiasing", copies=copies), progress_bar("PCIFE"):
             found = debias(self._problem, self._fit.params, self.n_factors)
         return weak_factors.tabulate(found, self._sample.names, n_weak, alpha, clustered=by_entity)
 
     def _variation(self) -> Variation:
-        known, fit = self._problem.absorber.known, self._fit
-        return Variation.of(self._sample, known.with_factors(fit.factors, fit.loadings))
+        effects, fit = self._problem.absorber.effects, self._fit
+        return Variation.of(self._sample, effects.with_factors(fit.factors, fit.loadings))
 
     def _removed(self) -> tuple[Floats, int]:
-        known = self._problem.absorber.known
-        return np.hstack([self._fit.factors, known.series]), self.n_factors + known.basis.rank
+        effects = self._problem.absorber.effects
+        return np.hstack(
+            [self._fit.factors, effects.observed_factors]
+        ), self.n_factors + effects.basis.rank
 
     def _describe(self) -> Description:
-        formula = self._sample.recipe.formula
+        formula = self._sample.spec.formula
         level = self._problem.level
         correction = self._correction
         facts: dict[str, str] = {"Factors": Figure(self.n_factors)}
         if self._choice and self._choice.chosen == self.n_factors:
             facts["Factors"] = f"{self.n_factors}, by {self._choice.criterion}"
         if self._sieve:
-            rank = self._problem.absorber.known.basis.rank
+            rank = self._problem.absorber.effects.basis.rank
             facts |= describe_basis(self._sieve, rank, cross_validated=bool(self._cv_errors))
         facts["Effects"] = "Grand mean" if level is Level.GRAND_MEANS else name_effects(formula)
         facts["Bias correction"] = "None"
@@ -224,7 +225,7 @@ class PCIFEResults(Results):
             )
         if self.n_factors:
             notes.append(self._describe_search())
-        if degenerate := describe_degenerate(self._fit, self._sample.recipe):
+        if degenerate := describe_degenerate(self._fit, self._sample.spec):
             notes.append(degenerate)
         if choice := self._choice:
             reached = ", and chose that cap" if choice.cap == choice.chosen else ""

@@ -1,20 +1,89 @@
 """The basis at the sample's entities: dense and orthonormal, or large and sparse.
 
 Shapes: N entities, P stored columns, rank L, and T periods (1 if all are alike).
+
+Blocks of basis columns that stay sparse under products and stacking.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from pife._chunks import chunks
 from pife._layout.base import product_at
-from pife._sieve.blocks import Block
+from pife._memory import chunks
 from pife._typing import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class BasisColumns:
+    """An (N, width) matrix with k stored entries in each row.
+
+    `values` and their `columns` have shape (N, k); columns rise along each row.
+    """
+
+    values: Floats
+    columns: Ints
+    width: int
+
+    @classmethod
+    def dense(cls, values: Floats) -> BasisColumns:
+        """Wrap an ordinary (N, width) array."""
+        width = values.shape[1]
+        return cls(values, np.broadcast_to(np.arange(width, dtype=np.int32), values.shape), width)
+
+    @classmethod
+    def stack(cls, blocks: Sequence[BasisColumns]) -> BasisColumns:
+        """Put blocks side by side."""
+        starts = np.cumsum([0, *(block.width for block in blocks)]).tolist()
+        return cls(
+            np.ascontiguousarray(np.hstack([block.values for block in blocks])),
+            np.ascontiguousarray(
+                np.hstack([b.columns + start for b, start in zip(blocks, starts, strict=False)])
+            ),
+            starts[-1],
+        )
+
+    @property
+    def is_dense(self) -> bool:
+        return bool(self.values.shape[1] == self.width)
+
+    def take(self, rows: slice | Ints | Bools) -> BasisColumns:
+        """Keep some rows."""
+        if isinstance(rows, slice) or rows.dtype == bool:
+            return BasisColumns(self.values[rows], self.columns[rows], self.width)
+        # Several times faster than indexing.
+        return BasisColumns(
+            self.values.take(rows, axis=0), self.columns.take(rows, axis=0), self.width
+        )
+
+    def times(self, other: BasisColumns) -> BasisColumns:
+        """Multiply every column by every column of `other`."""
+        shape = len(self.values), -1
+        return BasisColumns(
+            (self.values[:, :, None] * other.values[:, None, :]).reshape(shape),
+            (self.columns[:, :, None] * other.width + other.columns[:, None, :]).reshape(shape),
+            self.width * other.width,
+        )
+
+    def to_sparse(self) -> sparse.csr_array:
+        """Convert without copying the values; stored zeros are kept."""
+        n_rows, per_row = self.values.shape
+        starts = np.arange(n_rows + 1, dtype=np.int32 if self.values.size < 2**31 else np.int64)
+        return sparse.csr_array(
+            (self.values.ravel(), self.columns.ravel(), starts * per_row),
+            shape=(n_rows, self.width),
+        )
+
+    def to_dense(self) -> Floats:
+        """Convert to an ordinary array."""
+        return self.values if self.is_dense else np.asarray(self.to_sparse().toarray())
+
 
 # Directions shorter than this, relative to the longest, are not part of the span.
 _SINGULAR_VALUE_TOLERANCE = 1e-7
@@ -26,17 +95,17 @@ _FEW_COLUMNS = 6
 
 
 class Basis(ABC):
-    """A matrix Phi (N, P), with `root` (P, L) such that Phi @ root is orthonormal."""
+    """A matrix Phi (N, P), with `inv_chol` (P, L) such that Phi @ root is orthonormal."""
 
-    root: Floats
+    inv_chol: Floats
 
     @property
     def rank(self) -> int:
-        return int(self.root.shape[1])
+        return int(self.inv_chol.shape[1])
 
     def fit(self, values: Floats) -> Floats:
         """Regress values (N, k) on the basis, with equal weights; shape (P, k)."""
-        return self.root @ (self.root.T @ self.cross(values))
+        return self.inv_chol @ (self.inv_chol.T @ self.cross(values))
 
     def by_group(self, groups: Ints, n_groups: int) -> Any:
         """Return the sparse matrix (G P, N) that gives Phi' values within each of G groups."""
@@ -44,7 +113,7 @@ class Basis(ABC):
         kind = np.int32 if n_groups * block.width < 2**31 else np.int64
         offsets: Ints = groups[:, None].astype(kind)
         columns = block.columns + block.width * offsets
-        return Block(block.values, columns, n_groups * block.width).to_sparse().T
+        return BasisColumns(block.values, columns, n_groups * block.width).to_sparse().T
 
     @property
     def n_stored(self) -> int:
@@ -53,11 +122,11 @@ class Basis(ABC):
 
     @property
     @abstractmethod
-    def stored(self) -> Block:
+    def stored(self) -> BasisColumns:
         """The matrix as it is stored."""
 
     @abstractmethod
-    def like(self, block: Block) -> Basis:
+    def like(self, block: BasisColumns) -> Basis:
         """Return the same functions at other entities, from the sieve's `block` there."""
 
     @abstractmethod
@@ -81,25 +150,25 @@ class Basis(ABC):
         """Return Phi' diag(w_t) Phi for each column of dense or sparse weights; (T, P, P)."""
 
     @abstractmethod
-    def squared_lengths(self, roots: Floats) -> Floats:
+    def squared_lengths(self, inv_chols: Floats) -> Floats:
         """Return |phi_i' root_t|^2 for roots (T, P, L), shape (N, T)."""
 
 
 @dataclass(frozen=True)
 class _DenseBasis(Basis):
     matrix: Floats
-    root: Floats
+    inv_chol: Floats
     from_sieve: Floats
 
     @property
-    def stored(self) -> Block:
-        return Block.dense(self.matrix)
+    def stored(self) -> BasisColumns:
+        return BasisColumns.dense(self.matrix)
 
-    def like(self, block: Block) -> Basis:
-        return _DenseBasis(block.to_dense() @ self.from_sieve, self.root, self.from_sieve)
+    def like(self, block: BasisColumns) -> Basis:
+        return _DenseBasis(block.to_dense() @ self.from_sieve, self.inv_chol, self.from_sieve)
 
     def take(self, entities: slice | Ints | Bools) -> Basis:
-        return _DenseBasis(self.matrix[entities], self.root, self.from_sieve)
+        return _DenseBasis(self.matrix[entities], self.inv_chol, self.from_sieve)
 
     def times(self, coefficients: Floats) -> Floats:
         return self.matrix @ coefficients
@@ -113,7 +182,7 @@ class _DenseBasis(Basis):
     def grams(self, weights: Any) -> Floats:
         width = self.matrix.shape[1]
         if isinstance(weights, np.ndarray) and width > max(_FEW_COLUMNS, 2 * weights.shape[1]):
-            scaled = (self.matrix * root[:, None] for root in np.sqrt(weights).T)
+            scaled = (self.matrix * inv_chol[:, None] for inv_chol in np.sqrt(weights).T)
             return np.array([rows.T @ rows for rows in scaled])
         left, right = np.triu_indices(width)
         upper = np.zeros((weights.shape[1], len(left)))
@@ -124,22 +193,22 @@ class _DenseBasis(Basis):
         grams[:, left, right] = grams[:, right, left] = upper
         return grams
 
-    def squared_lengths(self, roots: Floats) -> Floats:
-        products = (self.matrix @ root for root in roots)
+    def squared_lengths(self, inv_chols: Floats) -> Floats:
+        products = (self.matrix @ inv_chol for inv_chol in inv_chols)
         return np.column_stack([np.einsum("il,il->i", rows, rows) for rows in products])
 
 
 @dataclass(frozen=True)
 class _SparseBasis(Basis):
-    block: Block
-    root: Floats
+    block: BasisColumns
+    inv_chol: Floats
 
     @property
-    def stored(self) -> Block:
+    def stored(self) -> BasisColumns:
         return self.block
 
-    def like(self, block: Block) -> Basis:
-        return _SparseBasis(block, self.root)
+    def like(self, block: BasisColumns) -> Basis:
+        return _SparseBasis(block, self.inv_chol)
 
     def take(self, entities: slice | Ints | Bools) -> Basis:
         return self.like(self.block.take(entities))
@@ -173,12 +242,12 @@ class _SparseBasis(Basis):
             grams[periods] += np.triu(grams[periods], 1).transpose(0, 2, 1)
         return grams
 
-    def squared_lengths(self, roots: Floats) -> Floats:
-        inverses = roots @ roots.transpose(0, 2, 1)
+    def squared_lengths(self, inv_chols: Floats) -> Floats:
+        inverses = inv_chols @ inv_chols.transpose(0, 2, 1)
         # Each pair off the diagonal is stored once and counts twice.
         inverses *= 2 - np.eye(self.block.width)
-        by_pair = np.ascontiguousarray(inverses.reshape(len(roots), -1).T)
-        lengths = np.empty((len(self.block.values), len(roots)))
+        by_pair = np.ascontiguousarray(inverses.reshape(len(inv_chols), -1).T)
+        lengths = np.empty((len(self.block.values), len(inv_chols)))
         for entities in self._chunks():
             lengths[entities] = self._pairs(entities).to_sparse() @ by_pair
         return lengths
@@ -187,7 +256,7 @@ class _SparseBasis(Basis):
         n_entities, per_row = self.block.values.shape
         return list(chunks(n_entities, per_row**2 // 8))
 
-    def _pairs(self, entities: slice) -> Block:
+    def _pairs(self, entities: slice) -> BasisColumns:
         """Return the upper triangle of each entity's phi phi', flattened to a row."""
         values, columns = self.block.values[entities], self.block.columns[entities]
         left, right = np.triu_indices(values.shape[1])
@@ -195,23 +264,23 @@ class _SparseBasis(Basis):
         products, places = values.take(left, axis=1), (columns * width).take(left, axis=1)
         products *= values.take(right, axis=1)
         places += columns.take(right, axis=1)
-        return Block(products, places, width * width)
+        return BasisColumns(products, places, width * width)
 
 
-def build_basis(block: Block) -> Basis:
+def build_basis(block: BasisColumns) -> Basis:
     """Find the rank of the sieve's columns, and store them in the form that suits."""
     n_entities, per_row = block.values.shape
     if n_entities * block.width > _MOST_DENSE_CELLS and 3 * per_row < block.width:
         gram = sparse_basis(block).grams(np.ones((n_entities, 1)))[0]
         lengths = _safe(np.sqrt(np.diag(gram)))
         return _SparseBasis(
-            block, root_of_gram(gram / lengths / lengths[:, None]) / lengths[:, None]
+            block, inverse_cholesky_of_gram(gram / lengths / lengths[:, None]) / lengths[:, None]
         )
     return dense_basis(block.to_dense())
 
 
-def sparse_basis(block: Block) -> Basis:
-    """Wrap columns as they are, to multiply with; its `root` is not found."""
+def sparse_basis(block: BasisColumns) -> Basis:
+    """Wrap columns as they are, to multiply with; its `inv_chol` is not found."""
     return _SparseBasis(block, np.empty(0))
 
 
@@ -220,18 +289,18 @@ def dense_basis(columns: Floats) -> Basis:
     if not columns.size:
         return _DenseBasis(columns, np.eye(0), np.eye(0))
     lengths = _safe(np.linalg.norm(columns, axis=0))
-    from_sieve = root_of_rows(columns / lengths) / lengths[:, None]
+    from_sieve = inverse_cholesky_of_rows(columns / lengths) / lengths[:, None]
     return _DenseBasis(columns @ from_sieve, np.eye(from_sieve.shape[1]), from_sieve)
 
 
-def root_of_rows(rows: Floats) -> Floats:
+def inverse_cholesky_of_rows(rows: Floats) -> Floats:
     """Return R (P, rank) such that rows (N, P) @ R is orthonormal and spans as much."""
     _, lengths, directions = np.linalg.svd(np.linalg.qr(rows, mode="r"), full_matrices=False)
     kept = lengths > _SINGULAR_VALUE_TOLERANCE * lengths[0]
     return np.asarray(directions[kept].T / lengths[kept])
 
 
-def root_of_gram(gram: Floats) -> Floats:
+def inverse_cholesky_of_gram(gram: Floats) -> Floats:
     """Do the same from the cross-product (P, P) alone."""
     values, vectors = np.linalg.eigh(gram)
     kept = values > _EIGENVALUE_TOLERANCE * values[-1]

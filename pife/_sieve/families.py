@@ -12,7 +12,7 @@ from typing import Protocol
 
 import numpy as np
 
-from pife._sieve.blocks import Block
+from pife._sieve.basis import BasisColumns
 from pife._typing import Floats
 
 _CUBIC = 3
@@ -21,7 +21,7 @@ _CUBIC = 3
 class Family(Protocol):
     """Functions on [0, 1]."""
 
-    def __call__(self, u: Floats) -> Block:
+    def __call__(self, u: Floats) -> BasisColumns:
         """Evaluate every function at u (N,)."""
 
 
@@ -44,13 +44,13 @@ class Spline:
         # A knot repeated more often than the degree would let the spline jump.
         return cls(np.repeat(distinct, np.minimum(repeats, degree)), degree)
 
-    def __call__(self, u: Floats) -> Block:
+    def __call__(self, u: Floats) -> BasisColumns:
         from scipy.interpolate import BSpline
 
         order = self.degree + 1
         knots = np.concatenate([np.zeros(order), self.interior, np.ones(order)])
         matrix = BSpline.design_matrix(u, knots, self.degree, extrapolate=True)
-        return Block(
+        return BasisColumns(
             matrix.data.reshape(-1, order), matrix.indices.reshape(-1, order), len(knots) - order
         )
 
@@ -79,12 +79,12 @@ class Polynomial:
             columns[j] = raised / norms[j]
         return cls(centres, norms)
 
-    def __call__(self, u: Floats) -> Block:
+    def __call__(self, u: Floats) -> BasisColumns:
         columns = np.ones((len(self.norms), len(u)))
         for j in range(1, len(columns)):
             previous = self.norms[j - 1] * columns[j - 2] if j > 1 else 0
             columns[j] = ((u - self.centres[j]) * columns[j - 1] - previous) / self.norms[j]
-        return Block.dense(columns.T)
+        return BasisColumns.dense(columns.T)
 
 
 @dataclass(frozen=True)
@@ -98,9 +98,9 @@ class Fourier:
         """Take the first `size` functions."""
         return cls(size)
 
-    def __call__(self, u: Floats) -> Block:
+    def __call__(self, u: Floats) -> BasisColumns:
         waves = [(np.sin, np.cos)[j % 2](2 * np.pi * (j // 2) * u) for j in range(2, self.size)]
-        return Block.dense(np.column_stack([np.ones_like(u), u, *waves][: self.size]))
+        return BasisColumns.dense(np.column_stack([np.ones_like(u), u, *waves][: self.size]))
 
 
 @dataclass(frozen=True)
@@ -121,9 +121,9 @@ class Haar:
         above = above[(above > 0) & (above < len(values))]
         return cls((values[above - 1] + values[above]) / 2)
 
-    def __call__(self, u: Floats) -> Block:
+    def __call__(self, u: Floats) -> BasisColumns:
         piece = np.searchsorted(self.edges, u).astype(np.int32)[:, None]
-        return Block(np.ones(piece.shape), piece, len(self.edges) + 1)
+        return BasisColumns(np.ones(piece.shape), piece, len(self.edges) + 1)
 
 
 FAMILIES: dict[str, Callable[[Floats, int], Family]] = {

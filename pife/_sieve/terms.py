@@ -10,18 +10,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from pife._formula.environment import warn_outside_range
-from pife._formula.parse import Factor, Term, term_name
+from pife._formula.parse import Atom, Term, term_name
 from pife._formula.variables import Categorical, Numeric, Variable
 from pife._memory import require_memory
 from pife._options import MOST_COLUMNS, MOST_FUNCTIONS
-from pife._panel.recipe import Recipe
-from pife._sieve.basis import Basis, build_basis
-from pife._sieve.blocks import Block
+from pife._sample.specification import ModelSpec
+from pife._sieve.basis import Basis, BasisColumns, build_basis
 from pife._sieve.families import Family, build_family
 from pife._typing import Floats
 from pife.exceptions import DataError, OptionError
 
-Characteristics = Mapping[Factor, Variable]
+CharacteristicValues = Mapping[Atom, Variable]
 
 
 def default_size(n_entities: int) -> int:
@@ -39,20 +38,20 @@ def is_smooth(variable: Variable) -> bool:
 class _Smooth:
     """A characteristic expanded in a family, and held constant outside its range."""
 
-    factor: Factor
+    atom: Atom
     low: float
     high: float
     family: Family
 
     @classmethod
-    def build(cls, factor: Factor, z: Floats, basis: str, size: int) -> _Smooth:
+    def build(cls, atom: Atom, z: Floats, basis: str, size: int) -> _Smooth:
         low, high = float(z.min()), float(z.max())
-        return cls(factor, low, high, build_family(basis, (z - low) / (high - low), size))
+        return cls(atom, low, high, build_family(basis, (z - low) / (high - low), size))
 
-    def block(self, variable: Variable) -> Block:
+    def block(self, variable: Variable) -> BasisColumns:
         u = (variable.values[:, 0] - self.low) / (self.high - self.low)
         if ((u < -1e-12) | (u > 1 + 1e-12)).any():
-            warn_outside_range(self.factor.name, self.low, self.high)
+            warn_outside_range(self.atom.name, self.low, self.high)
         return self.family(np.clip(u, 0, 1))
 
 
@@ -60,14 +59,14 @@ class _Smooth:
 class _AsItIs:
     """Dummies for a category, or columns of numbers less `centre`."""
 
-    factor: Factor
+    atom: Atom
     centre: Floats | float
 
-    def block(self, variable: Variable) -> Block:
+    def block(self, variable: Variable) -> BasisColumns:
         if isinstance(variable, Categorical):
             codes = variable.values.astype(np.int32)[:, None]
-            return Block(np.ones(codes.shape), codes, variable.width)
-        return Block.dense(variable.values - self.centre)
+            return BasisColumns(np.ones(codes.shape), codes, variable.width)
+        return BasisColumns.dense(variable.values - self.centre)
 
 
 @dataclass(frozen=True)
@@ -81,7 +80,7 @@ class Sieve:
 
     @classmethod
     def build(
-        cls, terms: Sequence[Term], characteristics: Characteristics, basis: str, size: int
+        cls, terms: Sequence[Term], characteristics: CharacteristicValues, basis: str, size: int
     ) -> Sieve:
         """Place knots and ranges on the sample's entities."""
         smooth = {f for f, variable in characteristics.items() if is_smooth(variable)}
@@ -99,24 +98,24 @@ class Sieve:
         for term in kept:
             margin = _margin_size(size, len(smooth.intersection(term)))
             parts: list[_Smooth | _AsItIs] = []
-            for factor in term:
-                values = np.asarray(characteristics[factor].values, dtype=float)
-                if factor in smooth:
-                    parts.append(_Smooth.build(factor, values[:, 0], basis, margin))
+            for atom in term:
+                values = np.asarray(characteristics[atom].values, dtype=float)
+                if atom in smooth:
+                    parts.append(_Smooth.build(atom, values[:, 0], basis, margin))
                 else:
                     # Centring a large offset away is harmless only where the rest of
                     # the term is in the basis too.
-                    rest = set(term) - {factor}
-                    harmless = factor in numbers and (not rest or rest in map(set, terms))
-                    parts.append(_AsItIs(factor, values.mean(axis=0) if harmless else 0.0))
+                    rest = set(term) - {atom}
+                    harmless = atom in numbers and (not rest or rest in map(set, terms))
+                    parts.append(_AsItIs(atom, values.mean(axis=0) if harmless else 0.0))
             built.append(tuple(parts))
         return cls(basis, size, tuple(built), all(numbers.intersection(term) for term in kept))
 
     @classmethod
-    def on_sample(cls, recipe: Recipe, family: str, size: int) -> tuple[Sieve, Basis]:
+    def on_sample(cls, spec: ModelSpec, family: str, size: int) -> tuple[Sieve, Basis]:
         """Build a formula's sieve, and evaluate it at the sample's entities."""
-        sieve = cls.build(recipe.formula.loadings, recipe.characteristics, family, size)
-        return sieve, build_basis(sieve(recipe.characteristics))
+        sieve = cls.build(spec.formula.loadings, spec.characteristics, family, size)
+        return sieve, build_basis(sieve(spec.characteristics))
 
     @property
     def has_curves(self) -> bool:
@@ -127,16 +126,16 @@ class Sieve:
         """Return the sieve of period effects alone."""
         return Sieve(self.basis, size=1, terms=(), needs_constant=True)
 
-    def __call__(self, characteristics: Characteristics) -> Block:
+    def __call__(self, characteristics: CharacteristicValues) -> BasisColumns:
         """Evaluate the basis, one row per entity. Its columns may be collinear."""
         blocks = [
-            functools.reduce(Block.times, (p.block(characteristics[p.factor]) for p in parts))
+            functools.reduce(BasisColumns.times, (p.block(characteristics[p.atom]) for p in parts))
             for parts in self.terms
         ]
         if self.needs_constant:
             n_entities = len(next(iter(characteristics.values())).values)
-            blocks.append(Block.dense(np.ones((n_entities, 1))))
-        return Block.stack(blocks)
+            blocks.append(BasisColumns.dense(np.ones((n_entities, 1))))
+        return BasisColumns.stack(blocks)
 
 
 def _margin_size(size: int, n_smooth: int) -> int:
@@ -147,12 +146,12 @@ def _margin_size(size: int, n_smooth: int) -> int:
 
 
 def _require_room(
-    terms: Sequence[Term], characteristics: Characteristics, basis: str, size: int
+    terms: Sequence[Term], characteristics: CharacteristicValues, basis: str, size: int
 ) -> None:
     """Refuse a basis that is past a limit, before any of it is built."""
     widths, n_stored = {}, 0
     for term in terms:
-        variables = [characteristics[factor] for factor in term]
+        variables = [characteristics[atom] for atom in term]
         margin = _margin_size(size, sum(map(is_smooth, variables)))
         sizes = [_n_functions(v, margin) if is_smooth(v) else v.width for v in variables]
         widths[term_name(term)] = math.prod(sizes)
@@ -163,11 +162,11 @@ def _require_room(
     width, widest = sum(widths.values()), max(widths, key=widths.__getitem__)
     n_entities = len(next(iter(characteristics.values())).values)
     what = f"A basis with {widths[widest]:,} columns for {widest!r}, and {width:,} in all,"
-    mend = "Lower n_basis, use basis='bspline', or merge categories."
+    fix = "Lower n_basis, use basis='bspline', or merge categories."
     by_entity = 4 * width if 3 * n_stored >= width else 5 * n_stored
-    require_memory(6 * width**2 + n_entities * by_entity, what, mend)
+    require_memory(6 * width**2 + n_entities * by_entity, what, fix)
     if width > MOST_COLUMNS:
-        raise DataError(f"{what} is past the limit of {MOST_COLUMNS:,} columns. {mend}")
+        raise DataError(f"{what} is past the limit of {MOST_COLUMNS:,} columns. {fix}")
 
 
 def _n_functions(variable: Variable, size: int) -> int:

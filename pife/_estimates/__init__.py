@@ -1,1 +1,0 @@
-"""A fit's numbers under their labels: coefficients, tests, residuals and factors."""

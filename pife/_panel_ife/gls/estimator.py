@@ -1,0 +1,216 @@
+"""Turn a least-squares P-IFE fit into one by GLS. Shapes as in `paths`; T periods.
+
+Take the paths for GLS out of a least-squares fit. Shapes as in `paths`; T periods.
+
+Entities and periods that are fitted exactly say nothing of the coefficients or of Sigma, and are
+left out.
+
+See "GLS" in docs/formulas.md.
+"""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pife._absorb.entity_slopes import EntitySlopes
+from pife._absorb.projection import Projection
+from pife._absorb.small_regressions import orthonormal
+from pife._layout.grid import Grid
+from pife._panel_ife.estimator import InMemoryFit, Scored
+from pife._panel_ife.gls.checks import check_sample, doubt_of_outcome
+from pife._panel_ife.gls.paths import FromRows, quickest_to_refit, uses_sums
+from pife._panel_ife.gls.shrinkage import Sigma
+from pife._panel_ife.gls.unbalanced import Alike, UnbalancedPaths
+from pife._panel_ife.gls.variance_inflation import Refits, VarianceInflation, periods_per_entity
+from pife._regression.least_squares import combine, cross_products, least_squares
+from pife._regression.moments import Moments
+from pife._typing import Bools, Floats
+
+# Below this ratio of periods to entities, the widening is too small to be worth any refits.
+_FEW_PERIODS_PER_ENTITY = 0.05
+
+
+@dataclass(frozen=True)
+class GlsFit(InMemoryFit):
+    """A fit by GLS, whose `inv_chol` and `moments` are those of the `whitened` paths.
+
+    Those are scaled to have the plain residuals' sum of squares. The last of `rows` holds the
+    plain residuals, and `common` the effects that least squares gives at these coefficients.
+    """
+
+    start: InMemoryFit
+    paths: FromRows | UnbalancedPaths
+    sigma: Sigma
+    whitened: Scored
+
+    @property
+    def scored(self) -> Scored:
+        return self.whitened
+
+    @property
+    def explained_ss(self) -> float:
+        return self.start.explained_ss + self.start.resid_ss - self.resid_ss
+
+    @cached_property
+    def variance_inflation(self) -> VarianceInflation:
+        """What the estimated weights cost."""
+        if self.paths.rows.shape[2] == 1:
+            # One direction in time has no weights to estimate.
+            return VarianceInflation.uniform(1.0, len(self.params))
+        # An entity informs an entry of Sigma only if it shows both periods.
+        share = periods_per_entity(self.whitened.rows[-1]) / self.paths.share_shown**2
+        if share < _FEW_PERIODS_PER_ENTITY:
+            return VarianceInflation.uniform((1 - share) ** -3, len(self.params))
+        return self.refits().variance_inflation()
+
+    @cached_property
+    def doubt(self) -> str | None:
+        """What in the outcome may mislead GLS."""
+        return doubt_of_outcome(self.sample)
+
+    def refits(self) -> Refits:
+        """Prepare to leave out entities, which are numbered among the `has_residuals`."""
+        paths, turn = self.paths, np.linalg.solve(self.inv_chol, self.start.inv_chol)
+        whitened = self.whitened.rows[:, self.has_residuals]
+        if isinstance(paths, UnbalancedPaths):
+            return Refits(paths, self.sigma, paths.basis, whitened, turn)
+        basis = basis_rows(self.start)
+        return Refits(
+            quickest_to_refit(paths.rows, basis, paths.m), self.sigma, basis, whitened, turn
+        )
+
+
+def fit_gls(start: InMemoryFit, sigma: Sigma | None = None) -> GlsFit:
+    """Take the steps from least squares; or, for a test, one step under a given `sigma`."""
+    check_sample(start)
+    with _memory(start):
+        return _fit(start, sigma)
+
+
+def _memory(start: InMemoryFit) -> AbstractContextManager[None]:
+    """Reserve what the fit and its refits hold at most. Each gap costs a whole path."""
+    k, (n_entities, n_periods) = len(start.rows), start.sample.shape
+    n_gaps = n_entities * n_periods - start.nobs
+    sums = (k * n_periods) ** 2 if not n_gaps and uses_sums(k, n_entities, n_periods) else 0
+    memory = replace(start.sample.memory, fix="Use fewer periods, or method='ols'.")
+    return memory.reserve(
+        "GLS",
+        copies=k + 2,
+        grids=(8 if n_gaps else 4) * k,
+        floats=5 * n_gaps * n_periods
+        + 10 * n_periods**2
+        + 5 * n_entities * start.basis_rank
+        + sums,
+    )
+
+
+def _fit(start: InMemoryFit, sigma: Sigma | None) -> GlsFit:
+    paths = gather_paths(start)
+    sigma = sigma or paths.estimate().sigma
+    rows = sigma.whiten(paths.rows)
+    if isinstance(paths, UnbalancedPaths):
+        rows = paths.filler(sigma).residuals(rows)
+    shift, inv_chol = least_squares(rows, cross_products(rows))
+
+    plain = start.rows.copy()
+    plain[-1] = combine(plain, shift)
+    scale = np.linalg.norm(plain[-1]) / (np.linalg.norm(rows[-1]) or 1)
+    rows[-1] *= scale
+    params = start.params + start.inv_chol @ shift
+    whitened = as_balanced(start, rows, n_held=paths.rows.size + plain.size)
+    changes: dict[str, Any] = {
+        "params": params,
+        "inv_chol": start.inv_chol @ inv_chol / (scale or 1),
+        "moments": Moments.from_rows(whitened.projection.layout, whitened.rows, whitened.leverage),
+        "rows": plain,
+        "common": start.absorber.remove(combine(start.sample.data, params)),
+    }
+    kept = {field.name: getattr(start, field.name) for field in fields(start)}
+    return GlsFit(**kept | changes, start=start, paths=paths, sigma=sigma, whitened=whitened)
+
+
+def gather_paths(start: InMemoryFit) -> FromRows | UnbalancedPaths:
+    """Rotate the projected rows to the directions in time that the known series leave."""
+    layout, has_residuals, periods = start.absorber.layout, start.has_residuals, free_periods(start)
+    cells = np.ix_(has_residuals, periods)
+    whole = has_residuals.all() and periods.all()
+    observed_factors = orthonormal(start.absorber.effects.observed_factors[periods])
+    turn = rotation(observed_factors)
+    rows = np.empty((len(start.rows), int(has_residuals.sum()), turn.shape[1]))
+    for path, values in zip(rows, map(layout.dense, start.rows), strict=True):
+        np.matmul(values if whole else values[cells], turn, out=path)
+    if not layout.is_even and (gaps := layout.dense(layout.sqrt_weights)[cells] == 0).any():
+        return UnbalancedPaths(
+            rows, basis_rows(start), Alike.group(_free_gaps(gaps, observed_factors)), turn
+        )
+    return FromRows(rows, None, rows.shape[1] - _across(start, 1).rank)
+
+
+def free_periods(start: InMemoryFit) -> Bools:
+    """Find the periods in which the basis leaves a counted entity a residual."""
+    projection = start.absorber.projection
+    layout = projection.layout
+    return np.asarray(
+        layout.sum_by_period(projection.free & layout.of_entities(start.has_residuals)) > 0
+    )
+
+
+def rotation(observed_factors: Floats) -> Floats:
+    """Return orthonormal directions (T, p) in time that are orthogonal to the series (T, j)."""
+    return np.asarray(
+        np.linalg.qr(observed_factors, mode="complete")[0][:, observed_factors.shape[1] :]
+    )
+
+
+def basis_rows(start: InMemoryFit) -> Floats:
+    """Return the basis at the counted entities, orthonormal under their weights; (N, L)."""
+    across, has_residuals = _across(start, 1), start.has_residuals
+    inv_chol = across.periods.inv_chols[0]
+    rows = across.basis.take(has_residuals).times(inv_chol[:, inv_chol.any(axis=0)])
+    # The ridge in `filling` needs columns that are orthonormal to the last digit.
+    return np.asarray(np.linalg.qr(rows * across.layout.sqrt_weights[has_residuals])[0])
+
+
+def as_balanced(start: InMemoryFit, rows: Floats, n_held: int) -> Scored:
+    """Take whitened paths as a balanced panel, in which an entity has its rows' mean leverage."""
+    layout, leverage = start.absorber.layout, start.absorber.leverage
+    if not layout.is_even:
+        periods = layout.of_periods(free_periods(start)) & layout.observed
+        sums, counts = layout.sum_by_entity(leverage * periods), layout.sum_by_entity(periods)
+        leverage = (sums / np.maximum(counts, 1))[:, None]
+    if not start.has_residuals.all():
+        every = np.zeros((len(rows), layout.n_entities, rows.shape[2]))
+        every[:, start.has_residuals] = rows
+        rows = every
+    return Scored(rows, _across(start, rows.shape[2]), leverage, n_held + rows.size)
+
+
+def _across(start: InMemoryFit, n_periods: int) -> Projection:
+    """Return the projection that every period would have if there were no gaps."""
+    projection = start.absorber.projection
+    weights = projection.layout.entity_weights * start.has_residuals
+    grid = Grid.of(np.sqrt(weights)[:, None], n_periods)
+    if projection.layout.is_even and start.has_residuals.all():
+        return Projection.on(projection.basis, grid, projection.periods)
+    return Projection.build(projection.basis, grid)
+
+
+def _free_gaps(gaps: Bools, observed_factors: Floats) -> Bools:
+    """Unmark those of the gaps (N, T) that an entity's own slopes would fill exactly.
+
+    That happens where the `observed_factors` (T, j) lose rank over the periods that the entity has.
+    """
+    from scipy.linalg import qr
+
+    ranks = EntitySlopes.build(Grid.of(1.0 - gaps, len(observed_factors)), observed_factors).ranks
+    for entity in np.flatnonzero(ranks < observed_factors.shape[1]):
+        unseen = np.linalg.svd(observed_factors[~gaps[entity]])[2][ranks[entity] :]
+        periods = np.flatnonzero(gaps[entity])
+        pivots = qr(unseen @ observed_factors[periods].T, pivoting=True)[2]
+        gaps[entity, periods[pivots[: len(unseen)]]] = False
+    return gaps

@@ -1,0 +1,182 @@
+"""Find regressors that the model's effects absorb, or that others explain."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pife._formula.coding import Column
+from pife._formula.parse import Formula
+from pife._layout.base import Layout
+from pife._messages import count, listing, warn
+from pife._typing import Floats
+from pife.exceptions import AbsorbedWarning, IdentificationError, SpecificationWarning
+
+# Shares of a sum of squares below which nothing real is left: the first is relative
+# to the centred regressor, the second, for rounding in a large offset, to the raw one.
+_LEFT_OF_CENTRED = 1e-12
+_LEFT_OF_RAW = 1e-27
+# A share of the whole spread that single precision could leave, even after more arithmetic.
+_DOUBTFUL_SHARE = 1e-11
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """Each column's sum of squares: as given, about its mean, and about its effects' means.
+
+    `rounding` is the part that may come from numbers stored in single precision.
+    """
+
+    raw: Floats
+    spread: Floats
+    centred: Floats
+    rounding: Floats
+
+    @classmethod
+    def of(cls, layout: Layout, data: Floats, centred: Floats, rounding: Floats) -> Sizes:
+        """Measure variables (k, ...)."""
+        weights = layout.squares
+        if layout.is_even:
+            raw = np.array(
+                [layout.sum_by_entity(values, values) @ weights[:, 0] for values in data]
+            )
+        else:
+            raw = np.array([np.vdot(v, v) for v in map(layout.scaled_again, data)])
+        spread = raw - layout.sum_by_period(weights).sum() * layout.grand_means(data) ** 2
+        return cls(raw, spread, centred, rounding)
+
+    @property
+    def noise(self) -> Floats:
+        """The sum of squares that could be rounding alone."""
+        floors = [_LEFT_OF_CENTRED * self.centred, _LEFT_OF_RAW * self.raw, self.rounding]
+        return np.asarray(np.max(floors, axis=0))
+
+
+def sums_of_squares(rows: Floats) -> Floats:
+    """Sum the squares in each of rows (k, N, T)."""
+    return np.array([grid.ravel() @ grid.ravel() for grid in rows])
+
+
+def describe_effects(formula: Formula, *others: str) -> str:
+    """Name a model's known part for a message, with any `others` of its controls."""
+    parts = []
+    if formula.loadings:
+        parts.append("the basis (period effects, and functions of what is in loadings(~ ...))")
+    elif formula.time_effects:
+        parts.append("the time effects")
+    if formula.has_entity_level:
+        parts.append(
+            "the entity effects and trends" if formula.entity_trends else "the entity effects"
+        )
+    if formula.observed_factors:
+        parts.append("the entities' slopes on what is in factors(~ ...)")
+    return " and ".join([*parts, *others])
+
+
+def identified_regressors(
+    gram: Floats, sizes: Sizes, columns: Sequence[Column], absorber: str, *, drop: bool
+) -> list[int]:
+    """Return the regressors to keep; refuse the others, or with `drop` warn of them.
+
+    `gram` holds the cross-products of the regressors, and last the dependent variable,
+    after the `absorber` is removed. Of collinear regressors the later one goes, unless
+    their term has a column for the base level that the formula names.
+    """
+    kept: list[int] = []
+    faults: list[str] = []
+    # Many columns are often absorbed alike, so they share one clause.
+    absorbed: dict[str, list[str]] = {}
+    noise, left = sizes.noise, gram.copy()
+    # Row j holds the combination of columns that is left of column j.
+    combination = np.eye(len(gram))
+    order = _with_bases_last(columns)
+    for position, j in enumerate(order):
+        name = columns[j].name
+        if gram[j, j] <= noise[j]:
+            single = (
+                gram[j, j] > _LEFT_OF_CENTRED * sizes.centred[j] and sizes.rounding[j] == noise[j]
+            )
+            rest = ", but for the rounding of single precision" if single else ""
+            absorbed.setdefault(f"{absorber}{rest}", []).append(name)
+        elif left[j, j] <= combination[j] ** 2 @ noise:
+            shares = combination[j] ** 2 * np.diag(gram) / gram[j, j]
+            others = [columns[k] for k in kept if shares[k] > 1e-8]
+            faults.append(_describe_collinear(columns[j], others, absorber))
+        else:
+            kept.append(j)
+            if gram[j, j] < _DOUBTFUL_SHARE * sizes.spread[j]:
+                warn(
+                    f"Almost nothing of {name!r} is left by {absorber}. If it was ever stored in "
+                    "single precision, that is rounding, and its coefficient means nothing.",
+                    SpecificationWarning,
+                )
+            later = order[position + 1 :]
+            slopes = left[later, j] / left[j, j]
+            combination[later] -= np.outer(slopes, combination[j])
+            left[later] -= np.outer(slopes, left[j])
+    faults[:0] = [
+        f"{listing(names)} {'are' if names[1:] else 'is'} absorbed by {cause}"
+        for cause, names in absorbed.items()
+    ]
+    lost = [column for j, column in enumerate(columns) if j not in kept]
+    described = "; ".join(faults[:5]) + (f"; and {len(faults) - 5} more" if faults[5:] else "")
+    if not kept:
+        raise IdentificationError(
+            f"No regressor is left: {described}. Use regressors that vary over both "
+            "entities and periods."
+        )
+    if faults and not drop:
+        hint = _hint(lost, [columns[j] for j in kept])
+        raise IdentificationError(
+            f"Cannot estimate every coefficient: {described}. Remove "
+            f"{'them' if lost[1:] else 'it'}, or pass drop_absorbed=True.{hint}"
+        )
+    if faults:
+        warn(f"Dropped {count(len(lost), 'regressor')}: {described}.", AbsorbedWarning)
+    if gram[-1, -1] <= noise[-1]:
+        raise IdentificationError(
+            f"The dependent variable is absorbed by {absorber}, so nothing is left to "
+            "explain. Use one that varies over both entities and periods."
+        )
+    return sorted(kept)
+
+
+def _hint(lost: Sequence[Column], kept: Sequence[Column]) -> str:
+    """Guess from the lost columns what the user meant."""
+    if any(column.event for column in lost) and not any(column.event for column in kept):
+        return (
+            " An event study needs entities that are treated at different times, or never, "
+            "within each group that has period effects of its own."
+        )
+    if any(column.event for column in lost):
+        return (
+            " An event study with no entity that is never treated, or with entity trends, "
+            "needs a second reference or a window, as in event(first, reference=[-5, -1]). "
+            "By cohort, it needs entities that are never treated."
+        )
+    by_level = any(
+        len(column.pieces) > 1 and column.name.endswith(("]:year", "]:time", "]:t"))
+        for column in lost
+    )
+    return " For a trend in each entity, write EntityTrends." if by_level else ""
+
+
+def _with_bases_last(columns: Sequence[Column]) -> list[int]:
+    """Order the columns as the formula does, but with a named base level last in its term."""
+    order: list[int] = []
+    for _, term in itertools.groupby(range(len(columns)), key=lambda j: columns[j].atoms):
+        order += sorted(term, key=lambda j: columns[j].is_base)
+    return order
+
+
+def _describe_collinear(column: Column, others: Sequence[Column], absorber: str) -> str:
+    text = f"{column.name!r} is collinear with {listing(c.name for c in others)} and {absorber}"
+    same_term = any(other.atoms == column.atoms for other in others)
+    if same_term and column.has_base and not column.is_base:
+        return f"{text}, so that without it the term has a second base level"
+    if "**" in column.name:
+        return f"{text} (for a power of the year, subtract a base year first)"
+    return text

@@ -1,0 +1,91 @@
+"""Warn about periods and entities that an estimator fits almost exactly, or rests on."""
+
+import numpy as np
+import pandas as pd
+
+from pife._absorb.projection import HIGH_LEVERAGE
+from pife._messages import listing, show, warn
+from pife._regression.least_squares import Regression
+from pife._regression.moments import Moments
+from pife._sample.specification import ModelSpec
+from pife._typing import Ints
+from pife.exceptions import LeverageWarning
+
+# With normal errors, an entity with this little of a regressor has so much of its coefficient's
+# variance in under one fit in a thousand.
+_LITTLE_OF_REGRESSOR, _MUCH_OF_VARIANCE = 0.05, 2 / 3
+_FEWEST_ENTITIES = 30
+
+
+def warn_thin_periods(periods: pd.Index, n_entities: Ints, rank: int) -> None:
+    """Name the periods that have no more entities than the basis has columns."""
+    thin = n_entities <= rank
+    if thin.any():
+        warn(
+            f"Too few entities for a basis of rank {rank} in period {listing(periods[thin])}, "
+            "so the basis may absorb all of those rows. Lower n_basis, or merge categories, to "
+            "use them.",
+            LeverageWarning,
+        )
+
+
+def warn_high_leverage(has_high_leverage: pd.Index) -> None:
+    """Name the entities whose leverage in the basis is near one."""
+    if len(has_high_leverage):
+        warn(
+            f"Leverage in the basis is near one for entity {listing(has_high_leverage)}: in some or "
+            "all periods the basis fits its row almost exactly, so that row says little about the "
+            "coefficients. Lower n_basis, transform a skewed characteristic, or merge rare "
+            "categories.",
+            LeverageWarning,
+        )
+
+
+def warn_singletons(singletons: pd.Index, n_parameters: int, what: str) -> None:
+    """Name the entities or periods, as `what` says, with no more rows than own parameters."""
+    # One row under one effect is common, and is absorbed in any fixed-effects model.
+    if len(singletons) and n_parameters > 1:
+        warn(
+            f"Too few rows for {what} {listing(singletons)}: each {what} has {n_parameters} "
+            "parameters of its own, so those rows are fitted exactly and say nothing about "
+            "the coefficients.",
+            LeverageWarning,
+        )
+
+
+def warn_dominant(entities: pd.Index, moments: Moments) -> None:
+    """Name the entities whose leverage in the regressors is near one."""
+    dominant = entities[moments.regressor_leverage(HIGH_LEVERAGE) > HIGH_LEVERAGE]
+    if len(dominant):
+        warn(
+            f"Leverage in the regressors is near one for entity {listing(dominant)}: a "
+            "coefficient rests on one entity alone, so its clustered, jackknife or bootstrap "
+            "standard error cannot be trusted. Look for an outlier, or for a regressor that "
+            "varies only there.",
+            LeverageWarning,
+        )
+
+
+def warn_outlying(spec: ModelSpec, fit: Regression) -> None:
+    """Name an entity whose residuals are so large that it rules a coefficient's variance."""
+    if fit.has_residuals.sum() < _FEWEST_ENTITIES or fit.is_perfect:
+        return
+    squares = (fit.moments.scores(0) @ fit.inv_chol.T) ** 2
+    totals = squares.sum(axis=0)
+    ruled = np.flatnonzero(squares.max(axis=0) > _MUCH_OF_VARIANCE * totals)
+    if not len(ruled):
+        return
+    directions = fit.inv_chol[ruled] / np.linalg.norm(fit.inv_chol[ruled], axis=1, keepdims=True)
+    of_regressor = fit.moments.gather(lambda stack: stack.squares(directions)[:, 0])
+    for shares, j in zip(of_regressor.T, ruled, strict=True):
+        entity = int(squares[:, j].argmax())
+        # Where a few entities hold all of a regressor, the others' small shares are no yardstick.
+        if shares[entity] < _LITTLE_OF_REGRESSOR and shares @ shares < 2 * _LITTLE_OF_REGRESSOR:
+            warn(
+                f"Entity {show(spec.entities[entity])} is an outlier that gives "
+                f"{squares[entity, j] / totals[j]:.0%} of the variance of "
+                f"{show(spec.columns[j].name)}. Look at its rows, and see whether the estimate "
+                "holds without them.",
+                LeverageWarning,
+            )
+            return

@@ -1,0 +1,76 @@
+"""Figures of coefficients: side by side, and over bootstrap draws."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from pife._inference.bootstrap import Symmetric
+from pife._options import flag
+from pife._report.plots.canvas import (
+    GREY,
+    axes,
+    legend_above,
+    literal,
+    markers,
+    offsets,
+    panels,
+    percent,
+)
+from pife._results.estimates import Estimates
+from pife.exceptions import OptionError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_coefficients(ax: Any, table: pd.DataFrame, alpha: float, *, in_panels: bool) -> Any:
+    """Plot tidy rows that are indexed by model and variable; return the axes, or an array."""
+    models, variables = (table.index.unique(level) for level in (0, 1))
+    height = 0.2 + 0.13 * len(models)
+    if flag("panels", in_panels):
+        grid, groups = panels(ax, len(variables), 1, 0.35 + height), [[v] for v in variables]
+    else:
+        grid, groups = [axes(ax, 1.3 + len(variables) * height)], [list(variables)]
+    for one, group in zip(grid, groups, strict=True):
+        handles = _draw_coefficients(one, table, models, pd.Index(group))
+    grid[-1].set_xlabel(f"Estimate and {percent(alpha)} interval")
+    if len(models) > 1:
+        legend_above(grid[0], handles, list(models))
+    return grid if in_panels else grid[0]
+
+
+def _draw_coefficients(
+    ax: Axes, table: pd.DataFrame, models: pd.Index, variables: pd.Index
+) -> list[Any]:
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    handles, shown = [], table[table.index.isin(variables, level=1)]
+    for model, offset, marker in zip(models, offsets(len(models)), markers(), strict=False):
+        rows = shown[shown.index.get_level_values(0) == model]
+        heights = variables.get_indexer(rows.index.get_level_values(1)) + offset
+        (points,) = ax.plot(rows["estimate"].to_numpy(), heights, marker, markersize=5)
+        ax.hlines(heights, rows["lower"], rows["upper"], color=points.get_color())
+        handles.append(points)
+    ax.set_yticks(range(len(variables)), [literal(name) for name in variables])
+    ax.set_ylim(len(variables) - 0.5, -0.5)
+    return handles
+
+
+def plot_bootstrap(ax: Axes | None, results: Estimates, variable: str, alpha: float) -> Axes:
+    """Plot one coefficient's draws, its estimate and the fit's interval."""
+    inference = results._inference
+    if not isinstance(inference, Symmetric):
+        raise OptionError("This fit has no draws to plot. Use fit(cov_type='bootstrap').")
+    position, intervals = results._sample.names.index(variable), results.conf_int(alpha)
+    ax, estimate = axes(ax), results._params[position]
+    draws = estimate + inference.deviations[:, position]
+    bars: Any = ax.hist(draws, min(50, round(len(draws) ** 0.5)), color="C0", alpha=0.55)[2]
+    line = ax.axvline(estimate, color="black")
+    limits = [
+        ax.axvline(end, color="black", linestyle="--") for end in intervals.to_numpy()[position]
+    ]
+    ax.set(xlabel=f"Coefficient of {literal(variable)}", ylabel="Draws")
+    names = [f"{len(draws):,} draws", "Estimate", f"{percent(alpha)} {inference.reference}"]
+    legend_above(ax, [bars[0], line, limits[0]], names)
+    return ax

@@ -1,0 +1,59 @@
+"""Figures of the factors: over time, and by the size of their eigenvalues."""
+
+from __future__ import annotations
+
+import itertools
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pife._report.plots.canvas import GREY, axes, legend_above, literal, whole_ticks
+from pife._results.factors import Factors
+from pife.exceptions import OptionError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_EIGENVALUES = 15
+_MOST_TEXT_TICKS = 8
+
+
+def plot_factors(ax: Axes | None, factors: Factors) -> Axes:
+    """Plot each factor over the periods."""
+    if not factors.n_factors:
+        raise OptionError("This fit has no factors to plot. Refit with n_factors=1 or more.")
+    ax, table = axes(ax), factors.factors
+    times, lines = _time_axis(ax, table.index), itertools.cycle(["-", "--", ":", "-."])
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    handles = [ax.plot(times, table[name].to_numpy(), next(lines))[0] for name in table]
+    ax.set(xlabel=literal(table.index.name or "Period"), ylabel="Factor (mean square of one)")
+    legend_above(ax, handles, list(table.columns))
+    return ax
+
+
+def plot_scree(ax: Axes | None, factors: Factors) -> Axes:
+    """Plot the leading eigenvalues on a log scale, with those in use filled in."""
+    ax, k = axes(ax), factors.n_factors
+    values = factors.eigenvalues.iloc[: max(_MOST_EIGENVALUES, k + 1)]
+    numbers, sizes = values.index.to_numpy(), values.to_numpy()
+    ax.plot(numbers, sizes, color=GREY, linewidth=0.8)
+    (used,) = ax.plot(numbers[:k], sizes[:k], "o", color="C0")
+    (unused,) = ax.plot(numbers[k:], sizes[k:], "o", color="C0", markerfacecolor="white")
+    ax.set(xlabel="Principal component", ylabel="Eigenvalue (log scale)", yscale="log")
+    whole_ticks(ax)
+    legend_above(ax, [used, unused], [f"Factors (K = {k})", "Other components"])
+    return ax
+
+
+def _time_axis(ax: Axes, periods: pd.Index) -> Any:
+    """Return the periods' positions; text labels stand at 0, 1, 2, ..."""
+    if isinstance(periods, pd.PeriodIndex):
+        periods = periods.to_timestamp()
+    if periods.dtype.kind in "iuf" and not (np.asarray(periods, dtype=float) % 1).any():
+        whole_ticks(ax)
+    if periods.dtype.kind in "iufM":
+        return periods.to_numpy()
+    step = -(-len(periods) // _MOST_TEXT_TICKS)
+    ax.set_xticks(range(0, len(periods), step), [literal(label) for label in periods[::step]])
+    return np.arange(len(periods))

@@ -1,0 +1,129 @@
+"""Choose the rows of the sample, and lay them out."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pife._data.frames import floats_copied
+from pife._data.index import PanelIndex
+from pife._formula.evaluate import evaluate
+from pife._formula.rows import Rows
+from pife._formula.values import Cause, Missing, any_missing, pooled
+from pife._layout.base import Layout
+from pife._layout.choose import fills_a_grid, lay_out
+from pife._layout.grid import Grid
+from pife._messages import collected_warnings
+from pife._sample.dropped_rows import count_rows, report_dropped, report_notes
+from pife._sample.memory_estimate import MemoryEstimate
+from pife._sample.observed_factors import ObservedFactors
+from pife._sample.rounding import rounding_squares
+from pife._sample.sample import Panel
+from pife._sample.source import Source
+from pife._sample.specification import (
+    Characteristics,
+    Variables,
+    advice_on_memory,
+    checked_variables,
+    make_spec,
+)
+from pife._typing import Bools, Floats, Ints
+
+
+def build_panel(source: Source) -> Panel:
+    """Evaluate the formula and return the sample, warning once about dropped rows."""
+    formula, every_row = source.formula, source.table.index
+    given = Rows(source.table, source.namespace)
+    variables, missing = evaluate_rows(source, given)
+    characteristics = Characteristics.evaluate(formula, given)
+    observed_factors = ObservedFactors.evaluate(formula, given)
+    missing = pooled(
+        [
+            missing,
+            {cause: where[every_row.entity] for cause, where in characteristics.missing.items()},
+            {cause: where[every_row.time] for cause, where in observed_factors.missing.items()},
+        ]
+    )
+    rows = ~any_missing(missing, len(every_row))
+    report_notes(given.notes)
+    report_dropped(count_rows(missing), int(rows.sum()), len(rows))
+
+    index, entities, periods = every_row.subset(rows)
+    variables = checked_variables(_in_sample(source, given, variables, rows), index.describe)
+    spec = make_spec(
+        variables,
+        characteristics,
+        entities,
+        index.calendar,
+        observed_factors.of(periods, index.calendar),
+    )
+    weights = None if source.weights is None else source.weights[rows]
+    weights = None if weights is None else weights / weights.mean()
+    layout, positions = _lay_out(index, weights)
+    n_columns, fix = advice_on_memory(formula, variables)
+    as_given = rows.all() and isinstance(positions, slice) and weights is None
+    memory = MemoryEstimate(
+        layout=layout,
+        n_columns=n_columns,
+        copied_rows=0 if as_given else len(index),
+        copied_floats=floats_copied(source.table.frame),
+        fix=fix,
+    )
+    memory.require("A design")
+    data = np.zeros((len(spec.columns) + 1, *layout.shape))
+    lines = data.reshape(len(data), -1)
+    for line, column in zip(lines, spec.columns, strict=False):
+        line[positions] = column.values(variables)
+    lines[-1, positions] = variables[formula.dependent].values[:, 0]
+
+    rounding: Floats = np.zeros(len(data))
+    if given.notes.single_precision:
+        with collected_warnings():
+            rounding = rounding_squares(
+                source, spec.columns, variables, rows, 1.0 if weights is None else weights
+            )
+    return Panel(
+        spec=spec,
+        nobs=len(index),
+        n_dropped=len(rows) - len(index),
+        weighted=weights is not None,
+        data=data,
+        layout=layout,
+        positions=positions,
+        index=index,
+        frame=source.table.frame,
+        rows=rows,
+        rounding=rounding,
+        memory=memory,
+    )
+
+
+def evaluate_rows(source: Source, rows: Rows) -> tuple[Variables, Missing]:
+    """Return the dependent variable and the regressors' factors, and the rows to drop."""
+    formula = source.formula
+    variables, missing = evaluate(formula.regression_atoms, rows)
+    beside = Missing()
+    if source.weights is not None:
+        beside[Cause("weights")] = np.isnan(source.weights)
+        beside[Cause("weights of zero")] = source.weights == 0
+    if source.clusters is not None:
+        beside[Cause("clusters")] = source.clusters.isna().to_numpy()
+    return variables, pooled([missing, beside, source.unusable])
+
+
+def _in_sample(source: Source, given: Rows, variables: Variables, rows: Bools) -> Variables:
+    if rows.all():
+        return variables
+    if given.learned.transforms:
+        # center() and its kind must learn from the sample, which is only now known.
+        with collected_warnings():
+            variables, _ = evaluate_rows(source, replace(given, sample=rows))
+    return {atom: variable.take(rows) for atom, variable in variables.items()}
+
+
+def _lay_out(index: PanelIndex, weights: Floats | None) -> tuple[Layout, slice | Ints]:
+    sqrt_weights = None if weights is None else np.sqrt(weights)
+    if not (index.fills_grid_in_order and fills_a_grid(len(index), index.shape)):
+        return lay_out(index.entity, index.time, index.shape, sqrt_weights)
+    n_entities, n_periods = index.shape
+    grid = np.ones((n_entities, 1)) if sqrt_weights is None else sqrt_weights.reshape(index.shape)
+    return Grid.of(grid, n_periods), slice(None)

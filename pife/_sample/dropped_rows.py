@@ -1,0 +1,72 @@
+"""Tell the user which rows a sample leaves out, and why."""
+
+from collections.abc import Mapping
+
+from pife._data.periods import CONSECUTIVE
+from pife._formula.environment import Notes
+from pife._formula.values import Cause, Missing
+from pife._messages import count, listing, warn
+from pife.exceptions import DataError, MissingValueWarning, SpecificationWarning
+
+_UNDEFINED = "such as the log or root of a negative number, 0 / 0, or a label that a map lacks"
+
+
+def count_rows(missing: Missing) -> dict[Cause, int]:
+    """Count the rows that each cause removes."""
+    return {cause: int(where.sum()) for cause, where in missing.items()}
+
+
+def report_dropped(by_cause: Mapping[Cause, int], n_kept: int, n_given: int) -> None:
+    """Warn about dropped rows, or refuse if none is left."""
+    if n_kept == n_given:
+        return
+    faults = []
+    if missing := _ranked(by_cause, "missing"):
+        faults.append(f"missing values ({missing})")
+    if undefined := _ranked(by_cause, "undefined"):
+        faults.append(f"undefined values ({undefined}), {_UNDEFINED}")
+    described = " or ".join(faults)
+    if n_kept == 0:
+        raise DataError(
+            f"No rows are left: all {n_given:,} have {described}. Fill in, change or leave out "
+            "the terms that lose the most."
+        )
+    warn(f"Dropped {n_given - n_kept:,} of {n_given:,} rows with {described}.", MissingValueWarning)
+
+
+def report_notes(notes: Notes) -> None:
+    """Warn of whole periods that a lag loses, of doubtful events, and of values passed over."""
+    for lost, functions, side in [
+        (notes.periods_after_gaps, "lag() or diff()", "an earlier"),
+        (notes.periods_before_gaps, "lead()", "a later"),
+    ]:
+        if periods := list(dict.fromkeys(lost)):
+            warn(
+                f"{functions} is missing in all of period {listing(periods, most=10)}, as the "
+                f"calendar has {side} period that the data lack. {CONSECUTIVE}",
+                MissingValueWarning,
+            )
+    if periods := list(dict.fromkeys(notes.gaps_in_event_time)):
+        warn(
+            f"event() counts periods that the data lack, before {listing(periods, most=10)}. "
+            f"{CONSECUTIVE}",
+            SpecificationWarning,
+        )
+    for term, events in notes.doubtful_events.items():
+        warn(
+            f"{term!r} takes {listing(sorted(events), most=10)} as real times of treatment, at or "
+            "beyond the ends of the data. If one is a code for 'never', make it missing, as with "
+            "first.mask(first == code).",
+            SpecificationWarning,
+        )
+    for name, number in notes.left_out_of_summaries.items():
+        warn(
+            f"entity_mean() or initial() passes over {count(number, 'row')} in which {name} has "
+            f"undefined values, {_UNDEFINED}.",
+            MissingValueWarning,
+        )
+
+
+def _ranked(by_cause: Mapping[Cause, int], kind: str) -> str:
+    ranked = sorted(by_cause.items(), key=lambda pair: (-pair[1], pair[0]))
+    return ", ".join(f"{c.name}: {number:,}" for c, number in ranked if number and c.kind == kind)

@@ -1,0 +1,171 @@
+"""Make a fitted model's regressors and characteristics from new data."""
+
+import ast
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from pife._data.alignment import with_characteristics
+from pife._data.frames import to_pandas
+from pife._data.index import PanelIndex
+from pife._data.labels import positions_among
+from pife._data.table import Table, read_table
+from pife._formula.evaluate import evaluate
+from pife._formula.functions import ENTITY_FUNCTIONS
+from pife._formula.parse import Atom, syntax_tree
+from pife._formula.rows import Rows, UnknownNameError
+from pife._formula.values import any_missing
+from pife._formula.variables import conform
+from pife._messages import count, listing, show, warn
+from pife._sample.specification import ModelSpec, Variables, refuse_infinite
+from pife._typing import Bools, Floats, FrameLike, Ints
+from pife.exceptions import DataError, MissingValueWarning
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """Rows to predict.
+
+    `entities` (one per entity of the table) and `time` (one per row) are positions
+    in the fit, with -1 for none. `complete` rows have every regressor.
+    """
+
+    table: Table
+    regressors: Floats  # (Q, rows)
+    entities: Ints
+    time: Ints
+    complete: Bools
+
+    def fitted_entities(self) -> Ints:
+        """Return each row's entity in the fit, for a model that cannot predict a new one."""
+        index = self.table.index
+        entity = self.entities[index.entity]
+        unknown = index.entities[np.unique(index.entity[self.complete & (entity < 0)])]
+        if len(unknown):
+            raise DataError(
+                f"Cannot predict the new entity {listing(unknown)}: its loadings are unknown. "
+                "Leave those rows out, or use PanelIFE, which predicts them from characteristics."
+            )
+        return entity
+
+    def to_series(self, values: Floats) -> pd.Series:
+        """Label predictions, and warn about the rows that have none."""
+        predicted = pd.Series(values, self.table.index.labels(), name="predictions")
+        predicted = predicted.where(self.complete)
+        undefined = np.flatnonzero(predicted.isna())
+        if len(undefined):
+            warn(
+                f"No prediction for {count(len(undefined), 'row')}, such as "
+                f"{self.table.index.describe(undefined[0])}: a value is missing there, or "
+                "the fit does not determine that entity in that period.",
+                MissingValueWarning,
+            )
+        return predicted
+
+
+def read_new_rows(spec: ModelSpec, data: FrameLike, characteristics: FrameLike = None) -> NewRows:
+    """Evaluate the regressors on `data`, whose periods must be those of the fit."""
+    table = _read(spec, data)
+    if characteristics is not None:
+        table = with_characteristics(table, characteristics, "characteristics")
+    variables, missing = evaluate(spec.templates, _as_fitted(spec, table))
+    index = table.index
+    complete = ~any_missing(missing, len(index))
+    time = positions_among(spec.periods, index.periods, "the fit")[index.time]
+    unknown = index.periods[np.unique(index.time[complete & (time < 0)])]
+    if len(unknown):
+        raise DataError(
+            f"Cannot predict period {listing(unknown)}: each period has factors of its own, "
+            "and only those of the fitted periods are estimated. Leave those rows out."
+        )
+    rows = np.flatnonzero(complete)
+    variables = {f: conform(v.take(rows), spec.templates[f]) for f, v in variables.items()}
+    refuse_infinite(variables.values(), lambda row: index.describe(rows[row]))
+    regressors = np.zeros((len(spec.columns), len(index)))
+    regressors[:, rows] = [column.values(variables) for column in spec.columns]
+    entities = positions_among(spec.entities, index.entities, "the fit")
+    return NewRows(table, regressors, entities, time, complete)
+
+
+def new_characteristics(spec: ModelSpec, table: Table, known: Ints) -> tuple[Variables, Bools]:
+    """Return the characteristics of `table`'s entities, and which entities have them all.
+
+    An entity of the fit (`known` >= 0) keeps its fitted value unless `table` gives
+    another, and always keeps its ``entity_mean`` and ``initial``.
+    """
+    entities = replace(_as_fitted(spec, table), per_entity=True)
+    variables, complete = Variables(), np.ones(len(known), dtype=bool)
+    for atom, fitted in spec.characteristics.items():
+        variable, given = fitted.take(known), np.zeros(len(known), dtype=bool)
+        try:
+            new, causes = evaluate([atom], entities)
+        except UnknownNameError as error:
+            if (known < 0).any():
+                raise DataError(
+                    f"New entities ({listing(table.index.entities[known < 0])}) need the "
+                    f"characteristic {atom.name!r}. {error}"
+                ) from None
+        else:
+            given = ~any_missing(causes, len(known))
+            if _summarises_periods(atom):
+                given &= known < 0
+            variable.values[given] = conform(new[atom].take(given), fitted).values
+        variables[atom] = variable
+        complete &= given | (known >= 0)
+    refuse_infinite(variables.values(), lambda row: f"entity {show(table.index.entities[row])}")
+    return variables, complete
+
+
+def characteristics_at(spec: ModelSpec, points: FrameLike) -> tuple[Variables, Bools, pd.Index]:
+    """Evaluate the characteristics at `points`, one row each, with no panel around them.
+
+    A column named like a whole term, such as "entity_mean(x)", gives that term's values.
+    """
+    frame = _frame_of(points) if isinstance(points, dict) else to_pandas(points, "points")
+    size = len(frame)
+    index = PanelIndex.cross_section(np.arange(size), pd.RangeIndex(size))
+    terms = {
+        atom: Atom(f"Q({atom.name!r})", atom.name) if atom.name in frame else atom
+        for atom in spec.characteristics
+    }
+    renamed = {terms[atom]: variable for atom, variable in spec.characteristics.items()}
+    # The points' numbers must not be taken for entities of the fit.
+    nobody = PanelIndex.cross_section(np.arange(0), pd.RangeIndex(0))
+    variables, complete = new_characteristics(
+        replace(spec, characteristics=renamed, given=nobody),
+        Table(frame, index),
+        np.full(size, -1),
+    )
+    return {atom: variables[term] for atom, term in terms.items()}, complete, frame.index
+
+
+def _frame_of(points: dict[str, FrameLike]) -> pd.DataFrame:
+    try:
+        return pd.DataFrame(points)
+    except ValueError as error:
+        raise DataError(
+            f"The points are not a table ({error}). Give lists of the same length."
+        ) from None
+
+
+def _as_fitted(spec: ModelSpec, table: Table) -> Rows:
+    return Rows(table, spec.namespace, spec.learned, fitted=spec.given)
+
+
+def _read(spec: ModelSpec, data: FrameLike) -> Table:
+    frame = to_pandas(data, "data")
+    names = [spec.entities.name, spec.periods.name]
+    available = [*frame.columns, *frame.index.names]
+    named = all(name is not None and name in available for name in names)
+    table = read_table(frame, *names) if named else read_table(frame)
+    calendar = spec.given.calendar
+    positions = calendar.labels.get_indexer(table.index.periods)
+    if (positions < 0).any():
+        return table
+    return replace(table, index=replace(table.index, calendar=calendar.subset(positions)))
+
+
+def _summarises_periods(atom: Atom) -> bool:
+    names = {getattr(node, "id", None) for node in ast.walk(syntax_tree(atom.code))}
+    return bool(names & ENTITY_FUNCTIONS.keys())
