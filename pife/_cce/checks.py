@@ -1,4 +1,4 @@
-"""Where CCE's theory or arithmetic does not hold."""
+"""Warn, or refuse, where a panel is too short or too unbalanced for CCE."""
 
 from __future__ import annotations
 
@@ -14,18 +14,18 @@ from pife.exceptions import (
     SpecificationWarning,
 )
 
-# The variance that entry and exit give to an average, over the rest of its variance. Below
-# this, the bias is small beside the standard errors of a hundred entities.
+# The variance that entry and exit give to an average, as a share of the rest of its variance.
+# Below this, the bias is small beside the standard errors of a hundred entities.
 _MOST_COMPOSITION = 0.1
 # Slopes that rest on fewer rows than this, beyond their parameters, can be wild.
 _FEWEST_SPARE = 2
 
 
-def warn_about(fit: CCEFit, *, mean_group: bool) -> None:
-    """Warn of entities and regressors that add little, or too much."""
+def warn_about(fit: CCEFit) -> None:
+    """Warn of singletons, dominant entities, absorbed regressors, and entry and exit."""
     entities = fit.panel.spec.entities
     # The mean group names such entities when it is fitted.
-    if not mean_group and not fit.has_residuals.all():
+    if not fit.is_mean_group and not fit.has_residuals.all():
         warn(
             f"Too few rows for entity {listing(entities[~fit.has_residuals])}: each entity has "
             f"{fit.n_controls} parameters of its own, so those rows are fitted "
@@ -33,20 +33,20 @@ def warn_about(fit: CCEFit, *, mean_group: bool) -> None:
             "To keep them out, drop them from the data.",
             LeverageWarning,
         )
-    if not mean_group:
+    if not fit.is_mean_group:
         warn_dominant(entities, fit.moments)
         warn_outlying(fit.panel.spec, fit)
     check_variation(fit.panel, fit, fit.absorber.effects)
-    if not fit.panel.balanced and fit.averages.count(len(fit.panel.data)):
+    if not fit.panel.balanced and fit.averages.count(len(fit.panel.data.array)):
         _warn_of_composition(fit)
 
 
 def _warn_of_composition(fit: CCEFit) -> None:
-    """Name the variables whose averages follow which entities are present."""
+    """Name the variables whose averages move with the composition of the panel."""
     panel, layout = fit.panel, fit.panel.layout
     names = [*panel.names, panel.spec.formula.dependent.name]
     moved = []
-    for name, values, noise in zip(names, panel.data, fit.noise, strict=True):
+    for name, values, noise in zip(names, panel.data.array, fit.noise, strict=True):
         levels = layout.of_entities(layout.entity_means(values))
         composition = layout.period_means(np.broadcast_to(levels, layout.shape))
         of_composition, of_rest = (
@@ -57,15 +57,16 @@ def _warn_of_composition(fit: CCEFit) -> None:
             moved.append(name)
     if moved:
         warn(
-            f"The periods' averages of {listing(moved)} move as entities of unlike levels enter "
-            "and leave, so they are poor stand-ins for the factors, and CCE can be biased. See "
-            "whether the estimates hold once you subtract each entity's mean from every variable.",
+            f"The periods' averages of {listing(moved)} move as entities with different levels "
+            "enter and leave, so they are poor proxies for the factors, and CCE can be "
+            "biased. See whether the estimates hold once you subtract each entity's mean from "
+            "every variable.",
             SpecificationWarning,
         )
 
 
 def warn_of_short_halves(fit: CCEFit) -> None:
-    """Warn where most entities' halves are all but fitted by their own controls."""
+    """Warn where half of a typical entity has hardly more rows than controls."""
     n_rows = int(np.median(fit.panel.layout.rows_per_entity[fit.has_residuals])) // 2
     if n_rows - fit.n_controls < _FEWEST_SPARE:
         warn(
@@ -76,30 +77,30 @@ def warn_of_short_halves(fit: CCEFit) -> None:
         )
 
 
-def require_own_slopes(fit: CCEFit, *, mean_group: bool) -> None:
+def require_own_params(fit: CCEFit) -> None:
     """Refuse or warn where entities have too few periods for slopes of their own."""
-    n_parts = 1 if fit.shift is None else 2
+    n_parts = 1 if fit.bias_correction is None else 2
     n_needed = fit.n_controls + len(fit.params)
-    where = "" if fit.shift is None else " in each half"
+    where = "" if fit.bias_correction is None else " in each half"
     fix = "method='pooled' with cov_type='clustered'"
-    fix += "" if fit.shift is None else ", or no bias correction"
+    fix += "" if fit.bias_correction is None else ", or no bias correction"
     needs = (
         f"An entity needs at least {n_needed} periods{where}, and variation in every regressor, "
         "for slopes of its own"
     )
-    if fit.has_own.sum() < 2:
+    if fit.has_own_params.sum() < 2:
         raise IdentificationError(
             f"{needs}, and fewer than two have them. Use fewer regressors, or {fix}."
         )
-    if mean_group and not fit.has_own.all():
-        lacking = listing(fit.panel.spec.entities[~fit.has_own])
+    if fit.is_mean_group and not fit.has_own_params.all():
+        lacking = listing(fit.panel.spec.entities[~fit.has_own_params])
         warn(
             f"{needs}. The mean leaves out entity {lacking}, whose rows still enter the "
             "periods' averages.",
             LeverageWarning,
         )
     spare = fit.panel.layout.rows_per_entity // n_parts - n_needed
-    barely = fit.panel.spec.entities[fit.has_own & (spare < _FEWEST_SPARE)]
+    barely = fit.panel.spec.entities[fit.has_own_params & (spare < _FEWEST_SPARE)]
     if len(barely):
         warn(
             f"{needs}. There is at most one more for entity {listing(barely)}, so those slopes "

@@ -1,80 +1,175 @@
-"""Control for the periods' averages, which join the known series of each entity.
+"""Pesaran's (2006) common correlated effects, in which averages stand in for the factors.
 
-CCE's pooled and own slopes on part of a panel, and the half-panel jackknife.
+If y and x are driven by the same few factors, each period's averages of y and x over the entities
+span those factors. Let H (T, Q + 2) hold a constant and these averages, and M = I - H (H'H)^-1 H'.
+Each entity is regressed on H, and least squares on what is left gives
 
-See "CCE" in docs/formulas.md. Shapes: N entities, Q regressors.
+    b_i = (X_i'M X_i)^-1 X_i'M y_i                        an entity's own coefficients
+    b_mg = the mean of the b_i                            the mean group
+    b = [sum_i X_i'M X_i]^-1 sum_i X_i'M y_i              the pooled estimate
 
+In plain NumPy, for a balanced panel::
+
+    def cce(y, x):
+        # y is (N, T), and x is (N, T, Q). Returns the pooled and the mean-group estimates.
+        n_periods = y.shape[1]
+        averages = np.column_stack([np.ones(n_periods), y.mean(axis=0), x.mean(axis=0)])
+        annihilator = np.eye(n_periods) - averages @ np.linalg.pinv(averages)
+        xx = np.array([x_i.T @ annihilator @ x_i for x_i in x])
+        xy = np.array([x_i.T @ annihilator @ y_i for x_i, y_i in zip(x, y)])
+        pooled = np.linalg.solve(xx.sum(axis=0), xy.sum(axis=0))
+        by_entity = [np.linalg.solve(xx_i, xy_i) for xx_i, xy_i in zip(xx, xy)]
+        return pooled, np.mean(by_entity, axis=0)
+
+`fit_cce` treats the averages as observed factors, and leaves M to `_absorb`. So each entity is
+regressed over its own periods, and trends and other observed factors simply join H.
+
+Shapes: N entities, T periods, Q regressors.
 See "CCE" in docs/formulas.md.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import numpy as np
 
 from pife._absorb.absorber import AbsorbedEffects, Absorber, FittedEffects, working_copies
-from pife._absorb.projection import EXACT_FIT
-from pife._absorb.small_regressions import pseudo_inverse_choleskys, solve_rows
 from pife._cce.averages import Averages
-from pife._layout.base import Layout
-from pife._regression.identification import Sizes, describe_effects, identified_regressors
-from pife._regression.least_squares import Regression, cross_products, least_squares
-from pife._regression.moments import Moments, grams, scores
+from pife._cce.refit import CCERefit, Coefficients, regress_each_entity
+from pife._inference.jackknife import LeaveOut, WithLeaveOut
+from pife._messages import count
+from pife._regression.identification import SumsOfSquares, describe_effects, identified_regressors
+from pife._regression.least_squares import least_squares
+from pife._regression.moments import Moments
 from pife._regression.principal_components import Decomposition, leading_factors
+from pife._regression.regression import Assumption, FittedRows
 from pife._sample.new_data import NewRows
-from pife._sample.sample import Panel
-from pife._typing import Bools, Floats, Ints
+from pife._sample.panel import Panel
+from pife._sample.regression_data import RegressionData
+from pife._typing import Bools, Floats
 from pife.exceptions import IdentificationError
 
 
-@dataclass(frozen=True)
-class CCEFit(Regression):
-    """A CCE fit. The `absorber` has the averages, and the model's `observed` series (T, k).
+def fit_cce(panel: Panel, averages: Averages, *, mean_group: bool, drop_absorbed: bool) -> CCEFit:
+    """Regress each entity's variables on the periods' averages, and pool what is left."""
+    effects, layout, variables = AbsorbedEffects.of(panel.spec), panel.layout, panel.data.array
 
-    `own` (N, Q) holds each entity's slopes less the pooled ones, in the coordinates of
-    `Regression`; they mean something only where `has_own`. `noise` (Q + 1,) is each variable's
-    sum of squares that could be rounding. A bias correction changes `own`, and has a `shift` for
-    the pooled `params`.
+    # 1. Build H, and factor it over each entity's periods.
+    n_averages = averages.count(len(variables))
+    n_controls = min(effects.n_observed_factors + n_averages, layout.n_periods)
+    per_entity = 3 * len(variables) ** 2 + n_controls * (3 * n_controls + len(variables))
+    copies = working_copies(effects, layout)
+    with panel.memory.reserve("CCE", copies=copies, floats=layout.n_entities * per_entity):
+        centred = np.array([layout.ss_within_entities(values) for values in variables])
+        before = SumsOfSquares.of(layout, variables, centred, panel.rounding.array)
+        controls = averages.added_to(effects, layout, variables, before.noise, panel.spec.periods)
+        absorber = Absorber.build(controls, layout)
+    _require_periods(panel, effects, absorber, n_averages)
+
+    # 2. Take M X_i and M y_i, and check that every coefficient is identified.
+    data = RegressionData(absorber.residuals(variables)[0])
+    products = data.cross_products()
+    others = ["the periods' averages"] if n_averages else []
+    removed = describe_effects(panel.spec.formula, *others)
+    kept = identified_regressors(products, before, panel.spec.columns, removed, drop=drop_absorbed)
+    if len(kept) < len(panel.names):
+        # A dropped regressor takes its average with it, so the fit starts again.
+        panel = panel.keep_regressors(kept)
+        if averages.given is not None:
+            averages = replace(averages, given=averages.given.of_columns(panel.spec.columns))
+        return fit_cce(panel, averages, mean_group=mean_group, drop_absorbed=drop_absorbed)
+
+    # 3. Solve for the pooled b. Each entity's regression of those residuals then gives b_i - b.
+    pooled = least_squares(data, products)
+    moments = Moments.from_rows(layout, data.array)
+    deviations, has_own_params = regress_each_entity(moments.cross_products, absorber)
+    return (MeanGroupFit if mean_group else CCEFit)(
+        params=pooled.params,
+        inv_chol=pooled.inv_chol,
+        moments=moments,
+        stored_rows=FittedRows(data.array, layout),
+        calendar=panel.spec.calendar,
+        nobs=panel.nobs,
+        df_resid=panel.nobs - absorber.rank - len(kept),
+        n_nested=absorber.n_nested,
+        singleton_rows=absorber.singleton_rows,
+        panel=panel,
+        absorber=absorber,
+        observed_factors=effects.observed_factors,
+        averages=averages,
+        deviations=deviations,
+        has_own_params=has_own_params,
+        noise=before.noise,
+    )
+
+
+@dataclass(frozen=True)
+class CCEFit(WithLeaveOut):
+    """A pooled fit. Its `params` are the pooled b before any bias correction; see `estimate`.
+
+    Attributes
+    ----------
+    absorber
+        The regression of each entity on H.
+    observed_factors : (T, k)
+        The part of H that the formula gives: the constant, and any trend or observed factor.
+    deviations : (N, Q)
+        Each b_i - b, as coefficients on the orthonormal regressors.
+    has_own_params : (N,)
+        Which entities have enough rows and variation to identify their b_i.
+    noise : (Q + 1,)
+        Each variable's sum of squares that could be rounding error.
+    bias_correction : (Q,), optional
+        What the half-panel jackknife adds to b. The `deviations` are then corrected too.
     """
 
-    rows: Floats
+    satisfies = Assumption.NORMAL_EQUATIONS | Assumption.ENTITY_COEFFICIENTS | Assumption.REFITS
+    is_mean_group: ClassVar[bool] = False
+
     panel: Panel
     absorber: Absorber
-    observed: Floats
-    own: Floats
-    has_own: Bools
-    noise: Floats
+    observed_factors: Floats
     averages: Averages
-    shift: Floats | None = None
+    deviations: Floats
+    has_own_params: Bools
+    noise: Floats
+    bias_correction: Floats | None = None
+
+    @property
+    def estimate(self) -> Floats:
+        """The coefficients to report, (Q,)."""
+        return self.params if self.bias_correction is None else self.params + self.bias_correction
+
+    @property
+    def entity_params(self) -> Floats:
+        """Each b_i, (N, Q). It means nothing where the entity lacks `has_own_params`."""
+        return self.params + self.deviations @ self.inv_chol.T
+
+    @property
+    def mean_deviation(self) -> Floats:
+        """The mean of the `deviations`, which is b_mg - b."""
+        return np.asarray(self.deviations[self.has_own_params].mean(axis=0))
 
     @property
     def n_controls(self) -> int:
-        """The number of series that each entity is regressed on, the constant included."""
+        """The number of columns of H, the constant included."""
         return self.absorber.effects.n_observed_factors
 
     @property
-    def mean_own(self) -> Floats:
-        """The mean-group estimate less the pooled one, in the coordinates of `own`."""
-        return np.asarray(self.own[self.has_own].mean(axis=0))
+    def errors(self) -> Floats:
+        """The residuals to report, in the panel's layout."""
+        return self.rows.resid
 
-    @property
-    def own_or_mean(self) -> Floats:
-        """`own`, with the mean for an entity that has no slopes of its own."""
-        return np.where(self.has_own[:, None], self.own, self.mean_own)
-
-    def estimate(self, *, mean_group: bool) -> Floats:
-        """Return the mean group's coefficients, or the pooled ones."""
-        if mean_group:
-            return self.params + self.inv_chol @ self.mean_own
-        return self.params if self.shift is None else self.params + self.shift
-
-    def less_bias(self) -> CCEFit:
-        """Correct the slopes by the half-panel jackknife."""
+    def corrected_for_bias(self) -> Self:
+        """Apply the half-panel jackknife to b and to each b_i."""
         panel, ordinals = self.panel, self.calendar.require_order("bias_correction='jackknife'")
-        whole = Slopes(self.params, self.params + self.own @ self.inv_chol.T, self.has_own)
-        with panel.memory.reserve("The half-panel jackknife", copies=len(self.rows) + 9):
-            found = whole.less_bias(
+        whole = Coefficients(self.params, self.entity_params, self.has_own_params)
+        with panel.memory.reserve("The half-panel jackknife", copies=len(self.params) + 10):
+            found = whole.corrected_for_bias(
                 panel.layout, panel.data, self.absorber.effects, self.inv_chol, ordinals
             )
         if np.isnan(found.pooled).any():
@@ -83,96 +178,92 @@ class CCEFit(Regression):
                 f"half cannot determine every coefficient beside the entity's {self.n_controls} "
                 "controls. Use fewer lags or regressors, or no bias correction."
             )
-        own = np.linalg.solve(self.inv_chol, (found.own - self.params).T).T
-        return replace(self, own=own, has_own=found.has_own, shift=found.pooled - self.params)
-
-    def slopes(self, *, mean_group: bool) -> Floats:
-        """Return the coefficients (N, Q) behind each entity's residuals."""
-        if not mean_group:
-            return np.broadcast_to(self.params, self.own.shape)
-        return self.params + self.own_or_mean @ self.inv_chol.T
-
-    def less_slopes(self, rows: Floats, slopes: Floats) -> Floats:
-        """Return y - x'b_i from rows (Q + 1, ...) and slopes (N, Q)."""
-        rest = rows[-1].copy()
-        for x, slope in zip(rows, slopes.T, strict=False):
-            rest -= x * self.panel.layout.of_entities(slope)
-        return np.asarray(rest)
-
-    def decompose(self, slopes: Floats, n_factors: int | None) -> Decomposition:
-        """Take the principal components of y - x'b_i; the averages fill in the gaps."""
-        errors, common = self._split(slopes)
-        filled = (
-            self.panel.layout.dense(errors)
-            + common.slopes @ self.absorber.effects.observed_factors.T
+        return replace(
+            self,
+            deviations=np.linalg.solve(self.inv_chol, (found.by_entity - self.params).T).T,
+            has_own_params=found.has_own_params,
+            bias_correction=found.pooled - self.params,
         )
-        filled -= filled @ self.observed @ self.observed.T
-        most = min(len(filled), filled.shape[1] - self.observed.shape[1] + 1) // 2
+
+    @contextmanager
+    def leave_out(self) -> Iterator[LeaveOut]:
+        panel = self.panel
+        with panel.memory.reserve("The jackknife", copies=2 * len(self.params) + 8):
+            yield CCERefit(
+                data=panel.data,
+                layout=panel.layout,
+                calendar=self.calendar,
+                effects=AbsorbedEffects.of(panel.spec),
+                averages=self.averages,
+                noise=self.noise,
+                inv_chol=self.inv_chol,
+                mean_group=self.is_mean_group,
+                corrects_bias=self.bias_correction is not None,
+                estimate=self.estimate,
+                entities=panel.spec.entities,
+                is_informative=self.has_own_params if self.is_mean_group else self.has_residuals,
+            )
+
+    def decompose(self, n_factors: int | None) -> Decomposition:
+        """Take the principal components of y - x'b; the fit on H fills any missing cells."""
+        errors, on_controls = self._split()
+        filled = self.panel.layout.dense(errors)
+        filled = filled + on_controls.slopes @ self.absorber.effects.observed_factors.T
+        filled -= filled @ self.observed_factors @ self.observed_factors.T
+        most = min(len(filled), filled.shape[1] - self.observed_factors.shape[1] + 1) // 2
         factors, eigenvalues = leading_factors(
             filled / np.sqrt(len(filled)), n_factors, most, "this panel"
         )
         return Decomposition(factors, filled @ factors / len(factors), eigenvalues)
 
-    def predict(self, slopes: Floats, new: NewRows) -> Floats:
-        """Return x'b_i plus the entity's fit on the sample's averages, for slopes (N, Q)."""
+    def predict(self, new: NewRows) -> Floats:
+        """Return x'b plus the entity's fit on the sample's H; NaN where that is not identified."""
         entity, effects = new.fitted_entities(), self.absorber.effects
-        common = self._split(slopes)[1].at(
-            effects.basis, effects.observed_factors, entity, new.time
-        )
+        common = self._split()[1].at(effects.basis, effects.observed_factors, entity, new.time)
         common[~self.absorber.determines(entity, new.time)] = np.nan
-        return np.asarray(np.einsum("nq,qn->n", slopes[entity], new.regressors) + common)
+        params = self._params_of_residuals[entity]
+        return np.asarray(np.einsum("nq,qn->n", params, new.regressors) + common)
 
-    def _split(self, slopes: Floats) -> tuple[Floats, FittedEffects]:
-        """Split y - x'b_i into the errors, and the fit on the controls."""
-        errors = self.less_slopes(self.panel.data, slopes)
+    @property
+    def _params_of_residuals(self) -> Floats:
+        """The coefficients (N, Q) from which each entity's residuals are taken."""
+        return np.broadcast_to(self.params, self.deviations.shape)
+
+    def _resid_by_entity(self, data: RegressionData, params: Floats) -> Floats:
+        """Return y_it - x_it'b_i, for coefficients (N, Q) that may differ between entities."""
+        resid = data.endog.copy()
+        for x, coefficient in zip(data.exog, params.T, strict=True):
+            resid -= x * self.panel.layout.of_entities(coefficient)
+        return resid
+
+    def _split(self) -> tuple[Floats, FittedEffects]:
+        """Split y - x'b into the residuals, and the fit on H."""
+        errors = self._resid_by_entity(self.panel.data, self._params_of_residuals)
         return errors, self.absorber.remove(errors)
 
 
-def fit_cce(panel: Panel, averages: Averages, *, drop_absorbed: bool) -> CCEFit:
-    """Regress each entity's columns on their periods' averages, then pool what is left."""
-    effects, layout = AbsorbedEffects.of(panel.spec), panel.layout
-    copies, size = working_copies(effects, layout), len(panel.data)
-    n_averages = averages.count(size)
-    n_observed_factors = min(effects.n_observed_factors + n_averages, layout.n_periods)
-    per_entity = 3 * size**2 + n_observed_factors * (3 * n_observed_factors + size)
-    with panel.memory.reserve("CCE", copies=copies, floats=layout.n_entities * per_entity):
-        centred = np.array([layout.ss_within_entities(values) for values in panel.data])
-        sizes = Sizes.of(layout, panel.data, centred, panel.rounding)
-        controls = averages.added_to(effects, layout, panel.data, sizes.noise, panel.spec.periods)
-        absorber = Absorber.build(controls, layout)
-    _require_periods(panel, effects, absorber, n_averages)
-    rows, _ = absorber.residuals(panel.data)
-    gram = cross_products(rows)
-    name = describe_effects(panel.spec.formula, *(["the periods' averages"] if n_averages else []))
-    kept = identified_regressors(gram, sizes, panel.spec.columns, name, drop=drop_absorbed)
-    if len(kept) < len(panel.names):
-        # A dropped regressor takes its average with it.
-        panel = panel.keep_regressors(kept)
-        if averages.given is not None:
-            averages = replace(averages, given=averages.given.of_columns(panel.spec.columns))
-        return fit_cce(panel, averages, drop_absorbed=drop_absorbed)
-    params, inv_chol = least_squares(rows, gram)
-    moments = Moments.from_rows(layout, rows)
-    own, has_own = slopes_of_entities(moments.plain, absorber)
-    return CCEFit(
-        params=params,
-        inv_chol=inv_chol,
-        moments=moments,
-        rows=rows,
-        layout=layout,
-        calendar=panel.spec.calendar,
-        nobs=panel.nobs,
-        df_resid=panel.nobs - absorber.rank - len(params),
-        n_nested=absorber.n_nested,
-        singleton_rows=absorber.singleton_rows,
-        panel=panel,
-        absorber=absorber,
-        observed=effects.observed_factors,
-        own=own,
-        has_own=has_own,
-        noise=sizes.noise,
-        averages=averages,
-    )
+@dataclass(frozen=True)
+class MeanGroupFit(CCEFit):
+    """A mean-group fit. An entity's residuals come from its b_i, or from b_mg if it has none."""
+
+    satisfies = Assumption.ENTITY_COEFFICIENTS | Assumption.REFITS
+    is_mean_group = True
+
+    @property
+    def estimate(self) -> Floats:
+        return self.params + self.inv_chol @ self.mean_deviation
+
+    @property
+    def errors(self) -> Floats:
+        return self._resid_by_entity(RegressionData(self.rows.array), self._deviations_or_mean)
+
+    @property
+    def _params_of_residuals(self) -> Floats:
+        return self.params + self._deviations_or_mean @ self.inv_chol.T
+
+    @property
+    def _deviations_or_mean(self) -> Floats:
+        return np.where(self.has_own_params[:, None], self.deviations, self.mean_deviation)
 
 
 def _require_periods(
@@ -180,82 +271,13 @@ def _require_periods(
 ) -> None:
     if panel.nobs - absorber.rank > len(panel.names):
         return
-    others = (
-        f", {effects.n_observed_factors - 1} observed series"
-        if effects.n_observed_factors > 1
-        else ""
-    )
+    k = effects.n_observed_factors
+    others = f", {count(k - 1, 'observed factor')}" if k > 1 else ""
     lagged = panel.spec.formula.has_lagged_outcome
     caveat = " With a lagged outcome, every model here is biased in so few." if lagged else ""
     raise IdentificationError(
         f"CCE fits a constant{others} and {n_averages} averages to each entity, so it needs more "
-        f"than {n_averages + effects.n_observed_factors} periods per entity, and the sample has at most "
+        f"than {n_averages + k} periods per entity, and the sample has at most "
         f"{panel.layout.rows_per_entity.max()}. Use fewer averages, or PanelIFE, which suits "
         f"short panels.{caveat}"
     )
-
-
-@dataclass(frozen=True)
-class Slopes:
-    """The `pooled` coefficients, NaN if they are undetermined; and `own` (N, Q) where `has_own`."""
-
-    pooled: Floats
-    own: Floats
-    has_own: Bools
-
-    @classmethod
-    def on(cls, layout: Layout, data: Floats, effects: AbsorbedEffects, inv_chol: Floats) -> Slopes:
-        """Fit data (Q + 1, ...). The whole sample's `inv_chol` says how little information is none."""
-        absorber = Absorber.build(effects, layout)
-        rows, _ = absorber.residuals(data)
-        gram = cross_products(rows)
-        if np.linalg.eigvalsh(inv_chol.T @ gram[:-1, :-1] @ inv_chol)[0] < EXACT_FIT:
-            none = np.full((layout.n_entities, len(inv_chol)), np.nan)
-            return cls(none[0], none, np.zeros(layout.n_entities, dtype=bool))
-        pooled, own_inv_chol = least_squares(rows, gram)
-        own, has_own = slopes_of_entities(layout.entity_products(rows), absorber)
-        return cls(pooled, pooled + own @ own_inv_chol.T, has_own)
-
-    def estimate(self, *, mean_group: bool) -> Floats:
-        """Return the mean group's coefficients or the pooled ones; NaN if there are none."""
-        if not mean_group:
-            return self.pooled
-        if not self.has_own.any():
-            return np.full(len(self.pooled), np.nan)
-        return np.asarray(self.own[self.has_own].mean(axis=0))
-
-    def less_bias(
-        self,
-        layout: Layout,
-        data: Floats,
-        effects: AbsorbedEffects,
-        inv_chol: Floats,
-        ordinals: Ints,
-    ) -> Slopes:
-        """Take twice these slopes, less the mean of those in the halves of each entity's span."""
-        first, second = (
-            Slopes.on(half, data, effects, inv_chol) for half in _halves(layout, ordinals)
-        )
-        return Slopes(
-            pooled=2 * self.pooled - (first.pooled + second.pooled) / 2,
-            own=2 * self.own - (first.own + second.own) / 2,
-            has_own=self.has_own & first.has_own & second.has_own,
-        )
-
-
-def slopes_of_entities(moments: Floats, absorber: Absorber) -> tuple[Floats, Bools]:
-    """Regress each entity's residuals, from its moments (N, Q + 1, Q + 1); say which could be."""
-    information = grams(moments)
-    inv_chols = pseudo_inverse_choleskys(
-        information, np.einsum("nqq->n", information) + 1e-6 / len(information)
-    )
-    determined = np.asarray(inv_chols.any(axis=1)).all(axis=1)
-    return solve_rows(inv_chols, scores(moments)), determined & (absorber.singleton_rows == 0)
-
-
-def _halves(layout: Layout, ordinals: Ints) -> list[Layout]:
-    _, entity, time = layout.cells(np.arange(layout.n_entities))
-    starts = np.searchsorted(entity, np.arange(layout.n_entities + 1))
-    middles = (ordinals[time[starts[:-1]]] + ordinals[time[starts[1:] - 1]]) / 2
-    early = layout.of_periods(ordinals) <= layout.of_entities(middles)
-    return [replace(layout, sqrt_weights=layout.sqrt_weights * half) for half in (early, ~early)]

@@ -10,13 +10,13 @@ import numpy as np
 from pife._inference.clusters import sum_by_cluster
 from pife._inference.inference import HypothesisTest, chi2_or_f_test, wald_statistic
 from pife._messages import listing
-from pife._panel_ife.estimator import PanelIFEFit
+from pife._panel_ife.fit import PanelIFEFit
 from pife._panel_ife.gls.estimator import GlsFit
-from pife._pcife.linearisation import PCIFEFit
-from pife._regression.least_squares import Regression
+from pife._pcife.refit import PCIFEFit
+from pife._regression.regression import Regression
 from pife._report.convergence import warn_unconverged
 from pife._results.estimates import Estimates
-from pife._sample.sample import Panel
+from pife._sample.panel import Panel
 from pife._typing import Floats, Ints
 from pife.exceptions import DataError, IdentificationError, OptionError
 
@@ -158,8 +158,8 @@ def _matching_regressors(first: Panel, second: Panel) -> list[int]:
         )
     order = [second.names.index(name) for name in first.names]
     names = [*first.names, first.spec.formula.dependent.name]
-    for name, one, j in zip(names, first.data, [*order, -1], strict=True):
-        if not np.allclose(one, second.data[j], rtol=0, atol=1e-9 * np.abs(one).max()):
+    for name, one, j in zip(names, first.data.array, [*order, -1], strict=True):
+        if not np.allclose(one, second.data.array[j], rtol=0, atol=1e-9 * np.abs(one).max()):
             raise DataError(f"The fits have different values for {name!r}. Give both the same.")
     return order
 
@@ -169,7 +169,7 @@ def _cells(panel: Panel) -> tuple[Ints, Ints]:
 
 
 def _clusters(*fits: Estimates) -> Ints | None:
-    given = [getattr(results._covariance, "clusters", None) for results in fits]
+    given = [results._clusters for results in fits]
     groupings: list[Ints] = [codes for codes in given if codes is not None]
     if len(groupings) == 2 and not np.array_equal(groupings[0], groupings[1]):
         raise OptionError("The two fits have different clusters. Give both the same.")

@@ -19,9 +19,8 @@ from pife._inference.bootstrap import tail_share
 from pife._inference.inference import HypothesisTest
 from pife._messages import count
 from pife._options import MOST_DRAWS, generator, whole_number
-from pife._panel_ife.estimator import InMemoryFit
+from pife._panel_ife.fit import InMemoryFit
 from pife._panel_ife.projected_pca import projected_pca
-from pife._regression.least_squares import combine
 from pife._regression.principal_components import warn_extrapolated
 from pife._sieve.basis import dense_basis
 from pife._typing import Bools, Floats, Seed
@@ -60,7 +59,7 @@ def _paths(fit: InMemoryFit, entities: Bools) -> Floats:
     Every entity's path first gets the same length. Otherwise a variance or a number of
     periods that depends on the characteristics would pass for loadings that do.
     """
-    layout, paths = fit.absorber.layout, combine(fit.sample.data, fit.params)
+    layout, paths = fit.absorber.layout, fit.sample.data.resid(fit.params)
     effects = replace(fit.absorber.effects, basis=dense_basis(np.ones((layout.n_entities, 1))))
     Absorber.build(effects, layout).remove(paths)
     paths = layout.dense(paths)[entities]
@@ -83,7 +82,7 @@ def unexplained_test(fit: InMemoryFit, n_factors: int | None) -> HypothesisTest:
     with_factors = EntitySlopes.build(
         layout, fit.absorber.effects.with_observed_factors(factors).observed_factors
     )
-    errors = fit.rows[-1].copy()
+    errors = fit.rows.resid.copy()
     total = layout.sum_by_entity(errors, errors)
     with_factors.remove(errors, precisely=True)
 

@@ -9,9 +9,10 @@ import pandas as pd
 from pife._memory import reserved
 from pife._messages import collected_warnings, count, listing, warn
 from pife._options import MOST_FUNCTIONS, whole_numbers
-from pife._panel_ife.estimator import PanelIFEFit, PanelProjector, fit_panel_ife
+from pife._panel_ife.estimator import fit_panel_ife
+from pife._panel_ife.fit import PanelIFEFit
 from pife._results.estimates import Estimates
-from pife._sample.sample import Panel
+from pife._sample.panel import Panel
 from pife.exceptions import AbsorbedWarning, ConvergenceWarning, IdentificationError, PifeWarning
 
 _MOST_DEFAULT_SIZES = 16
@@ -35,7 +36,7 @@ def across_bases(
             try:
                 # The model's own fit and the one before are in memory too.
                 with reserved(2 * panel.memory.floats, "sensitivity()", "Use fewer rows."):
-                    refit = fit_panel_ife(panel, PanelProjector, basis, size, drop_absorbed=False)
+                    refit = fit_panel_ife(panel, basis, size, drop_absorbed=False)
                 if sizes is None and size > own and 2 * refit.basis_rank > panel.shape[0]:
                     break
                 tables[basis, size] = tidy(refit).assign(basis_rank=refit.basis_rank)

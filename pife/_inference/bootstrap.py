@@ -1,92 +1,55 @@
-"""The entity bootstrap of PC-IFE, which has no shortcut: every draw is fitted anew.
+"""Intervals and tests from B bootstrap draws, and the bootstrap that refits every draw.
 
-Intervals and tests from B bootstrap draws.
+The paper's own bootstrap needs no refits, and is in `_panel_ife.bootstrap`. Both end here, with
+the deviations b* - b of the draws from the estimate.
 
-A p-value is (1 + draws at least as extreme) / (B + 1), and an interval holds exactly
+A p-value is (1 + the number of draws at least as extreme) / (B + 1), and an interval holds exactly
 the values whose p-value is at least alpha. So stars and intervals never disagree.
-
 See "Covariances" in docs/formulas.md.
 """
 
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
 
 import numpy as np
 
-from pife._inference.clustered import warn_of_few_groups
-from pife._inference.clusters import name_units, number_units
+from pife._inference.clusters import describe_clusters, number_clusters, warn_of_few_groups
+from pife._inference.covariance import Covariance, CovarianceInputs
 from pife._inference.inference import HypothesisTest, Inference, wald_statistic
 from pife._messages import warn
 from pife._options import MOST_DRAWS, flag, generator, one_of, whole_number
 from pife._parallel import run_tasks
-from pife._typing import Bools, Floats, Ints, Seed
+from pife._regression.regression import Assumption, Regression
+from pife._typing import Bools, Floats, FrameLike, Ints, Seed
 from pife.exceptions import BootstrapWarning, IdentificationError
 
+PLAIN_INTERVALS = ("symmetric", "percentile")
 _DRAWS_PER_TASK = 10
 
-
-class Refittable(Protocol):
-    """An estimate that can be repeated on other entities."""
-
-    @property
-    def has_residuals(self) -> Bools:
-        """The sample's entities that have residuals, which alone are drawn."""
-
-    def deviation(self, entities: Ints) -> Floats:
-        """Return b* - b (Q,) for these of the `has_residuals`, with repeats; NaN if there is none."""
-
-
-@dataclass(frozen=True)
-class RefittingBootstrap:
-    """Resample entities, or `clusters` of them. The draws do not depend on `n_jobs`."""
-
-    needs_rows: ClassVar[bool] = True
-    reps: int = 1000
-    seed: Seed = None
-    interval: str = "symmetric"
-    clusters: Ints | None = None
-    n_jobs: int | None = None
-    progress: bool = True
-
-    def estimate(self, fit: Refittable) -> Inference:
-        whole_number("reps", self.reps, 2, most=MOST_DRAWS)
-        one_of("interval", self.interval, PLAIN_INTERVALS)
-        groups, rng = number_units(self.clusters, fit.has_residuals), generator(self.seed)
-        n_groups = int(groups.max()) + 1
-        if self.clusters is not None:
-            warn_of_few_groups(fit, n_groups, "the plain bootstrap")
-        sizes = np.diff([*range(0, self.reps, _DRAWS_PER_TASK), self.reps])
-        tasks = ((fit.deviation, groups, rng.integers(n_groups, size=(n, n_groups))) for n in sizes)
-        label = "Bootstrap" if flag("progress", self.progress) else None
-        deviations = np.vstack(list(run_tasks(_refit, tasks, sizes.tolist(), self.n_jobs, label)))
-        usable = ~np.isnan(deviations[:, 0])
-        notes = describe_draws(
-            usable, name_units(self.clusters, n_groups), "singular or did not converge"
-        )
-        return plain_inference(deviations[usable], self.interval, notes)
-
-
-def _refit(deviation: Callable[[Ints], Floats], groups: Ints, draws: Ints) -> Floats:
-    counts = (np.bincount(draw, minlength=len(draw))[groups] for draw in draws)
-    return np.array([deviation(np.repeat(np.arange(len(groups)), times)) for times in counts])
+# Takes the entities of a draw, with repeats and numbered among those that have residuals.
+# Returns b* - b (Q,), or NaN if the draw has no estimate.
+Resample = Callable[[Ints], Floats]
 
 
 @dataclass(frozen=True)
 class Symmetric(Inference):
-    """The paper's interval, from the size of the `deviations` b* - b (B, Q)."""
+    """The paper's interval: b +- the 1 - alpha quantile of |b* - b|.
+
+    `deviations` (B, Q) holds the b* - b.
+    """
 
     deviations: Floats
 
     def margins(self, contrasts: Floats, alpha: float) -> tuple[Floats, Floats]:
-        margin = _upper_quantile(self._sizes(contrasts), alpha)
+        margin = _upper_quantile(self._absolute_deviations(contrasts), alpha)
         return margin, margin
 
     def pvalues(self, contrasts: Floats, distance: Floats) -> Floats:
-        return tail_share(self._sizes(contrasts), np.abs(distance))
+        return tail_share(self._absolute_deviations(contrasts), np.abs(distance))
 
     def joint_test(self, contrasts: Floats, distance: Floats, null: str) -> HypothesisTest:
         wald = wald_statistic(distance, contrasts @ self.cov @ contrasts.T)
@@ -104,10 +67,11 @@ class Symmetric(Inference):
             df=len(contrasts),
         )
 
-    def _sizes(self, contrasts: Floats) -> Floats:
+    def _absolute_deviations(self, contrasts: Floats) -> Floats:
         return np.abs(self.deviations @ contrasts.T)
 
     def _wald_draws(self, contrasts: Floats) -> Floats:
+        """Return each draw's Wald statistic about the sample's estimate, (B,)."""
         draws = self.deviations @ contrasts.T
         solved = np.linalg.solve(contrasts @ self.cov @ contrasts.T, draws.T)
         return np.asarray(np.einsum("ba,ab->b", draws, solved))
@@ -115,7 +79,7 @@ class Symmetric(Inference):
 
 @dataclass(frozen=True)
 class Percentile(Symmetric):
-    """The draws' own quantiles, as in the paper's growth tables."""
+    """The interval between the alpha/2 and 1 - alpha/2 quantiles of b*, as in the growth tables."""
 
     def margins(self, contrasts: Floats, alpha: float) -> tuple[Floats, Floats]:
         draws = self.deviations @ contrasts.T
@@ -129,25 +93,97 @@ class Percentile(Symmetric):
 
 @dataclass(frozen=True)
 class Studentized(Symmetric):
-    """Symmetric, with each draw divided by its own covariance in `draw_covs` (B, Q, Q)."""
+    """The bootstrap-t interval: b +- se times the 1 - alpha quantile of |b* - b| / se*.
+
+    Each draw's standard error se* comes from its own covariance, in `draw_covs` (B, Q, Q).
+    """
 
     draw_covs: Floats
 
-    def _sizes(self, contrasts: Floats) -> Floats:
+    def _absolute_deviations(self, contrasts: Floats) -> Floats:
         variances = np.einsum("aq,bqr,ar->ba", contrasts, self.draw_covs, contrasts)
-        own = np.sqrt(np.maximum(variances, np.finfo(float).tiny))
-        return np.asarray(super()._sizes(contrasts) / own * self.std_errors(contrasts))
+        draw_errors = np.sqrt(np.maximum(variances, np.finfo(float).tiny))
+        t_statistics = super()._absolute_deviations(contrasts) / draw_errors
+        return np.asarray(t_statistics * self.std_errors(contrasts))
 
     def _wald_draws(self, contrasts: Floats) -> Floats:
         scaled = contrasts / self.std_errors(contrasts)[:, None]
-        lengths, directions = np.linalg.eigh(scaled @ self.draw_covs @ scaled.T)
-        along = np.einsum("baj,ba->bj", directions, self.deviations @ scaled.T)
+        values, vectors = np.linalg.eigh(scaled @ self.draw_covs @ scaled.T)
+        rotated = np.einsum("baj,ba->bj", vectors, self.deviations @ scaled.T)
         # A draw whose own covariance is singular counts as extreme.
-        return np.asarray((along**2 / np.maximum(lengths, 1e-30)).sum(axis=1))
+        return np.asarray((rotated**2 / np.maximum(values, 1e-30)).sum(axis=1))
+
+
+@dataclass(frozen=True)
+class WithResampling(Regression, ABC):
+    """A fit that can be repeated on entities that are drawn with replacement."""
+
+    @property
+    @abstractmethod
+    def resample(self) -> Resample:
+        """The function that fits one draw. It is sent to worker processes, so it must pickle."""
+
+
+@dataclass(frozen=True)
+class RefittingBootstrap(Covariance[WithResampling]):
+    """Draw entities or `clusters` with replacement, and fit each draw anew.
+
+    The draws do not depend on `n_jobs`.
+    """
+
+    assumes = Assumption.REFITS
+    needs_rows = True
+
+    reps: int = 1000
+    seed: Seed = None
+    interval: str = "symmetric"
+    clusters: FrameLike = None
+    n_jobs: int | None = None
+    progress: bool = True
+
+    def estimate(self, fit: WithResampling, inputs: CovarianceInputs) -> Inference:
+        whole_number("reps", self.reps, 2, most=MOST_DRAWS)
+        one_of("interval", self.interval, PLAIN_INTERVALS)
+        cluster, rng = number_clusters(inputs.clusters, fit.has_residuals), generator(self.seed)
+        n_clusters = int(cluster.max()) + 1
+        if inputs.clusters is not None:
+            warn_of_few_groups(fit, n_clusters, "the plain bootstrap")
+        sizes = np.diff([*range(0, self.reps, _DRAWS_PER_TASK), self.reps])
+        draws = (rng.integers(n_clusters, size=(size, n_clusters)) for size in sizes)
+        tasks = ((fit.resample, cluster, batch) for batch in draws)
+        label = "Bootstrap" if flag("progress", self.progress) else None
+        deviations = np.vstack(list(run_tasks(_refit, tasks, sizes.tolist(), self.n_jobs, label)))
+        usable = ~np.isnan(deviations[:, 0])
+        notes = describe_draws(
+            usable, describe_clusters(inputs.clusters, n_clusters), "singular or did not converge"
+        )
+        return plain_inference(deviations[usable], self.interval, notes)
+
+
+def plain_inference(deviations: Floats, interval: str, notes: tuple[str, ...]) -> Inference:
+    """Return symmetric or percentile inference from the deviations b* - b (B, Q)."""
+    cov = np.atleast_2d(np.cov(deviations, rowvar=False))
+    kind = Percentile if interval == "percentile" else Symmetric
+    return kind(cov, "Bootstrap", f"{interval} interval", notes, deviations)
+
+
+def describe_draws(usable: Bools, units: str, fault: str = "singular") -> tuple[str, ...]:
+    """Return the summary's note on the draws, and warn about those that are left out."""
+    reps, lost = len(usable), int((~usable).sum())
+    cause = "A regressor may vary for only a few entities: remove it, or use cov_type='clustered'."
+    if reps - lost < 2:
+        raise IdentificationError(f"{lost:,} of {reps:,} bootstrap draws were {fault}. {cause}")
+    if not lost:
+        return (f"Bootstrap: {reps:,} draws of {units}.",)
+    warn(
+        f"{lost:,} of {reps:,} bootstrap draws were {fault} and are left out. {cause}",
+        BootstrapWarning,
+    )
+    return (f"Bootstrap: {reps:,} draws of {units}; {lost:,} were {fault} and are left out.",)
 
 
 def tail_share(draws: Floats, observed: Floats) -> Floats:
-    """Return the p-value of each column of draws (B, q) against observed (q,)."""
+    """Return the p-value of each observed statistic (q,) against its column of draws (B, q)."""
     return np.asarray((1 + (draws >= observed).sum(axis=0)) / (len(draws) + 1))
 
 
@@ -164,25 +200,7 @@ def _upper_quantile(draws: Floats, alpha: float) -> Floats:
     return np.asarray(np.sort(draws, axis=0)[-beyond])
 
 
-PLAIN_INTERVALS = {"symmetric": Symmetric, "percentile": Percentile}
-
-
-def plain_inference(deviations: Floats, interval: str, notes: tuple[str, ...]) -> Inference:
-    """Wrap the draws of b* - b (B, Q) in a symmetric or percentile interval."""
-    cov = np.atleast_2d(np.cov(deviations, rowvar=False))
-    return PLAIN_INTERVALS[interval](cov, "Bootstrap", f"{interval} interval", notes, deviations)
-
-
-def describe_draws(usable: Bools, units: str, fault: str = "singular") -> tuple[str, ...]:
-    """Return the summary's note on the draws, warning about those that are left out."""
-    reps, lost = len(usable), int((~usable).sum())
-    cause = "A regressor may vary for only a few entities: remove it, or use cov_type='clustered'."
-    if reps - lost < 2:
-        raise IdentificationError(f"{lost:,} of {reps:,} bootstrap draws were {fault}. {cause}")
-    if not lost:
-        return (f"Bootstrap: {reps:,} draws of {units}.",)
-    warn(
-        f"{lost:,} of {reps:,} bootstrap draws were {fault} and are left out. {cause}",
-        BootstrapWarning,
-    )
-    return (f"Bootstrap: {reps:,} draws of {units}; {lost:,} were {fault} and are left out.",)
+def _refit(resample: Resample, cluster: Ints, draws: Ints) -> Floats:
+    """Fit each row of `draws`, which lists the clusters drawn; `cluster` is each entity's."""
+    counts = (np.bincount(draw, minlength=len(draw))[cluster] for draw in draws)
+    return np.array([resample(np.repeat(np.arange(len(cluster)), times)) for times in counts])

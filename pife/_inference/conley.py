@@ -1,9 +1,12 @@
-"""Conley's spatial covariance. See "Dependence between entities" in docs/formulas.md.
+"""Conley's covariance, for errors that are correlated between entities that are near each other.
+
+    V = (X'X)^-1 [sum_ij k(d_ij) s_i s_j'] (X'X)^-1
+
+Here s_i = X_i'e_i is entity i's score, d_ij the great-circle distance, and the kernel k is zero
+beyond a cutoff. With `lags`, different entities are correlated only within a period, and an entity
+with itself up to that many periods apart. Only the pairs within the cutoff are ever visited.
 
 Shapes: N entities, of which n are in a block; T periods; Q regressors.
-
-Find the pairs of places that lie within a distance of each other, a block at a time.
-
 See "Dependence between entities" in docs/formulas.md.
 """
 
@@ -14,78 +17,24 @@ import math
 import numbers
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
 
-from pife._inference.clustered import floored_sandwich
-from pife._inference.clusters import number_units
-from pife._inference.conventional import long_run_variance, row_scores
+from pife._inference.clustered import semidefinite_sandwich
+from pife._inference.clusters import count_clusters
+from pife._inference.conventional import long_run_variance
+from pife._inference.covariance import Covariance, CovarianceInputs, Fit_contra
 from pife._inference.inference import Inference, Student
 from pife._layout.base import Layout
 from pife._memory import require_memory
 from pife._messages import count, warn
 from pife._options import one_of, whole_number
-from pife._regression.least_squares import Regression
-from pife._typing import Bools, Floats, Ints
+from pife._regression.regression import Assumption, Regression
+from pife._typing import Bools, Floats, FrameLike, Ints
 from pife.exceptions import OptionError, SpecificationWarning
 
 EARTH_RADIUS_KM = 6371.01
-
-
-@dataclass(frozen=True)
-class Pairs:
-    """The `distances` in kilometres between some of the places `left` and some of those `right`."""
-
-    left: Ints
-    right: Ints
-    positions: tuple[Ints, Ints]
-    distances: Floats
-
-    def matrix(self, weights: Floats) -> Any:
-        """Return a weight for each pair as a sparse matrix, `left` by `right`."""
-        return sparse.coo_array((weights, self.positions), shape=(len(self.left), len(self.right)))
-
-
-def neighbours(degrees: Floats, cutoff: float, block_size: int) -> Iterator[Pairs]:
-    """Yield, once each, the pairs of different places (N, 2) that are at most `cutoff` apart.
-
-    On the unit sphere the chord rises with the distance, so a tree in three dimensions finds
-    them, across the date line and the poles too.
-    """
-    from scipy.spatial import KDTree
-
-    latitude, longitude = np.radians(degrees).T
-    across = np.cos(latitude)
-    points = np.column_stack(
-        [across * np.cos(longitude), across * np.sin(longitude), np.sin(latitude)]
-    )
-    angle = cutoff / EARTH_RADIUS_KM
-    chord = 2 * np.sin(angle / 2) if angle < np.pi else np.inf
-    blocks = [(members, KDTree(points[members])) for members in _compact(points, block_size)]
-    for (left, one), (right, other) in itertools.combinations_with_replacement(blocks, 2):
-        if one is other:
-            first, second = one.query_pairs(chord, output_type="ndarray").T
-            chords = np.sqrt(sum((axis[first] - axis[second]) ** 2 for axis in one.data.T.copy()))
-        else:
-            found = one.sparse_distance_matrix(other, chord, output_type="ndarray")
-            first, second, chords = found["i"], found["j"], found["v"]
-        if len(first):
-            distances = 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(chords / 2, 1))
-            yield Pairs(left=left, right=right, positions=(first, second), distances=distances)
-
-
-def _compact(points: Floats, size: int) -> list[Ints]:
-    """Halve the points along their widest axis, until no block has more than `size`."""
-    blocks: list[Ints] = [np.arange(len(points))]
-    while max(map(len, blocks)) > size:
-        widest = (points[block, np.ptp(points[block], axis=0).argmax()] for block in blocks)
-        in_order = (block[axis.argsort()] for block, axis in zip(blocks, widest, strict=True))
-        blocks = [half for block in in_order for half in np.array_split(block, 2)]
-    return blocks
-
-
 # A block's pairs, and its scores, stay within some tens of megabytes.
 _LARGEST_BLOCK, _SMALLEST_BLOCK, _FLOATS_PER_BLOCK = 1280, 64, 2**20
 _MOST_NESTED = 0.1
@@ -95,14 +44,13 @@ Scores = Callable[[Ints], Floats]
 
 
 @dataclass(frozen=True)
-class Conley:
-    """Dependence between entities that are less than `cutoff` kilometres apart.
+class ConleyBase(Covariance[Fit_contra]):
+    """Conley's options, and the sum over neighbours. A subclass says what the scores are."""
 
-    The model replaces the `coordinates` that the user gave by their degrees, (N, 2).
-    """
+    needs_rows = True
+    sums_over = "clusters"
 
-    needs_rows: ClassVar[bool] = True
-    coordinates: Any = ("lat", "lon")
+    coordinates: FrameLike = ("lat", "lon")
     cutoff: float | None = None
     kernel: str = "bartlett"
     lags: int | None = None
@@ -118,32 +66,38 @@ class Conley:
         one_of("kernel", self.kernel, ["bartlett", "uniform"])
         if self.lags is not None:
             whole_number("lags", self.lags, 0, " or None")
-
-    def estimate(self, fit: Regression) -> Inference:
-        if self.lags is None:
-            return self._from_influences(fit, fit.moments.scores(0), fit.has_residuals)
-        layout, scores = fit.in_memory[1], row_scores(fit)
-        _check_lags(fit, self.lags, layout.n_periods)
-        within = long_run_variance(layout, scores, fit.calendar, "bartlett", self.lags)
-        return self._inference(fit, within, _by_period(layout, scores), fit.has_residuals)
+            if Assumption.NORMAL_EQUATIONS not in self.assumes:
+                raise OptionError(
+                    "lags is not available for GLS or the mean group, which take each entity's "
+                    "periods together. Leave it out, which allows for dependence at all lags."
+                )
 
     @property
     def _kilometres(self) -> float:
         return float(self.cutoff or 0)
 
-    def _from_influences(self, fit: Regression, influences: Floats, among: Bools) -> Inference:
-        """Take each entity's score (N, Q) as a whole."""
-        within = influences[among].T @ influences[among]
-        return self._inference(fit, within, lambda entities: influences[entities, None], among)
+    def _from_entity_scores(
+        self, fit: Regression, inputs: CovarianceInputs, scores: Floats, among: Bools
+    ) -> Inference:
+        """Return the covariance from one score (N, Q) for each of the entities `among`."""
+        within = scores[among].T @ scores[among]
+        return self._inference(fit, inputs, within, lambda entities: scores[entities, None], among)
 
     def _inference(
-        self, fit: Regression, within: Floats, scores: Scores, among: Bools
+        self,
+        fit: Regression,
+        inputs: CovarianceInputs,
+        within: Floats,
+        scores: Scores,
+        among: Bools,
     ) -> Inference:
-        dof = int(number_units(None, among).max())
-        between, n_pairs = self._between(scores, np.flatnonzero(among))
-        n_neighbours = 2 * n_pairs / (dof + 1)
-        self._check_neighbours(n_neighbours, dof)
-        cov, notes = floored_sandwich(
+        """Add the terms between neighbours to the meat `within` entities."""
+        assert inputs.coordinates is not None
+        n_entities = count_clusters(None, among)
+        between, n_pairs = self._between(scores, np.flatnonzero(among), inputs.coordinates)
+        n_neighbours = 2 * n_pairs / n_entities
+        self._check_neighbours(n_neighbours, n_entities - 1)
+        cov, notes = semidefinite_sandwich(
             fit,
             within + between + between.T,
             [within],
@@ -155,9 +109,9 @@ class Conley:
             f"Conley: {self.kernel} kernel, cutoff {self._kilometres:,.10g} km, {lags}; "
             f"{n_neighbours:,.1f} neighbours on average."
         )
-        return Student.of(cov, "Conley", dof, note, *notes)
+        return Student.of(cov, "Conley", n_entities - 1, note, *notes)
 
-    def _between(self, scores: Scores, entities: Ints) -> tuple[Floats, int]:
+    def _between(self, scores: Scores, entities: Ints, degrees: Floats) -> tuple[Floats, int]:
         """Sum k_ij s_it s_jt' over the periods and over each pair once; also count the pairs."""
         _, n_periods, size = scores(entities[:1]).shape
         block_size = np.clip(
@@ -170,12 +124,13 @@ class Conley:
             "Leave out lags, or use fewer regressors.",
         )
         total, n_pairs = np.zeros((size, size)), 0
-        for pairs in neighbours(self.coordinates[entities], self._kilometres, int(block_size)):
+        for pairs in _neighbours(degrees[entities], self._kilometres, int(block_size)):
             weights = np.ones(len(pairs.distances))
             if self.kernel == "bartlett":
                 weights -= pairs.distances / self._kilometres
             left, right = scores(entities[pairs.left]), scores(entities[pairs.right])
-            near = pairs.matrix(weights) @ right.reshape(len(right), -1)
+            kernel = sparse.coo_array((weights, pairs.positions), shape=(len(left), len(right)))
+            near = kernel @ right.reshape(len(right), -1)
             total += left.reshape(-1, size).T @ near.reshape(-1, size)
             n_pairs += len(weights)
         return total, n_pairs
@@ -198,20 +153,22 @@ class Conley:
 
 
 @dataclass(frozen=True)
-class ConleyOfPaths(Conley):
-    """For estimators that weigh each entity's periods together, and so have no score by row."""
+class Conley(ConleyBase[Regression]):
+    """Conley's covariance of the scores x_it e_it."""
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.lags is not None:
-            raise OptionError(
-                "lags is not available for GLS or the mean group, which take each entity's "
-                "periods together. Leave it out, which allows for dependence at all lags."
-            )
+    assumes = Assumption.NORMAL_EQUATIONS
+
+    def estimate(self, fit: Regression, inputs: CovarianceInputs) -> Inference:
+        if self.lags is None:
+            return self._from_entity_scores(fit, inputs, fit.moments.scores(), fit.has_residuals)
+        layout, scores = fit.rows.layout, fit.rows.scores
+        _check_lags(fit, self.lags, layout.n_periods)
+        within = long_run_variance(layout, scores, fit.calendar, "bartlett", self.lags)
+        return self._inference(fit, inputs, within, _by_period(layout, scores), fit.has_residuals)
 
 
 def _check_lags(fit: Regression, lags: int, n_periods: int) -> None:
-    """Warn where an entity's own parameters tie together residuals that are beyond the lags."""
+    """Warn where an entity's own parameters correlate its residuals beyond the lags."""
     share = fit.n_nested / fit.nobs_with_residuals
     if share > _MOST_NESTED and lags < n_periods:
         warn(
@@ -230,3 +187,51 @@ def _by_period(layout: Layout, scores: Floats) -> Scores:
         return np.stack([p if isinstance(p, np.ndarray) else p.toarray() for p in parts], axis=2)
 
     return take
+
+
+@dataclass(frozen=True)
+class _Pairs:
+    """Neighbours between two blocks of places: their `positions` in each, and the kilometres."""
+
+    left: Ints
+    right: Ints
+    positions: tuple[Ints, Ints]
+    distances: Floats
+
+
+def _neighbours(degrees: Floats, cutoff: float, block_size: int) -> Iterator[_Pairs]:
+    """Yield, once each, the pairs of different places (N, 2) that are at most `cutoff` apart.
+
+    On the unit sphere the chord rises with the distance, so a tree in three dimensions finds
+    them, across the date line and the poles too.
+    """
+    from scipy.spatial import KDTree
+
+    latitude, longitude = np.radians(degrees).T
+    radius = np.cos(latitude)
+    points = np.column_stack(
+        [radius * np.cos(longitude), radius * np.sin(longitude), np.sin(latitude)]
+    )
+    angle = cutoff / EARTH_RADIUS_KM
+    chord = 2 * np.sin(angle / 2) if angle < np.pi else np.inf
+    blocks = [(members, KDTree(points[members])) for members in _split(points, block_size)]
+    for (left, one), (right, other) in itertools.combinations_with_replacement(blocks, 2):
+        if one is other:
+            first, second = one.query_pairs(chord, output_type="ndarray").T
+            chords = np.sqrt(sum((axis[first] - axis[second]) ** 2 for axis in one.data.T.copy()))
+        else:
+            found = one.sparse_distance_matrix(other, chord, output_type="ndarray")
+            first, second, chords = found["i"], found["j"], found["v"]
+        if len(first):
+            distances = 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(chords / 2, 1))
+            yield _Pairs(left=left, right=right, positions=(first, second), distances=distances)
+
+
+def _split(points: Floats, size: int) -> list[Ints]:
+    """Halve the points along their widest axis, until no block has more than `size`."""
+    blocks: list[Ints] = [np.arange(len(points))]
+    while max(map(len, blocks)) > size:
+        widest = (points[block, np.ptp(points[block], axis=0).argmax()] for block in blocks)
+        in_order = (block[axis.argsort()] for block, axis in zip(blocks, widest, strict=True))
+        blocks = [half for block in in_order for half in np.array_split(block, 2)]
+    return blocks

@@ -1,20 +1,22 @@
 """The classical, heteroskedasticity-robust and Driscoll-Kraay covariances.
 
+Each is (X'X)^-1 M (X'X)^-1 n / df_resid, with a t(df_resid) reference, and they differ in M.
 See "Covariances" in docs/formulas.md.
 """
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
 from pife._data.periods import Calendar
+from pife._inference.covariance import Covariance, CovarianceInputs
 from pife._inference.inference import Inference, Student
 from pife._layout.base import Layout
 from pife._layout.grid import Grid
 from pife._options import one_of, whole_number
-from pife._regression.least_squares import Regression, cross_products
+from pife._regression.regression import Assumption, Regression
+from pife._sample.regression_data import gram_matrix
 from pife._typing import Floats
 from pife.exceptions import OptionError
 
@@ -22,47 +24,53 @@ _KERNELS = ("bartlett", "parzen", "qs")
 
 
 @dataclass(frozen=True)
-class Unadjusted:
-    """Independent errors of equal variance."""
+class Unadjusted(Covariance[Regression]):
+    """For independent errors of equal variance: M = X'X e'e / n."""
 
-    needs_rows: ClassVar[bool] = False
+    assumes = Assumption.NORMAL_EQUATIONS
+    needs_rows = False
 
-    def estimate(self, fit: Regression) -> Inference:
-        return _with_df_resid(
-            fit, np.eye(len(fit.params)) * fit.resid_ss / fit.nobs_with_residuals, "Unadjusted"
-        )
-
-
-@dataclass(frozen=True)
-class Robust:
-    """Independent errors of any variance (HC1)."""
-
-    needs_rows: ClassVar[bool] = True
-
-    def estimate(self, fit: Regression) -> Inference:
-        return _with_df_resid(fit, cross_products(row_scores(fit)), "Robust (HC1)")
+    def estimate(self, fit: Regression, _inputs: CovarianceInputs, /) -> Inference:
+        meat = np.eye(len(fit.params)) * fit.resid_ss / fit.nobs_with_residuals
+        return _from_meat(fit, meat, "Unadjusted")
 
 
 @dataclass(frozen=True)
-class DriscollKraay:
-    """Any dependence across entities, dying out over time."""
+class Robust(Covariance[Regression]):
+    """For independent errors of any variance (HC1): M = sum_it x_it x_it' e_it^2."""
 
-    needs_rows: ClassVar[bool] = True
+    assumes = Assumption.NORMAL_EQUATIONS
+    needs_rows = True
+
+    def estimate(self, fit: Regression, _inputs: CovarianceInputs, /) -> Inference:
+        return _from_meat(fit, gram_matrix(fit.rows.scores), "Robust (HC1)")
+
+
+@dataclass(frozen=True)
+class DriscollKraay(Covariance[Regression]):
+    """For any dependence across entities that dies out over time.
+
+    M is the long-run variance of each period's total score, sum_i x_it e_it.
+    """
+
+    assumes = Assumption.NORMAL_EQUATIONS
+    needs_rows = True
+    sums_over = "periods"
+
     kernel: str = "bartlett"
     bandwidth: int | None = None
 
-    def estimate(self, fit: Regression) -> Inference:
-        _, layout = fit.in_memory
-        by_period = np.array([[layout.sum_by_period(score)] for score in row_scores(fit)])
+    def estimate(self, fit: Regression, _inputs: CovarianceInputs, /) -> Inference:
+        layout = fit.rows.layout
+        by_period = np.array([[layout.sum_by_period(score)] for score in fit.rows.scores])
         if layout.n_periods < 2:
             raise OptionError("Driscoll-Kraay needs many periods; use cov_type='clustered'.")
         bandwidth = choose_bandwidth(self.bandwidth, fit.calendar)
         kernel = one_of("kernel", self.kernel, _KERNELS)
-        meat = long_run_variance(
-            Grid.of(np.ones((1, 1)), layout.n_periods), by_period, fit.calendar, kernel, bandwidth
-        )
+        one_series = Grid.of(np.ones((1, 1)), layout.n_periods)
+        meat = long_run_variance(one_series, by_period, fit.calendar, kernel, bandwidth)
         note = f"Driscoll-Kraay kernel: {kernel}, bandwidth {bandwidth}."
-        return _with_df_resid(fit, meat, "Driscoll-Kraay", note)
+        return _from_meat(fit, meat, "Driscoll-Kraay", note)
 
 
 def choose_bandwidth(bandwidth: int | None, calendar: Calendar) -> int:
@@ -78,11 +86,11 @@ def choose_bandwidth(bandwidth: int | None, calendar: Calendar) -> int:
 def long_run_variance(
     layout: Layout, series: Floats, calendar: Calendar, kernel: str, bandwidth: int
 ) -> Floats:
-    """Sum the kernel-weighted autocovariances within entity of series (Q, ...).
+    """Return sum_i sum_ts k(|t - s|) v_it v_is' for the series v (Q, ...) and the kernel k.
 
     A lag counts the periods of the sample, as in linearmodels.
     """
-    total = cross_products(series)
+    total = gram_matrix(series)
     if bandwidth == 0:
         return total
     calendar.require_order("A kernel covariance")
@@ -101,12 +109,6 @@ def _kernel_weights(kernel: str, bandwidth: int, most_lags: int) -> Floats:
     return np.asarray(KERNEL_LOOKUP[kernel](bandwidth, most_lags))
 
 
-def row_scores(fit: Regression) -> Floats:
-    """Return x e in each row, (Q, ...)."""
-    rows, _ = fit.in_memory
-    return np.asarray(rows[:-1] * rows[-1])
-
-
-def _with_df_resid(fit: Regression, meat: Floats, name: str, *notes: str) -> Inference:
+def _from_meat(fit: Regression, meat: Floats, name: str, *notes: str) -> Inference:
     cov = fit.sandwich(meat) * fit.nobs_with_residuals / fit.df_resid
     return Student.of(cov, name, fit.df_resid, *notes)

@@ -1,34 +1,96 @@
-"""What a kind of covariance is, and how a model looks one up by name."""
+"""The interface of a covariance: its options, its assumptions, and the arrays that it is given.
+
+Three things keep an estimator from getting a covariance that is wrong for it. A covariance is
+generic in the type of fit that it reads, so mypy checks each model's table of covariances. It
+declares what it `assumes`, and is refused for a fit that does not declare the same. And it
+declares whether it `needs_rows`, in which case it is refused on Dask.
+"""
 
 from __future__ import annotations
 
 import dataclasses
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any, ClassVar, Protocol
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, TypeVar
 
 from pife._inference.inference import Inference
+from pife._inference.reliability import SumsOver, check_inference
+from pife._messages import listing
 from pife._options import one_of, refuse_unknown
+from pife._regression.regression import Assumption, Regression
+from pife._sample.sample import Sample
+from pife._typing import Floats, Ints
+from pife.exceptions import OptionError
+
+Fit_contra = TypeVar("Fit_contra", bound=Regression, contravariant=True)
 
 
-class Covariance(Protocol):
-    """A dataclass whose fields are the options that `fit` takes for this kind.
+@dataclass(frozen=True)
+class CovarianceInputs:
+    """The sample, and the arrays that a covariance's options name, read from the user's data.
 
-    One that `needs_rows` is refused on Dask; the others read the entities' moments, and ask
-    `Sample.in_memory` for the rows under any option that needs them.
+    Attributes
+    ----------
+    clusters : (N,), optional
+        An integer code for each entity's cluster. None makes each entity its own cluster.
+    coordinates : (N, 2), optional
+        Each entity's latitude and longitude, in degrees.
     """
 
-    needs_rows: ClassVar[bool]
-    __dataclass_fields__: ClassVar[dict[str, Any]]
+    sample: Sample
+    clusters: Ints | None = None
+    coordinates: Floats | None = None
 
-    def estimate(self, fit: Any) -> Inference:
-        """Compute the covariance of a fit's coefficients."""
+
+@dataclass(frozen=True)
+class Covariance(ABC, Generic[Fit_contra]):
+    """A kind of covariance. Its fields are the options that ``fit`` takes, as the user gave them.
+
+    Attributes
+    ----------
+    assumes
+        What must be true of the estimator.
+    needs_rows
+        Whether it reads more than each entity's moments. One that needs the rows only under some
+        option asks `Sample.in_memory` for them at that point.
+    sums_over
+        For a sandwich, the units whose scores it takes as independent.
+    """
+
+    assumes: ClassVar[Assumption]
+    needs_rows: ClassVar[bool]
+    sums_over: ClassVar[SumsOver] = None
+
+    def infer(self, fit: Fit_contra, inputs: CovarianceInputs) -> Inference:
+        """Check the assumptions, estimate the covariance, and warn if it cannot be trusted."""
+        if unmet := self.assumes & ~fit.satisfies:
+            raise OptionError(
+                f"The covariance {type(self).__name__} is not valid for this estimator, which "
+                f"does not satisfy {listing(str(flag.name) for flag in unmet)}. Choose another "
+                "cov_type."
+            )
+        inference = self.estimate(fit, inputs)
+        check_inference(fit, inference, inputs.sample.spec, inputs.clusters, self.sums_over)
+        return inference
+
+    @abstractmethod
+    def estimate(self, fit: Fit_contra, inputs: CovarianceInputs, /) -> Inference:
+        """Compute the covariance of a fit that is known to satisfy the assumptions."""
 
 
 def look_up(
-    kinds: Mapping[str, type[Covariance]], cov_type: str, options: Mapping[str, Any]
-) -> Covariance:
-    """Build the covariance named `cov_type`, refusing options that it does not take."""
+    kinds: Mapping[str, type[Covariance[Fit_contra]]],
+    cov_type: str,
+    options: Mapping[str, Any],
+    sample: Sample,
+) -> Covariance[Fit_contra]:
+    """Build the covariance named `cov_type`, refusing options or a sample that it cannot take."""
     kind = kinds[one_of("cov_type", cov_type, kinds)]
-    known = [field.name for field in dataclasses.fields(kind)]
-    refuse_unknown(options, known, f"cov_type={cov_type!r}")
-    return kind(**options)
+    accepted = [field.name for field in dataclasses.fields(kind)]
+    refuse_unknown(options, accepted, f"cov_type={cov_type!r}")
+    covariance = kind(**options)
+    if kind.needs_rows:
+        others = listing(name for name, other in kinds.items() if not other.needs_rows)
+        sample.in_memory(f"cov_type={cov_type!r}", f"Use one of {others}.")
+    return covariance

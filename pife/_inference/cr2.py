@@ -1,7 +1,49 @@
-"""Leverage corrections from the entities' moments: CR2 and the jackknife.
+"""Bell and McCaffrey's CR2 covariance, clustered by entity.
 
-See "Covariances" in docs/formulas.md. In the orthonormal coordinates of `Regression`, the
-eigenvalues w of an entity's A_2 are its leverage in the regressors. Shapes as in `moments`.
+Residuals are smaller than errors, most of all where leverage is high. CR2 undoes that by
+multiplying cluster g's residuals by the inverse square root of its block of I - H, where H is the
+hat matrix of the regression with every dummy. With X net of the absorbed effects,
+
+    V = (X'X)^-1 [sum_g X_g' (I - H_gg)^(-1/2) e_g e_g' (I - H_gg)^(-1/2) X_g] (X'X)^-1.
+
+In plain NumPy, with Satterthwaite's degrees of freedom for each coefficient::
+
+    def cr2(y, x, dummies, cluster):
+        # y and cluster are (n,), x is (n, Q), and dummies (n, any) holds all that is absorbed.
+        design = np.hstack([x, dummies])
+        weights = np.linalg.pinv(design)  # Each estimate is a row of this times y.
+        annihilator = np.eye(len(y)) - design @ weights  # I - H
+        a = np.zeros((x.shape[1], len(y), cluster.max() + 1))
+        for g in np.unique(cluster):
+            rows = cluster == g
+            values, vectors = np.linalg.eigh(annihilator[np.ix_(rows, rows)])
+            values[values < 1e-9] = np.inf  # The generalised inverse.
+            a[:, rows, g] = weights[: x.shape[1], rows] @ (vectors / np.sqrt(values)) @ vectors.T
+        scores = (annihilator @ y) @ a
+        o = a.transpose(0, 2, 1) @ annihilator @ a
+        df = np.trace(o, axis1=1, axis2=2) ** 2 / np.sum(o**2, axis=(1, 2))
+        return scores @ scores.T, df
+
+This module gets the same scores from each entity's moments, with no T x T matrix. Entity i's block
+of H has two parts: its leverage h_it in the basis, which is diagonal because each period is
+projected on its own, and X_i X_i' for the orthonormal regressors. (Its own effects add a third,
+which drops out because X_i and e_i are orthogonal to them.) With D = diag(1 - h_it) and
+U = D^(-1/2) X_i,
+
+    I - H_ii = D^(1/2) (I - U U') D^(1/2)
+    (I - U U')^(-1/2) = I + U g(U'U) U',   where g(w) = ((1 - w)^(-1/2) - 1) / w.
+
+U'U is the Q x Q moment A_2 of `_regression.moments`, so the corrected score is
+
+    X_i' (I - U U')^(-1/2) D^(-1/2) e_i = s_1 + A_1 g(A_2) s_2.
+
+Where h_it is the same in all of an entity's periods, as in a balanced panel, that is exactly the
+formula above. Otherwise it uses a square root of I - H_ii that is not the symmetric one, and is
+just as unbiased. With entity effects in an unbalanced panel, h_it is itself an approximation; see
+`_absorb.leverage`. The degrees of freedom are in `satterthwaite`, and clusters of several entities
+in `cr2_groups`.
+
+See "Covariances" in docs/formulas.md.
 """
 
 from __future__ import annotations
@@ -11,56 +53,50 @@ import itertools
 import numpy as np
 
 from pife._absorb.projection import EXACT_FIT
-from pife._regression.moments import Moments, Stack, grams
+from pife._regression.moments import MomentBlock, Moments
 from pife._typing import Floats
 
 ROUNDING = 1e-15
-# Up to this leverage, a Taylor series is quicker than an eigendecomposition.
+# Up to this leverage, a Taylor series for g is quicker than an eigendecomposition.
 _SMALL_LEVERAGE = 0.25
 
 
-def cr2_adjustment(stack: Stack, vectors: Floats, tolerance: float = ROUNDING) -> Floats:
-    """Return g(A_2) v for vectors (n, q, Q), where g(w) = ((1 - w)^(-1/2) - 1) / w.
+def cr2_scores(moments: Moments) -> Floats:
+    """Return each entity's corrected score s_1 + A_1 g(A_2) s_2, (N, Q)."""
 
-    The `tolerance` is for A_2 g(A_2) v, relative to v.
+    def corrected(block: MomentBlock) -> Floats:
+        adjustment = cr2_adjustment(block, block.scores(2)[:, None])
+        return np.asarray(block.scores(1) + block.times(1, adjustment)[:, 0])
+
+    return moments.by_entity(corrected)
+
+
+def cr2_adjustment(block: MomentBlock, vectors: Floats, tolerance: float = ROUNDING) -> Floats:
+    """Return g(A_2) v for each of n entities and each of its q vectors (n, q, Q).
+
+    The `tolerance` bounds the error in A_2 g(A_2) v, relative to v.
     """
-    traces = stack.traces
+    traces = block.traces
     large = traces > _SMALL_LEVERAGE
+
+    # For most entities the series g(w) = 1/2 + 3/8 w + 5/16 w^2 + ... converges in a few terms.
     term = vectors * np.where(large, 0, 0.5)[:, None, None]
     adjusted, enough = term.copy(), tolerance * np.linalg.norm(term)
     largest = traces.max(where=~large, initial=0)
     for k in itertools.count(1):
         if not largest**2 * np.linalg.norm(term) > enough:
             break
-        term = stack.times(2, term)
+        term = block.times(2, term)
         term *= (2 * k + 1) / (2 * k + 2)
         adjusted += term
+
+    # For the others, g is applied to the eigenvalues w of A_2.
     if large.any():
-        leverage, directions = np.linalg.eigh(grams(stack.take(large).matrices(2)))
-        exact = leverage > 1 - EXACT_FIT
-        sqrt_gap = np.sqrt(np.where(exact, 1, 1 - leverage))
-        # Where the gap is zero so is the residual, and the generalised inverse gives g = -1.
-        g = np.where(exact, -1, 1 / (sqrt_gap * (1 + sqrt_gap)))
-        along = vectors[large] @ directions * g[:, None, :]
-        adjusted[large] = along @ directions.transpose(0, 2, 1)
+        w, eigenvectors = np.linalg.eigh(block.take(large).matrices(2).xx)
+        is_one = w > 1 - EXACT_FIT
+        sqrt_rest = np.sqrt(np.where(is_one, 1, 1 - w))
+        # Where w is one the residual is zero, and the generalised inverse gives g = -1.
+        g = np.where(is_one, -1, 1 / (sqrt_rest * (1 + sqrt_rest)))
+        rotated = vectors[large] @ eigenvectors * g[:, None, :]
+        adjusted[large] = rotated @ eigenvectors.transpose(0, 2, 1)
     return np.asarray(adjusted)
-
-
-def cr2_scores(moments: Moments) -> Floats:
-    """Return the entities' scores with CR2's correction, s_1 + A_1 g(A_2) s_2, shape (N, Q)."""
-
-    def corrected(stack: Stack) -> Floats:
-        adjusted = cr2_adjustment(stack, stack.scores(2)[:, None])
-        return np.asarray(stack.scores(1) + stack.times(1, adjusted)[:, 0])
-
-    return moments.gather(corrected)
-
-
-def jackknife_shifts(moments: Moments) -> Floats:
-    """Return the change in the coefficients when each entity is left out, shape (N, Q)."""
-
-    def shifts(stack: Stack) -> Floats:
-        full = grams(stack.matrices(2))
-        return -np.linalg.solve(np.eye(full.shape[1]) - full, stack.scores(2)[:, :, None])[:, :, 0]
-
-    return moments.gather(shifts)

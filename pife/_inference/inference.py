@@ -1,5 +1,8 @@
 """Intervals and tests for linear combinations of the coefficients.
 
+Every covariance ends in an `Inference`, which pairs the matrix with a reference distribution:
+`Student` here, or the draws of a bootstrap. The results ask it for everything that they report.
+
 Shapes: Q coefficients and q combinations, given as the rows of `contrasts` (q, Q).
 `distance` (q,) is each combination's estimate less its value under the null.
 """
@@ -68,9 +71,10 @@ class HypothesisTest:
 
 
 def separate_restrictions(matrix: Floats, values: Floats, scales: Floats) -> tuple[Floats, Floats]:
-    """Restate R b = r so that no two rows are ruled by the same coefficient.
+    """Restate R b = r by Gaussian elimination, so that each row has a pivot of its own.
 
-    Otherwise "a = b = 0" looks singular where b's standard error, in `scales`, dwarfs a's.
+    The pivot is the coefficient that adds most to the row's variance, judged by the standard errors
+    in `scales`. Otherwise "a = b = 0" looks singular where b's standard error dwarfs a's.
     """
     used = matrix[:, matrix.any(axis=0)]
     if np.linalg.matrix_rank(used / np.abs(used).max(axis=0)) < len(matrix):
@@ -162,25 +166,26 @@ class DegreesOfFreedom(Protocol):
     """Degrees of freedom that depend on what is tested."""
 
     def each(self, contrasts: Floats) -> Floats:
-        """Return those of each combination on its own."""
+        """Return the degrees of freedom of each combination on its own."""
 
     def joint(self, contrasts: Floats) -> float:
-        """Return those of all at once."""
+        """Return the degrees of freedom of a joint test of all the combinations."""
 
 
 @dataclass(frozen=True)
 class Student(Inference):
-    """A t reference; the normal if `dof` is infinite.
+    """A t reference with `dof` degrees of freedom, or the normal if they are infinite.
 
-    `dof` may depend on the contrasts, in which case a joint test is
-    Hotelling's T-squared with that many degrees of freedom.
+    A joint test compares W / q with F(q, dof), for the Wald statistic W of q restrictions. Under
+    CR2 the degrees of freedom depend on the contrasts, and the test is Pustejovsky and Tipton's
+    HTZ, which compares W (dof - q + 1) / (dof q) with F(q, dof - q + 1).
     """
 
     dof: float | DegreesOfFreedom
 
     @classmethod
     def of(cls, cov: Floats, name: str, dof: float | DegreesOfFreedom, *notes: str) -> Student:
-        """Name the reference after its degrees of freedom."""
+        """Build the inference, and name its reference distribution for the summary."""
         if isinstance(dof, DegreesOfFreedom):
             reference = "t, Satterthwaite"
         else:
@@ -194,16 +199,16 @@ class Student(Inference):
     def df(self, contrasts: Floats) -> Floats:
         if not isinstance(self.dof, DegreesOfFreedom):
             return np.full(len(contrasts), float(self.dof))
-        known, keys = self._known_df, [row.tobytes() for row in contrasts]
-        if new := [j for j, key in enumerate(keys) if key not in known]:
+        cached, keys = self._cached_df, [row.tobytes() for row in contrasts]
+        if new := [j for j, key in enumerate(keys) if key not in cached]:
             with progress_bar("Degrees of freedom"):
-                known.update(
+                cached.update(
                     zip([keys[j] for j in new], self.dof.each(contrasts[new]), strict=True)
                 )
-        return np.array([known[key] for key in keys])
+        return np.array([cached[key] for key in keys])
 
     @cached_property
-    def _known_df(self) -> dict[bytes, float]:
+    def _cached_df(self) -> dict[bytes, float]:
         return {}
 
     def margins(self, contrasts: Floats, alpha: float) -> tuple[Floats, Floats]:

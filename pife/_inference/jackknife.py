@@ -1,115 +1,107 @@
-"""The jackknife, which leaves out each entity or cluster.
+"""The jackknife, which repeats the whole estimator without each entity or cluster.
 
-See "Covariances" and "Groups of entities" in docs/formulas.md.
+With b_(-g) the estimate without cluster g, of G in all,
+
+    V = (G - 1)/G sum_g (b_(-g) - b)(b_(-g) - b)',
+
+and the reference is t(G - 1).
+See "Groups of entities" in docs/formulas.md.
 """
 
+from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import ClassVar, Protocol, cast
+from typing import Protocol
 
 import numpy as np
-import pandas as pd
 
-from pife._absorb.projection import EXACT_FIT
-from pife._inference.clusters import members_of_units, sum_by_cluster
-from pife._inference.cr2 import jackknife_shifts
+from pife._inference.clusters import cluster_members
+from pife._inference.covariance import Covariance, CovarianceInputs
 from pife._inference.inference import Inference, Student
 from pife._messages import listing, warn
 from pife._options import flag
-from pife._panel_ife.estimator import InMemoryFit, PanelIFEFit
-from pife._panel_ife.jackknife import PanelIFERefit
 from pife._parallel import run_tasks
-from pife._typing import Bools, Floats, Ints
+from pife._regression.regression import Assumption, Regression
+from pife._typing import Bools, Floats, FrameLike, Ints
 from pife.exceptions import ConvergenceWarning, IdentificationError
 
 _MOST_TASKS = 100
 
 
-class Reducible(Protocol):
-    """An estimate that can be repeated with fewer entities."""
+class LeaveOut(Protocol):
+    """What a worker process needs to repeat an estimate without some entities."""
 
     @property
-    def entities(self) -> pd.Index:
-        """The labels of the sample's entities."""
-
-    @property
-    def has_residuals(self) -> Bools:
-        """Those that inform the estimate; a unit needs one of them."""
+    def is_informative(self) -> Bools:
+        """Which entities (N,) inform the estimate. A cluster counts if it has one of them."""
 
     def without(self, left_out: Bools) -> tuple[Floats, bool]:
-        """Return the change in the coefficients, NaN if there is none, and whether it converged."""
+        """Return b_(-g) - b, which is NaN if it is not identified, and whether it converged."""
 
 
 @dataclass(frozen=True)
-class RefittingJackknife:
+class WithLeaveOut(Regression, ABC):
+    """A fit that can be repeated without some of its entities."""
+
+    @abstractmethod
+    def leave_out(self) -> AbstractContextManager[LeaveOut]:
+        """Reserve the memory of a refit, and give what makes one."""
+
+
+@dataclass(frozen=True)
+class RefittingJackknife(Covariance[WithLeaveOut]):
     """Fit again without each entity, or without each of the `clusters`."""
 
-    needs_rows: ClassVar[bool] = True
-    clusters: Ints | None = None
+    assumes = Assumption.REFITS
+    needs_rows = True
+
+    clusters: FrameLike = None
     n_jobs: int | None = None
     progress: bool = True
 
-    def estimate(self, fit: Reducible) -> Inference:
-        # Each unit goes by its first member.
-        firsts = np.array(
-            [members[0] for members in members_of_units(self.clusters, fit.has_residuals)]
-        )
-        codes = np.arange(len(fit.has_residuals)) if self.clusters is None else self.clusters
-        batches = np.array_split(codes[firsts], min(len(firsts), _MOST_TASKS))
-        tasks, sizes = ((fit, codes, batch) for batch in batches), list(map(len, batches))
-        label = "Jackknife" if flag("progress", self.progress) else None
-        done = run_tasks(_leave_out, tasks, sizes, self.n_jobs, label)
-        shifts, converged = map(np.array, zip(*(r for batch in done for r in batch), strict=True))
+    def estimate(self, fit: WithLeaveOut, inputs: CovarianceInputs) -> Inference:
+        clusters, entities = inputs.clusters, inputs.sample.spec.entities
+        codes = np.arange(fit.n_entities) if clusters is None else clusters
+        with fit.leave_out() as refit:
+            # A message names a cluster by its first entity.
+            firsts = np.array([each[0] for each in cluster_members(clusters, refit.is_informative)])
+            batches = np.array_split(codes[firsts], min(len(firsts), _MOST_TASKS))
+            tasks, sizes = ((refit, codes, batch) for batch in batches), list(map(len, batches))
+            label = "Jackknife" if flag("progress", self.progress) else None
+            done = run_tasks(_without_each, tasks, sizes, self.n_jobs, label)
+            outcomes = [outcome for batch in done for outcome in batch]
+        shifts, converged = map(np.array, zip(*outcomes, strict=True))
 
-        unit = "entity" if self.clusters is None else "the cluster of entity"
+        unit = "entity" if clusters is None else "the cluster of entity"
         if (failed := np.isnan(shifts).any(axis=1)).any():
-            raise _undefined(f"{unit} {listing(fit.entities[firsts[failed]])}")
-        units = "entities" if self.clusters is None else "groups of entities"
-        notes: tuple[str, ...] = (f"Refitted without each of {len(shifts):,} {units}.",)
+            raise undefined_without(f"{unit} {listing(entities[firsts[failed]])}")
+        units = "entities" if clusters is None else "groups of entities"
+        notes = [f"Refitted without each of {len(shifts):,} {units}."]
         if not converged.all():
-            doubt = f"The refit without {unit} {listing(fit.entities[firsts[~converged]])}"
-            notes += (f"{doubt} did not converge.",)
+            named = f"{unit} {listing(entities[firsts[~converged]])}"
+            notes.append(f"The refit without {named} did not converge.")
             warn(
-                f"{doubt} did not converge. It is counted where it stopped, so the standard "
-                "errors are in doubt. Lower n_factors, or add effects.",
+                f"{notes[-1]} It is counted where it stopped, so the standard errors are in "
+                "doubt. Lower n_factors, or add effects.",
                 ConvergenceWarning,
             )
-        return _from_shifts(shifts, notes)
+        return jackknife_inference(shifts, *notes)
 
 
-@dataclass(frozen=True)
-class Jackknife:
-    """P-IFE's, projection included. It has a closed form for entities, and refits for clusters."""
-
-    needs_rows: ClassVar[bool] = False
-    clusters: Ints | None = None
-    n_jobs: int | None = None
-    progress: bool = True
-
-    def estimate(self, fit: PanelIFEFit) -> Inference:
-        if self.clusters is not None:
-            panel = fit.sample.in_memory("The jackknife with clusters=")
-            refitting = RefittingJackknife(self.clusters, self.n_jobs, self.progress)
-            with panel.memory.reserve("The jackknife", copies=len(fit.params) + 8):
-                return refitting.estimate(PanelIFERefit.of(cast("InMemoryFit", fit)))
-        dominant = fit.moments.regressor_leverage(0.5) > 1 - EXACT_FIT
-        if dominant.any():
-            raise _undefined(f"entity {listing(fit.sample.spec.entities[dominant])}")
-        shifts = sum_by_cluster(jackknife_shifts(fit.moments), None, fit.has_residuals)
-        return _from_shifts(shifts @ fit.inv_chol.T, ())
-
-
-def _leave_out(fit: Reducible, codes: Ints, units: Ints) -> list[tuple[Floats, bool]]:
-    return [fit.without(codes == unit) for unit in units]
-
-
-def _from_shifts(shifts: Floats, notes: tuple[str, ...]) -> Inference:
+def jackknife_inference(shifts: Floats, *notes: str) -> Inference:
+    """Return the jackknife's covariance, from the shifts b_(-g) - b (G, Q)."""
     dof = len(shifts) - 1
     return Student.of(shifts.T @ shifts * dof / len(shifts), "Jackknife", dof, *notes)
 
 
-def _undefined(unit: str) -> IdentificationError:
+def undefined_without(cluster: str) -> IdentificationError:
+    """Return the error for a `cluster` without which a coefficient is not identified."""
     return IdentificationError(
-        f"The jackknife is undefined: without {unit}, a coefficient cannot be estimated. Remove "
+        f"The jackknife is undefined: without {cluster}, a coefficient cannot be estimated. Remove "
         "any regressor that varies there alone, use a smaller model or finer clusters, or use "
         "the default covariance."
     )
+
+
+def _without_each(refit: LeaveOut, codes: Ints, left_out: Ints) -> list[tuple[Floats, bool]]:
+    return [refit.without(codes == code) for code in left_out]

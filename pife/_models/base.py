@@ -1,17 +1,14 @@
-"""What the models share: their data, its sample, and clusters or places given at the fit."""
+"""What the models share: a checked sample, and reading a covariance's options against it."""
 
 from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, Self, cast
+from typing import Any, Self
 
-from pife._inference.conley import Conley
-from pife._inference.covariance import Covariance, look_up
-from pife._messages import listing
-from pife._models.backends import Backend, InMemory
+from pife._inference.conley import ConleyBase
+from pife._inference.covariance import Covariance, CovarianceInputs, Fit_contra, look_up
 from pife._sample.coordinates import read_coordinates
 from pife._sample.sample import Sample
 
@@ -19,7 +16,6 @@ from pife._sample.sample import Sample
 class Model(ABC):
     """A formula, its checked sample, and an estimator's options."""
 
-    _data: Backend
     _sample: Sample
 
     @property
@@ -40,27 +36,28 @@ class Model(ABC):
         )
 
     @abstractmethod
-    def _prepare(self, data: Any) -> None:
-        """Build the sample of a `Backend`, and do all the work that no option of `fit` changes."""
+    def _prepare(self, sample: Sample) -> None:
+        """Set `_sample`, and do all the work that no option of ``fit`` changes."""
 
-    def _with_covariance(
-        self, kinds: Mapping[str, type[Covariance]], cov_type: str, options: Mapping[str, Any]
-    ) -> tuple[Self, Covariance]:
-        """Return the covariance, and the model to fit: rows with no cluster are dropped."""
-        covariance = look_up(kinds, cov_type, options)
-        if covariance.needs_rows:
-            others = listing(name for name, kind in kinds.items() if not kind.needs_rows)
-            self._sample.in_memory(f"cov_type={cov_type!r}", f"Use one of {others}.")
-        if isinstance(covariance, Conley):
-            table, panel = cast("InMemory", self._data).source.table, self._sample.in_memory("")
-            degrees = read_coordinates(table, panel, covariance.coordinates)
-            return self, replace(covariance, coordinates=degrees)
+    def _read_covariance(
+        self,
+        kinds: Mapping[str, type[Covariance[Fit_contra]]],
+        cov_type: str,
+        options: Mapping[str, Any],
+    ) -> tuple[Self, Covariance[Fit_contra], CovarianceInputs]:
+        """Return the model to fit, the covariance, and the arrays that its options name.
+
+        The model is this one, unless some rows have no cluster. It is then a copy without them.
+        """
+        covariance = look_up(kinds, cov_type, options, self._sample)
+        if isinstance(covariance, ConleyBase):
+            panel = self._sample.in_memory("cov_type='conley'")
+            degrees = read_coordinates(panel, covariance.coordinates)
+            return self, covariance, CovarianceInputs(panel, coordinates=degrees)
         if options.get("clusters") is None:
-            return self, covariance
-        model, data = self, self._data.with_clusters(options["clusters"])
-        codes = data.cluster_codes(self._sample)
-        if codes is None:
+            return self, covariance, CovarianceInputs(self._sample)
+        model, (sample, codes) = self, self._sample.with_clusters(options["clusters"])
+        if sample is not self._sample:
             model = copy.copy(self)
-            model._prepare(data)
-            codes = data.cluster_codes(model._sample)
-        return model, replace(covariance, clusters=codes)
+            model._prepare(sample)
+        return model, covariance, CovarianceInputs(model._sample, clusters=codes)

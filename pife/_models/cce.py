@@ -2,42 +2,45 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 
 from pife._cce.averages import AverageOptions
-from pife._cce.checks import require_own_slopes, warn_about, warn_of_short_halves
-from pife._cce.covariances import CCERefit, MeanGroupConley, MeanGroupDispersion, PooledDispersion
-from pife._cce.estimator import CCEFit, fit_cce
+from pife._cce.checks import require_own_params, warn_about, warn_of_short_halves
+from pife._cce.covariances import MeanGroupConley, MeanGroupNonparametric, PooledNonparametric
+from pife._cce.estimator import CCEFit, MeanGroupFit, fit_cce
 from pife._inference.clustered import ClusteredWithoutLeverage, TwoWay
 from pife._inference.conley import Conley
 from pife._inference.covariance import Covariance
 from pife._inference.jackknife import RefittingJackknife
 from pife._messages import listing
-from pife._models.backends import InMemory
 from pife._models.base import Model
 from pife._options import checked_keywords, flag, one_of
 from pife._progress import progress_bar
 from pife._results.cce import CCEResults
+from pife._sample.panel import build_panel
+from pife._sample.sample import Sample
 from pife._sample.source import Source
 from pife._typing import FrameLike
 from pife.exceptions import OptionError
 
-_COVARIANCES: dict[str, dict[str, type[Covariance]]] = {
-    "pooled": {
-        "nonparametric": PooledDispersion,
-        "clustered": ClusteredWithoutLeverage,
-        "jackknife": RefittingJackknife,
-        "two-way": TwoWay,
-        "conley": Conley,
-    },
-    "mean-group": {
-        "nonparametric": MeanGroupDispersion,
-        "jackknife": RefittingJackknife,
-        "conley": MeanGroupConley,
-    },
+_POOLED_COVARIANCES: dict[str, type[Covariance[CCEFit]]] = {
+    "nonparametric": PooledNonparametric,
+    "clustered": ClusteredWithoutLeverage,
+    "jackknife": RefittingJackknife,
+    "two-way": TwoWay,
+    "conley": Conley,
+}
+_MEAN_GROUP_COVARIANCES: dict[str, type[Covariance[MeanGroupFit]]] = {
+    "nonparametric": MeanGroupNonparametric,
+    "jackknife": RefittingJackknife,
+    "conley": MeanGroupConley,
+}
+_COVARIANCES: dict[str, Mapping[str, type[Covariance[Any]]]] = {
+    "pooled": _POOLED_COVARIANCES,
+    "mean-group": _MEAN_GROUP_COVARIANCES,
 }
 
 
@@ -66,10 +69,10 @@ class CCE(Model):
     Notes
     -----
     Each entity has its own intercept and its own coefficients on each period's average
-    of the dependent variable and of the regressors. With gaps, a period's averages are
-    over the entities seen in it, and pife warns if their levels move the averages much.
-    The averages must span the factors, so there can be at most one factor more than
-    there are regressors.
+    of the dependent variable and of the regressors. In an unbalanced panel, a period's
+    averages are over the entities seen in it, and pife warns if entry and exit move the
+    averages much. The averages must span the factors, so there can be at most one factor
+    more than there are regressors.
 
     References
     ----------
@@ -187,29 +190,25 @@ class CCE(Model):
                 f"cov_type={cov_type!r} is for method='pooled'. For the mean group, choose from "
                 f"{listing(_COVARIANCES['mean-group'])}; the jackknife takes clusters=."
             )
-        model, covariance = self._with_covariance(_COVARIANCES[self._method], cov_type, options)
-        fit, mean_group = model._fit, self._method == "mean-group"
+        kinds = _COVARIANCES[self._method]
+        model, covariance, inputs = self._read_covariance(kinds, cov_type, options)
+        fit = model._fit
         if not isinstance(bias_correction, bool | np.bool_) or bias_correction:
             one_of("bias_correction", bias_correction, ["jackknife"])
-            fit = fit.less_bias()
+            fit = fit.corrected_for_bias()
             warn_of_short_halves(fit)
-        if mean_group or cov_type == "nonparametric":
-            require_own_slopes(fit, mean_group=mean_group)
-        if isinstance(covariance, RefittingJackknife):
-            with fit.panel.memory.reserve("The jackknife", copies=2 * len(fit.rows) + 6):
-                inference = covariance.estimate(CCERefit.of(fit, mean_group=mean_group))
-        else:
-            inference = covariance.estimate(fit)
+        if fit.is_mean_group or cov_type == "nonparametric":
+            require_own_params(fit)
         return CCEResults(
             _model=model,
             _sample=fit.panel,
             _fit=model._fit,
             _corrected=fit,
-            _params=fit.estimate(mean_group=mean_group),
-            _inference=inference,
+            _params=fit.estimate,
+            _inference=covariance.infer(fit, inputs),
             _covariance=covariance,
+            _clusters=inputs.clusters,
             _cov_type=cov_type,
-            _mean_group=mean_group,
         )
 
     def _configure(self, method: str, drop_absorbed: bool) -> None:
@@ -218,10 +217,16 @@ class CCE(Model):
 
     def _open(self, source: Source, options: AverageOptions) -> None:
         source, self._averages = options.apply(source)
-        self._prepare(InMemory(source))
-
-    def _prepare(self, data: InMemory) -> None:
         with progress_bar("CCE"):
-            fit = fit_cce(data.sample(), self._averages, drop_absorbed=self._drop_absorbed)
-        self._data, self._sample, self._fit = data, fit.panel, fit
-        warn_about(fit, mean_group=self._method == "mean-group")
+            self._prepare(build_panel(source))
+
+    def _prepare(self, sample: Sample) -> None:
+        with progress_bar("CCE"):
+            fit = fit_cce(
+                sample.in_memory("CCE"),
+                self._averages,
+                mean_group=self._method == "mean-group",
+                drop_absorbed=self._drop_absorbed,
+            )
+        self._sample, self._fit = fit.panel, fit
+        warn_about(fit)

@@ -3,29 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 import pandas as pd
 
+from pife._data.frames import is_dask
 from pife._diagnostics.sensitivity import across_bases
 from pife._inference.clustered import Clustered, TwoWay
 from pife._inference.conley import Conley
 from pife._inference.conventional import DriscollKraay, Robust, Unadjusted
-from pife._inference.covariance import Covariance
-from pife._inference.jackknife import Jackknife
+from pife._inference.covariance import Covariance, CovarianceInputs
 from pife._messages import warn
-from pife._models.backends import Backend, InMemory, open_formula
 from pife._models.base import Model
 from pife._options import checked_keywords, flag, one_of, significance, some_of
 from pife._panel_ife.basis_size import BasisOptions
 from pife._panel_ife.bootstrap import Bootstrap
-from pife._panel_ife.estimator import N_STEPS, InMemoryFit, PanelIFEFit, fit_panel_ife
+from pife._panel_ife.dask.estimator import fit_on_dask
+from pife._panel_ife.dask.partitions import Partitions, scan_labels
+from pife._panel_ife.dask.scan import DaskSample, scan_sample
+from pife._panel_ife.estimator import fit_panel_ife
+from pife._panel_ife.fit import N_STEPS, PanelIFEFit
 from pife._panel_ife.gls.covariances import GlsClustered, GlsConley, GlsJackknife
 from pife._panel_ife.gls.estimator import GlsFit, fit_gls
+from pife._panel_ife.jackknife import Jackknife
 from pife._panel_ife.plugin import Plugin
 from pife._progress import at_step, progress_bar
 from pife._report.plots import sensitivity as figures
 from pife._results.panel_ife import PanelIFEResults
+from pife._sample.panel import build_panel
+from pife._sample.sample import Sample, not_on_dask
 from pife._sample.source import Source
 from pife._sieve.families import FAMILIES, SMOOTH_FAMILIES
 from pife._typing import FrameLike
@@ -34,7 +41,7 @@ from pife.exceptions import OptionError, SpecificationWarning
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_COVARIANCES: dict[str, type[Covariance]] = {
+_COVARIANCES: dict[str, type[Covariance[PanelIFEFit]]] = {
     "clustered": Clustered,
     "bootstrap": Bootstrap,
     "jackknife": Jackknife,
@@ -45,7 +52,7 @@ _COVARIANCES: dict[str, type[Covariance]] = {
     "two-way": TwoWay,
     "conley": Conley,
 }
-_GLS_COVARIANCES: dict[str, type[Covariance]] = {
+_GLS_COVARIANCES: dict[str, type[Covariance[GlsFit]]] = {
     "clustered": GlsClustered,
     "jackknife": GlsJackknife,
     "conley": GlsConley,
@@ -130,7 +137,7 @@ class PanelIFE(Model):
         self._configure(basis, n_basis, drop_absorbed, method)
         source = Source.from_frames(dependent, exog).with_loadings(loadings)
         with progress_bar("PanelIFE"):
-            self._prepare(InMemory(source.with_effects(entity_effects).with_weights(weights)))
+            self._open(source.with_effects(entity_effects).with_weights(weights))
 
     @classmethod
     @checked_keywords
@@ -177,17 +184,21 @@ class PanelIFE(Model):
         model = cls.__new__(cls)
         model._configure(basis, n_basis, drop_absorbed, method)
         with progress_bar("PanelIFE"):
-            backend = open_formula(
-                formula,
-                data,
-                entity=entity,
-                time=time,
-                characteristics=characteristics,
-                weights=weights,
-                entity_effects=entity_effects,
-                consecutive=consecutive,
-            )
-            model._prepare(backend)
+            if is_dask(data):
+                labels, effects = (entity, time), flag("entity_effects", entity_effects)
+                parts = Partitions.build(data, formula, labels, weights, characteristics, effects)
+                model._open_dask(parts, consecutive=flag("consecutive", consecutive))
+            else:
+                source = Source.from_formula(
+                    formula,
+                    data,
+                    entity,
+                    time,
+                    loadings="required",
+                    characteristics=characteristics,
+                    consecutive=consecutive,
+                )
+                model._open(source.with_effects(entity_effects).with_weights(weights))
         return model
 
     def fit(self, cov_type: str = "clustered", **options: Any) -> PanelIFEResults:
@@ -233,15 +244,15 @@ class PanelIFE(Model):
             Valid only if the characteristics explain the loadings fully. The last takes
             ``kernel`` (``"bartlett"``, ``"parzen"`` or ``"qs"``) and ``bandwidth``.
 
-        Under ``method="gls"``, ``"clustered"`` widens CR2 for the estimated weights, and
+        Under ``method="gls"``, ``"clustered"`` inflates CR2 for the estimated weights, and
         ``"jackknife"`` repeats all of GLS without each entity, which is slower and more
-        cautious. Both take ``clusters``. ``"conley"`` is widened too, and takes no ``lags``.
+        cautious. Both take ``clusters``. ``"conley"`` is inflated too, and takes no ``lags``.
         """
         # Refits of least squares have a bar of their own.
         refits = self._method == "ols" and cov_type == "jackknife" and "clusters" in options
         with progress_bar("PanelIFE", shown=not refits):
-            model, covariance = self._choose_covariance(cov_type, options)
-            return model._results(model._fit, covariance, cov_type)
+            model, covariance, inputs = self._choose_covariance(cov_type, options)
+            return model._results(model._fit, covariance, inputs, cov_type)
 
     def sensitivity(
         self,
@@ -273,11 +284,11 @@ class PanelIFE(Model):
             and ``variable``. A fit that is not identified is left out, with a warning.
         """
         alpha = significance(None, level)
-        model, covariance = self._choose_covariance(cov_type, options)
+        model, covariance, inputs = self._choose_covariance(cov_type, options)
         families = some_of("basis", SMOOTH_FAMILIES if basis is None else basis, FAMILIES)
 
         def tidy(fit: PanelIFEFit) -> pd.DataFrame:
-            return model._results(model._by_method(fit), covariance, cov_type).tidy(alpha)
+            return model._results(model._by_method(fit), covariance, inputs, cov_type).tidy(alpha)
 
         panel = model._sample.in_memory("sensitivity()")
         if not model._fit.sieve.has_curves:
@@ -314,27 +325,41 @@ class PanelIFE(Model):
         self._basis = BasisOptions.read(basis, n_basis)
         self._drop_absorbed = flag("drop_absorbed", drop_absorbed)
 
-    def _prepare(self, data: Backend) -> None:
+    def _open(self, source: Source) -> None:
         at_step("reading the data", 0, N_STEPS)
+        self._prepare(build_panel(source))
+
+    def _open_dask(self, partitions: Partitions, *, consecutive: bool) -> None:
         if self._method == "gls":
-            data.require_rows("method='gls'")
-        sample, drop = data.sample(), self._drop_absorbed
-        size, self._cv_errors = self._basis.size(sample, drop_absorbed=drop)
-        fit = fit_panel_ife(sample, data.project, self._basis.family, size, drop_absorbed=drop)
-        self._data, self._sample, self._fit = data, fit.sample, self._by_method(fit)
+            raise not_on_dask("method='gls'")
+        at_step("reading the data", 0, N_STEPS)
+        if partitions.reader.needs_whole_entities:
+            partitions = scan_labels(partitions, consecutive=consecutive)
+        self._prepare(scan_sample(partitions))
+
+    def _prepare(self, sample: Sample) -> None:
+        """Estimate the coefficients. They do not depend on the covariance, which ``fit`` adds."""
+        family, drop = self._basis.family, self._drop_absorbed
+        n_basis, self._cv_errors = self._basis.size(sample, drop_absorbed=drop)
+        fit: PanelIFEFit
+        if isinstance(sample, DaskSample):
+            fit = fit_on_dask(sample, family, n_basis, drop_absorbed=drop)
+        else:
+            fit = fit_panel_ife(sample.in_memory("PanelIFE"), family, n_basis, drop_absorbed=drop)
+        self._sample, self._fit = fit.sample, self._by_method(fit)
         self._fit.warn_of_leverage()
         fit.warn_of_variation()
         if isinstance(self._fit, GlsFit) and self._fit.doubt:
             warn(self._fit.doubt, SpecificationWarning)
 
     def _by_method(self, fit: PanelIFEFit) -> PanelIFEFit:
-        return fit_gls(cast("InMemoryFit", fit)) if self._method == "gls" else fit
+        return fit_gls(fit.in_memory("method='gls'")) if self._method == "gls" else fit
 
     def _choose_covariance(
         self, cov_type: str, options: Mapping[str, Any]
-    ) -> tuple[Self, Covariance]:
+    ) -> tuple[Self, Covariance[Any], CovarianceInputs]:
         if self._method == "ols":
-            return self._with_covariance(_COVARIANCES, cov_type, options)
+            return self._read_covariance(_COVARIANCES, cov_type, options)
         invalid = None
         if one_of("cov_type", cov_type, _COVARIANCES) not in _GLS_COVARIANCES:
             invalid = f"cov_type={cov_type!r}"
@@ -345,11 +370,15 @@ class PanelIFE(Model):
                 f"{invalid} is not valid with method='gls', as it takes the estimated weights as "
                 "known. Use the default covariance, or cov_type='jackknife'."
             )
-        return self._with_covariance(_GLS_COVARIANCES, cov_type, options)
+        return self._read_covariance(_GLS_COVARIANCES, cov_type, options)
 
-    def _results(self, fit: PanelIFEFit, covariance: Covariance, cov_type: str) -> PanelIFEResults:
-        inference = covariance.estimate(fit)
-        self._data.finish(inference)
+    def _results(
+        self, fit: PanelIFEFit, covariance: Covariance[Any], inputs: CovarianceInputs, cov_type: str
+    ) -> PanelIFEResults:
+        inference = covariance.infer(fit, inputs)
+        if isinstance(fit.sample, DaskSample):
+            # The degrees of freedom can need the rows, and the workers may be gone by the summary.
+            inference.df(np.eye(len(fit.params)))
         return PanelIFEResults(
             _model=self,
             _sample=fit.sample,
@@ -357,6 +386,7 @@ class PanelIFE(Model):
             _params=fit.params,
             _inference=inference,
             _covariance=covariance,
+            _clusters=inputs.clusters,
             _cov_type=cov_type,
             _cv_errors=self._cv_errors,
         )

@@ -17,7 +17,6 @@ from pife._inference.conventional import Robust, Unadjusted
 from pife._inference.covariance import Covariance
 from pife._inference.jackknife import RefittingJackknife
 from pife._messages import collected_warnings
-from pife._models.backends import InMemory
 from pife._models.base import Model
 from pife._options import checked_keywords, flag, one_of, significance
 from pife._panel_ife.basis_size import BasisOptions
@@ -28,11 +27,13 @@ from pife._pcife.checks import (
 from pife._pcife.estimator import Prepared
 from pife._pcife.factor_choice import FactorChoice, read_starts
 from pife._pcife.problem import Level
+from pife._pcife.refit import PCIFEFit
 from pife._pcife.subsamples import Cores
 from pife._progress import progress_bar
 from pife._report.plots import sensitivity as figures
 from pife._results.pcife import PCIFEResults
-from pife._sample.sample import Panel
+from pife._sample.panel import Panel, build_panel
+from pife._sample.sample import Sample
 from pife._sample.source import Source
 from pife._typing import FrameLike, Seed
 from pife.exceptions import OptionError
@@ -40,7 +41,7 @@ from pife.exceptions import OptionError
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_COVARIANCES: dict[str, type[Covariance]] = {
+_COVARIANCES: dict[str, type[Covariance[PCIFEFit]]] = {
     "clustered": ClusteredWithoutLeverage,
     "bootstrap": RefittingBootstrap,
     "unadjusted": Unadjusted,
@@ -261,16 +262,15 @@ class PCIFE(Model):
             options = {**options, "seed": seed, "progress": progress}
         elif cov_type == "jackknife":
             options = {**options, "progress": progress}
-        model, covariance = self._with_covariance(_COVARIANCES, cov_type, options)
+        model, covariance, inputs = self._read_covariance(_COVARIANCES, cov_type, options)
         prepared, shown = model._prepared, flag("progress", progress)
         cores = Cores(prepared.problem, read_starts(n_starts, seed))
         correction = read_correction(prepared.panel, bias_correction, bandwidth)
         with prepared.room():
             with progress_bar("PCIFE", shown=shown):
                 n_factors, choice = model._factors.choose(cores, prepared.panel.spec)
-            fit, inference = prepared.estimate(
-                cores, n_factors, correction, covariance, progress=shown
-            )
+            fit = prepared.estimate(cores, n_factors, correction, progress=shown)
+            inference = covariance.infer(fit, inputs)
         return PCIFEResults(
             _model=model,
             _sample=prepared.panel,
@@ -278,6 +278,7 @@ class PCIFE(Model):
             _params=fit.params + fit.shift,
             _inference=inference,
             _covariance=covariance,
+            _clusters=inputs.clusters,
             _cov_type=cov_type,
             _problem=prepared.problem,
             _choice=choice,
@@ -381,13 +382,13 @@ class PCIFE(Model):
                 "basis and n_basis belong to a loadings(~ ...) term. Add one, or leave them out."
             )
         with progress_bar("PCIFE"):
-            self._prepare(InMemory(source.with_intercept(self._level is Level.INTERCEPT)))
+            self._prepare(build_panel(source.with_intercept(self._level is Level.INTERCEPT)))
 
-    def _prepare(self, data: InMemory) -> None:
+    def _prepare(self, sample: Sample) -> None:
         prepared = Prepared.of(
-            data.sample(), self._level, self._basis, drop_absorbed=self._drop_absorbed
+            sample.in_memory("PCIFE"), self._level, self._basis, drop_absorbed=self._drop_absorbed
         )
-        self._data, self._sample, self._prepared = data, prepared.panel, prepared
+        self._sample, self._prepared = prepared.panel, prepared
         # Clusters can change the sample, and with it what a criterion chose.
         self._factors = replace(self._factors)
         self._factors.require_room_in(prepared.problem)

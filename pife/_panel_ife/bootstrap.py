@@ -1,127 +1,156 @@
-"""The paper's cross-sectional bootstrap, which draws entities after projecting.
+"""The paper's cross-sectional bootstrap (its Section 3), which draws entities after projecting.
 
-A draw is a count for each of G entities or clusters, and touches only their moments.
+The projection is done once. Each draw takes N entities with replacement, each with its whole time
+series, and repeats least squares on their projected data. The paper's interval is b plus or minus
+the 1 - alpha quantile of |b* - b|. In plain NumPy::
+
+    def bootstrap(y, x, phi, rng, reps):
+        # y is (N, T), x is (N, T, Q), and phi is (N, L).
+        n_entities, _, n_regressors = x.shape
+        annihilator = np.eye(n_entities) - phi @ np.linalg.pinv(phi)
+        y, x = annihilator @ y, np.tensordot(annihilator, x, 1)
+
+        def estimate(entities):
+            return np.linalg.lstsq(x[entities].reshape(-1, n_regressors), y[entities].ravel())[0]
+
+        b = estimate(np.arange(n_entities))
+        draws = rng.integers(n_entities, size=(reps, n_entities))
+        return np.array([estimate(entities) - b for entities in draws])
+
+This module gets the same deviations without touching the rows. If a draw has entity i c_i times,
+
+    b* - b = [sum_i c_i X_i'X_i]^-1 sum_i c_i X_i'e_i,
+
+which needs only each entity's moments. The studentized interval is not in the paper. It resamples
+the centred CR2 or CR1 scores, and divides their sum by its own standard error in each draw. The
+intervals and p-values are in `_inference.bootstrap`.
+
+Shapes: G entities or clusters, Q regressors.
 See "Covariances" in docs/formulas.md.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
 from pife._inference.bootstrap import PLAIN_INTERVALS, Studentized, describe_draws, plain_inference
-from pife._inference.clustered import cr1_scores, read_correction, warn_of_few_groups
-from pife._inference.clusters import name_units, sum_by_cluster
+from pife._inference.clustered import cr1_scores, read_correction
+from pife._inference.clusters import describe_clusters, sum_by_cluster, warn_of_few_groups
+from pife._inference.covariance import Covariance, CovarianceInputs
 from pife._inference.cr2 import cr2_scores
-from pife._inference.cr2_groups import GroupLeverage
+from pife._inference.cr2_groups import GroupCR2
 from pife._inference.inference import Inference
 from pife._memory import chunks, require_memory
 from pife._messages import warn
 from pife._options import MOST_DRAWS, generator, one_of, whole_number
-from pife._regression.least_squares import Regression
-from pife._regression.moments import grams, scores
-from pife._typing import Floats, Ints, Seed
+from pife._regression.hat_matrix import WithHatMatrix
+from pife._regression.regression import Assumption
+from pife._sample.regression_data import CrossProducts
+from pife._typing import Floats, FrameLike, Ints, Seed
 from pife.exceptions import BootstrapWarning, IdentificationError, OptionError
 
-# A draw is singular if it keeps less than this of the sample's information in some direction.
+# A draw is singular if it keeps less than this share of the sample's X'X in some direction.
 _SINGULAR = 1e-10
 _FEW_ENTITIES = 100
-# Five units can be drawn in only 126 ways.
+# Five clusters can be drawn in only 126 ways.
 _FEWEST_TO_STUDENTIZE = 6
 
 
-def draw_counts(rng: np.random.Generator, n_units: int, reps: int) -> Iterator[Floats]:
-    """Yield, in blocks, how often each unit is in ``rng.integers(G, size=(reps, G))``."""
-    for block in chunks(reps, n_units):
-        size = block.stop - block.start
-        units = rng.integers(n_units, size=(size, n_units))
-        units += n_units * np.arange(size)[:, None]
-        counts = np.bincount(units.ravel(), minlength=units.size)
-        yield counts.reshape(size, n_units).astype(float)
-
-
 @dataclass(frozen=True)
-class Bootstrap:
-    """Resample entities, or `clusters` of them, with replacement.
+class Bootstrap(Covariance[WithHatMatrix]):
+    """Draw entities, or `clusters` of them, with replacement.
 
-    The `correction` is that of the studentized interval: CR2 by default, CR1 for clusters.
+    The `correction` is that of the studentized interval: CR2 by default, and CR1 for clusters.
     """
 
-    needs_rows: ClassVar[bool] = False
+    assumes = Assumption.LEAST_SQUARES | Assumption.HAT_MATRIX
+    needs_rows = False
+
     reps: int = 1000
     seed: Seed = None
     interval: str = "symmetric"
-    clusters: Ints | None = None
+    clusters: FrameLike = None
     correction: str | None = None
 
-    def estimate(self, fit: Regression) -> Inference:
+    def estimate(self, fit: WithHatMatrix, inputs: CovarianceInputs) -> Inference:
         whole_number("reps", self.reps, 2, most=MOST_DRAWS)
-        size = len(fit.params) + 1
         require_memory(
-            5 * self.reps * size**2,
-            f"{self.reps:,} draws of {size - 1:,} coefficients",
+            5 * self.reps * (len(fit.params) + 1) ** 2,
+            f"{self.reps:,} draws of {len(fit.params):,} coefficients",
             "Lower reps.",
         )
         one_of("interval", self.interval, [*PLAIN_INTERVALS, "studentized"])
         if self.interval == "studentized":
-            return self._studentized(fit)
+            return self._studentized(fit, inputs.clusters)
         if self.correction is not None:
             raise OptionError(
                 "The bootstrap's correction belongs to interval='studentized'. Add that, or "
                 "remove it."
             )
-        moments = sum_by_cluster(fit.moments.plain, self.clusters, fit.has_residuals)
-        if self.clusters is not None:
+        return self._plain(fit, inputs.clusters)
+
+    def _plain(self, fit: WithHatMatrix, clusters: Ints | None) -> Inference:
+        """Solve each draw's normal equations, from sums of the clusters' X'X and X'e."""
+        moments = sum_by_cluster(fit.moments.cross_products.matrix, clusters, fit.has_residuals)
+        if clusters is not None:
             warn_of_few_groups(fit, len(moments), "the plain bootstrap")
-        sums = self._resampled_sums(moments)
-        usable = np.linalg.eigvalsh(grams(sums))[:, 0] > _SINGULAR
-        notes = describe_draws(usable, name_units(self.clusters, len(moments)))
+        draws = CrossProducts(self._sum_over_draws(moments))
+        usable = np.linalg.eigvalsh(draws.xx)[:, 0] > _SINGULAR
+        notes = describe_draws(usable, describe_clusters(clusters, len(moments)))
         if fit.has_residuals.sum() < _FEW_ENTITIES:
             notes += ("With so few entities, interval='studentized' covers better.",)
-        shifts = np.linalg.solve(grams(sums[usable]), scores(sums[usable])[:, :, None])[:, :, 0]
-        return plain_inference(shifts @ fit.inv_chol.T, self.interval, notes)
+        deviations = CrossProducts(draws.matrix[usable]).solve() @ fit.inv_chol.T
+        return plain_inference(deviations, self.interval, notes)
 
-    def _studentized(self, fit: Regression) -> Inference:
-        correction = read_correction(self.correction, self.clusters, ["CR1", "CR2"])
+    def _studentized(self, fit: WithHatMatrix, clusters: Ints | None) -> Inference:
+        """Take each draw's sum of the centred scores as b* - b, with their sample variance."""
+        correction = read_correction(self.correction, clusters, ["CR1", "CR2"])
         if correction == "CR1":
-            influences = cr1_scores(fit, self.clusters)
-        elif self.clusters is None:
-            influences = cr2_scores(fit.moments)[fit.has_residuals]
+            scores = cr1_scores(fit, clusters)
+        elif clusters is None:
+            scores = cr2_scores(fit.moments)[fit.has_residuals]
         else:
-            influences = GroupLeverage.of(fit, self.clusters).scores
-        n_units = len(influences)
-        _check_studentized(n_units)
-        centred = np.column_stack([influences - influences.mean(axis=0), np.ones(n_units)])
-        sums = self._resampled_sums(centred[:, :, None] * centred[:, None, :])
-        totals = scores(sums)
-        spread = grams(sums) - totals[:, :, None] * totals[:, None, :] / n_units
-        usable = np.einsum("bqq->b", spread) > _SINGULAR * np.sum(centred[:, :-1] ** 2)
-        notes = describe_draws(usable, name_units(self.clusters, n_units))
+            scores = GroupCR2.of(fit, clusters).scores
+        n_clusters, centred = len(scores), scores - scores.mean(axis=0)
+        _check_studentized(n_clusters)
+        # With a one beside each score, a single pass gives both the sums and the sums of squares.
+        with_one = np.column_stack([centred, np.ones(n_clusters)])
+        draws = CrossProducts(self._sum_over_draws(with_one[:, :, None] * with_one[:, None, :]))
+        totals = draws.xy
+        meats = draws.xx - totals[:, :, None] * totals[:, None, :] / n_clusters
+        usable = np.einsum("bqq->b", meats) > _SINGULAR * np.sum(centred**2)
         return Studentized(
-            cov=fit.sandwich(influences.T @ influences),
+            cov=fit.sandwich(scores.T @ scores),
             name=f"Bootstrap, {correction}",
             reference="studentized interval",
-            notes=notes,
+            notes=describe_draws(usable, describe_clusters(clusters, n_clusters)),
             deviations=totals[usable] @ fit.inv_chol.T,
-            draw_covs=fit.sandwich(spread[usable]),
+            draw_covs=fit.sandwich(meats[usable]),
         )
 
-    def _resampled_sums(self, moments: Floats) -> Floats:
-        """Sum moments (G, k, k) over each draw, shape (reps, k, k)."""
-        flat = moments.reshape(len(moments), -1)
-        blocks = draw_counts(generator(self.seed), len(moments), self.reps)
-        return np.vstack([counts @ flat for counts in blocks]).reshape(-1, *moments.shape[1:])
+    def _sum_over_draws(self, matrices: Floats) -> Floats:
+        """Return sum_g c_g M_g in each draw, for the clusters' matrices M (G, k, k).
+
+        The counts c are those of ``rng.integers(G, size=(reps, G))``, a few draws at a time.
+        """
+        rng, n_clusters, sums = generator(self.seed), len(matrices), []
+        for block in chunks(self.reps, n_clusters):
+            n_draws = block.stop - block.start
+            drawn = rng.integers(n_clusters, size=(n_draws, n_clusters))
+            drawn += n_clusters * np.arange(n_draws)[:, None]
+            counts = np.bincount(drawn.ravel(), minlength=drawn.size).reshape(drawn.shape)
+            sums.append(counts.astype(float) @ matrices.reshape(n_clusters, -1))
+        return np.vstack(sums).reshape(-1, *matrices.shape[1:])
 
 
-def _check_studentized(n_units: int) -> None:
-    if n_units >= _FEWEST_TO_STUDENTIZE:
+def _check_studentized(n_clusters: int) -> None:
+    if n_clusters >= _FEWEST_TO_STUDENTIZE:
         return
     fault = (
-        f"{n_units} entities or clusters give too few distinct draws for the studentized "
+        f"{n_clusters} entities or clusters give too few distinct draws for the studentized "
         "bootstrap. Use cov_type='clustered' with correction='CR2', or cov_type='jackknife'."
     )
-    if n_units == 2:
-        # The only draw with a spread is the sample itself, so the interval would be a point.
+    if n_clusters == 2:
+        # The only draw with a variance is the sample itself, so the interval would be a point.
         raise IdentificationError(fault)
     warn(fault, BootstrapWarning)

@@ -6,7 +6,7 @@ import numpy as np
 
 from pife._absorb.absorber import FittedEffects, agree
 from pife._layout.base import product_at
-from pife._panel_ife.estimator import InMemoryFit
+from pife._panel_ife.fit import InMemoryFit
 from pife._sample.new_data import NewRows, new_characteristics
 from pife._sieve.basis import BasisColumns, sparse_basis
 from pife._typing import Bools, Floats, Ints
@@ -22,7 +22,7 @@ def predict_panel_ife(fit: InMemoryFit, new: NewRows) -> Floats:
     entities, entity = np.unique(new.table.index.entity[rows], return_inverse=True)
     block = fit.sieve({atom: variable.take(entities) for atom, variable in variables.items()})
     fitted, time = new.entities[entities], new.time[rows]
-    common = _common_part(fit, fit.common, block, fitted, entity, time)
+    common = _common_part(fit, fit.fitted_effects, block, fitted, entity, time)
     common[~_determined(fit, block, fitted, entity, time)] = np.nan
     predicted[rows] = fit.params @ new.regressors[:, rows] + common
     return predicted

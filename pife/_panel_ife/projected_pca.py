@@ -11,8 +11,7 @@ import numpy as np
 from pife._absorb.entity_slopes import loadings_beside
 from pife._absorb.projection import Projection
 from pife._absorb.small_regressions import orthonormal
-from pife._panel_ife.estimator import InMemoryFit
-from pife._regression.least_squares import combine
+from pife._panel_ife.fit import InMemoryFit
 from pife._regression.principal_components import Decomposition, leading_factors
 from pife._typing import Floats
 
@@ -54,7 +53,7 @@ def projected_pca(fit: InMemoryFit, n_factors: int | None) -> ProjectedDecomposi
     )
 
     from_sieve = basis.times(inv_chol @ (sieve_fits @ factors / n_periods))
-    rest = combine(fit.sample.data, fit.params) - layout.product(from_sieve, factors)
+    rest = fit.sample.data.resid(fit.params) - layout.product(from_sieve, factors)
     loadings = from_sieve + loadings_beside(layout, rest, factors, effects.observed_factors)
     coefficients = across.periods.solve(basis.cross(loadings * entity_weights[:, None]))
     return ProjectedDecomposition(
@@ -71,7 +70,7 @@ def _sieve_fits(fit: InMemoryFit, inv_chol: Floats, entity_weights: Floats) -> F
     """Return each period's fit at all entities, in orthonormal coordinates (L, T)."""
     projection = fit.absorber.projection
     basis, layout = projection.basis, projection.layout
-    fits = inv_chol.T @ basis.grams(entity_weights[:, None])[0] @ fit.common.coefficients
+    fits = inv_chol.T @ basis.grams(entity_weights[:, None])[0] @ fit.fitted_effects.coefficients
     if layout.is_even or fit.sample.balanced:
         return np.asarray(fits)
     constant = inv_chol.T @ basis.cross(entity_weights[:, None])[:, 0]

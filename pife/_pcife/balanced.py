@@ -13,7 +13,11 @@ import numpy as np
 
 from pife._memory import require_memory
 from pife._pcife.search import TOLERANCE, Minimum
-from pife._regression.least_squares import combine, cross_products, products_of_columns
+from pife._sample.regression_data import (
+    RegressionData,
+    gram_matrix,
+    products_of_columns,
+)
 from pife._typing import Floats
 
 _MOST_STEPS = 200
@@ -79,18 +83,18 @@ class BalancedMinimiser:
         return end
 
     def unexplained(self, slopes: Floats, most: int) -> Floats:
-        squares = np.linalg.svd(combine(self._rows, slopes), compute_uv=False) ** 2
+        squares = np.linalg.svd(RegressionData(self._rows).resid(slopes), compute_uv=False) ** 2
         return np.append(np.cumsum(squares[::-1])[::-1], np.zeros(most))[: most + 1]
 
     def components(self, minimum: Minimum) -> tuple[Floats, Floats]:
         short = minimum.directions
-        long = combine(self._rows @ short, minimum.slopes)
+        long = RegressionData(self._rows @ short).resid(minimum.slopes)
         factors, loadings = (long, short) if self._transposed else (short, long)
         return factors, loadings / self._sqrt_weights
 
     def _at(self, slopes: Floats) -> _Point:
-        cross = combine(self._products, slopes)
-        values, vectors = np.linalg.eigh(combine(cross, slopes))
+        cross = RegressionData(self._products).resid(slopes)
+        values, vectors = np.linalg.eigh(RegressionData(cross).resid(slopes))
         return _Point(slopes, cross, np.maximum(values[::-1], 0), vectors[:, ::-1])
 
     def _newton_step(self, point: _Point, k: int) -> tuple[Floats, Floats]:
@@ -103,9 +107,9 @@ class BalancedMinimiser:
         forward, backward = forward @ rest, backward @ rest
         floor = 1e-14 * values[0] + np.finfo(float).tiny
         gaps = np.maximum(values[:k, None] - values[k:], floor)
-        hessian = off_factors - cross_products((forward + backward) / np.sqrt(gaps))
+        hessian = off_factors - gram_matrix((forward + backward) / np.sqrt(gaps))
         if np.linalg.eigvalsh(hessian)[0] <= 1e-14:
-            hessian = off_factors - cross_products(
+            hessian = off_factors - gram_matrix(
                 forward / np.sqrt(np.maximum(values[:k, None], floor))
             )
         return gradient, np.linalg.lstsq(hessian, gradient, rcond=1e-14)[0]

@@ -12,7 +12,7 @@ from pife._formula.variables import Categorical
 from pife._inference.conventional import choose_bandwidth
 from pife._messages import count, listing, warn
 from pife._options import flag, one_of, whole_number
-from pife._pcife.linearisation import Correction, PCIFEFit
+from pife._pcife.linearisation import Correction, LinearisedFit
 from pife._pcife.problem import Level, PCIFEProblem
 from pife._pcife.search import Minimum
 from pife._regression.influence import (
@@ -23,7 +23,7 @@ from pife._regression.influence import (
     warn_thin_periods,
 )
 from pife._regression.variation import check_variation
-from pife._sample.sample import Panel
+from pife._sample.panel import Panel
 from pife._sample.specification import ModelSpec
 from pife._typing import Ints
 from pife.exceptions import (
@@ -60,7 +60,9 @@ def read_level(formula: Formula, *, intercept: bool, center: bool) -> Level:
 def check_levels(panel: Panel) -> None:
     """Check a model in which nothing but the factors can absorb the variables' levels."""
     spec = panel.spec
-    for name, grid in zip([*panel.names, spec.formula.dependent.name], panel.data, strict=True):
+    for name, grid in zip(
+        [*panel.names, spec.formula.dependent.name], panel.data.array, strict=True
+    ):
         # Empty cells hold zeros, and so add to neither sum.
         if grid.sum() ** 2 / panel.nobs > (1 - _LARGEST_LEVEL**-2) * np.vdot(grid, grid):
             raise DataError(
@@ -121,7 +123,7 @@ def warn_about_choice(problem: PCIFEProblem, criterion: str, chosen: int, cap: i
         )
 
 
-def warn_about(panel: Panel, problem: PCIFEProblem, fit: PCIFEFit) -> None:
+def warn_about(panel: Panel, problem: PCIFEProblem, fit: LinearisedFit) -> None:
     """Warn of a search that did not converge, and of rows or regressors that add little."""
     degenerate = describe_degenerate(fit, panel.spec)
     if fit.loose_intercept:
@@ -178,7 +180,7 @@ def describe_runaway(end: Minimum, spec: ModelSpec, searched: Ints) -> str:
     )
 
 
-def describe_degenerate(fit: PCIFEFit, spec: ModelSpec) -> str | None:
+def describe_degenerate(fit: LinearisedFit, spec: ModelSpec) -> str | None:
     """Say that a degenerate path goes below every minimum, if one does."""
     search = fit.search
     if search.degenerate is None:

@@ -10,21 +10,17 @@ from typing import Self
 import pandas as pd
 
 from pife._absorb.absorber import AbsorbedEffects
-from pife._inference.bootstrap import RefittingBootstrap
-from pife._inference.covariance import Covariance
-from pife._inference.inference import Inference
-from pife._inference.jackknife import RefittingJackknife
 from pife._panel_ife.basis_size import BasisOptions
 from pife._pcife.checks import check_levels, warn_about
 from pife._pcife.criteria import CRITERIA
 from pife._pcife.factor_choice import FactorChoice
-from pife._pcife.linearisation import Correction, PCIFEFit, fit_at_minimum
+from pife._pcife.linearisation import Correction, fit_at_minimum
 from pife._pcife.problem import Check, Level, PCIFEProblem
-from pife._pcife.refit import Refit
+from pife._pcife.refit import PCIFEFit, Refit
 from pife._pcife.subsamples import Cores
 from pife._progress import progress_bar
 from pife._regression.identification import describe_effects
-from pife._sample.sample import Panel
+from pife._sample.panel import Panel
 from pife._sieve.terms import Sieve
 
 _NO_INTERCEPT = "the level (PCIFE has no intercept unless you pass intercept=True)"
@@ -51,12 +47,12 @@ class Prepared:
         absorber = describe_effects(spec.formula) or carrier
         with _room(panel, effects):
             problem = PCIFEProblem(
-                data=panel.data,
+                data=panel.data.array,
                 layout=panel.layout,
                 effects=effects,
                 level=level,
                 calendar=spec.calendar,
-                check=Check(spec.columns, panel.rounding, absorber, drop_absorbed),
+                check=Check(spec.columns, panel.rounding.array, absorber, drop_absorbed),
             )
         panel = panel.keep_regressors(problem.kept)
         if level is Level.FACTOR:
@@ -68,28 +64,17 @@ class Prepared:
         return _room(self.panel, self.problem.absorber.effects)
 
     def estimate(
-        self,
-        cores: Cores,
-        n_factors: int,
-        correction: Correction | None,
-        covariance: Covariance,
-        *,
-        progress: bool,
-    ) -> tuple[PCIFEFit, Inference]:
-        """Search with so many factors, and find the covariance."""
+        self, cores: Cores, n_factors: int, correction: Correction | None, *, progress: bool
+    ) -> PCIFEFit:
+        """Search with so many factors, and linearise at the least sum of squares."""
         with progress_bar("PCIFE", shown=progress):
             core = cores.to_fit(n_factors)
             searched = cores.search(n_factors)
             on_core = fit_at_minimum(core.problem, searched, self.panel.names, correction)
             fit = core.extend_to_all_entities(on_core)
         warn_about(self.panel, self.problem, fit)
-        if not isinstance(covariance, RefittingBootstrap | RefittingJackknife):
-            return fit, covariance.estimate(fit)
-        starts = cores.starts(core.problem)
-        if isinstance(covariance, RefittingBootstrap):
-            # The draws are too many to repeat the whole search: pooled least squares alone.
-            starts = starts[:1]
-        return fit, covariance.estimate(Refit.of(core, on_core, self.panel, correction, starts))
+        refit = Refit.of(core, on_core, self.panel, correction, cores.starts(core.problem))
+        return PCIFEFit(**fit.as_keywords(), refit=refit)
 
     def criteria(self, cores: Cores, factors: FactorChoice) -> pd.DataFrame:
         """Set each criterion's choice beside its fit."""

@@ -9,15 +9,17 @@ import numpy as np
 
 from pife._absorb.projection import Projection
 from pife._layout.base import product_at
-from pife._pcife.linearisation import PCIFEFit, linearise
+from pife._pcife.linearisation import LinearisedFit, linearise
 from pife._pcife.problem import PCIFEProblem
-from pife._regression.least_squares import combine
 from pife._regression.principal_components import Decomposition, leading_factors, spectrum
 from pife._sample.new_data import NewRows
+from pife._sample.regression_data import (
+    RegressionData,
+)
 from pife._typing import Floats
 
 
-def decompose(problem: PCIFEProblem, fit: PCIFEFit, n_factors: int | None) -> Decomposition:
+def decompose(problem: PCIFEProblem, fit: LinearisedFit, n_factors: int | None) -> Decomposition:
     """Return the leading `n_factors` of the fit's factors; by default, all of them.
 
     The eigenvalues are those of y - x'b less the known part, with the fit in the gaps.
@@ -34,7 +36,7 @@ def decompose(problem: PCIFEProblem, fit: PCIFEFit, n_factors: int | None) -> De
         across.solve(effects.basis.cross(fit.loadings * weights[:, None]))
     )
     common, scale = loadings @ factors.T, np.sqrt(weights / weights.sum())[:, None]
-    errors = layout.dense(fit.rows[-1] / np.where(layout.observed, layout.sqrt_weights, 1))
+    errors = layout.dense(fit.rows.resid / np.where(layout.observed, layout.sqrt_weights, 1))
     eigenvalues, _ = spectrum((common + errors) * scale)
     if factors.shape[1] or n_factors:
         source = f"a fit with n_factors={factors.shape[1]}"
@@ -42,10 +44,12 @@ def decompose(problem: PCIFEProblem, fit: PCIFEFit, n_factors: int | None) -> De
     return Decomposition(factors, common @ factors / len(factors), eigenvalues)
 
 
-def predict_pcife(problem: PCIFEProblem, fit: PCIFEFit, new: NewRows) -> Floats:
+def predict_pcife(problem: PCIFEProblem, fit: LinearisedFit, new: NewRows) -> Floats:
     """Return x'b + lambda_i'f_t with the known part; NaN where the fit does not determine it."""
     cells, effects = (new.fitted_entities(), new.time), problem.absorber.effects
-    rest = combine(problem.data, fit.params) - problem.layout.product(fit.loadings, fit.factors)
+    rest = RegressionData(problem.data).resid(fit.params) - problem.layout.product(
+        fit.loadings, fit.factors
+    )
     common = problem.absorber.remove(rest).at(effects.basis, effects.observed_factors, *cells)
     common += product_at(fit.loadings, fit.factors, *cells) + fit.grand_mean
     common[~linearise(problem, fit.factors, fit.loadings).determines(*cells)] = np.nan

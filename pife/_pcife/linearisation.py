@@ -14,14 +14,13 @@ from pife._messages import count
 from pife._pcife.bias import feedback_term, heteroskedasticity_terms
 from pife._pcife.problem import Level, PCIFEProblem
 from pife._pcife.search import Minimiser, Search
-from pife._regression.least_squares import (
-    Regression,
-    combine,
-    cross_products,
-    inverse_cholesky,
-    transform_rows,
-)
+from pife._regression.least_squares import inverse_cholesky, transform_in_place
 from pife._regression.moments import Moments
+from pife._regression.regression import FittedRows, Regression
+from pife._sample.regression_data import (
+    RegressionData,
+    gram_matrix,
+)
 from pife._typing import Floats, Ints
 from pife.exceptions import IdentificationError
 
@@ -37,7 +36,7 @@ class Correction:
 
 
 @dataclass(frozen=True)
-class PCIFEFit(Regression):
+class LinearisedFit(Regression):
     """A PC-IFE fit, whose orthonormal regressors are Bai's Z.
 
     `params` are those of least squares, and `shift` is the bias correction to add.
@@ -46,7 +45,6 @@ class PCIFEFit(Regression):
     intercept is near to running away.
     """
 
-    rows: Floats
     factors: Floats
     loadings: Floats
     grand_mean: float
@@ -62,7 +60,7 @@ def fit_at_minimum(
     searched: tuple[Minimiser, Search],
     names: list[str],
     correction: Correction | None = None,
-) -> PCIFEFit:
+) -> LinearisedFit:
     """Linearise at the best end of the problem's search."""
     layout, effects = problem.layout, problem.absorber.effects
     minimiser, found = searched
@@ -74,7 +72,7 @@ def fit_at_minimum(
     if n_factors:
         common = layout.product(loadings, factors)
         common *= layout.sqrt_weights
-        np.subtract(combine(problem.rows, found.best.slopes), common, out=errors)
+        np.subtract(RegressionData(problem.rows).resid(found.best.slopes), common, out=errors)
         if not effects.is_empty:
             problem.absorber.remove_scaled(rows[-1:])
         linearised.remove_scaled(z)
@@ -92,10 +90,10 @@ def fit_at_minimum(
         raise IdentificationError(
             f"No degrees of freedom are left with n_factors={n_factors}. Lower it."
         )
-    gram = cross_products(z)
+    gram = gram_matrix(z)
     _require_identified(gram, names, n_factors)
     inv_chol = inverse_cholesky(gram)
-    transform_rows(z, inv_chol)
+    transform_in_place(z, inv_chol)
 
     bias: Floats = np.zeros(len(x))
     if correction is not None:
@@ -104,12 +102,11 @@ def fit_at_minimum(
     params = problem.params(found.best.slopes)
     centred = problem.level is Level.GRAND_MEANS
     ends = np.reshape([end.slopes for end, _ in found.minima], (-1, len(params)))
-    return PCIFEFit(
+    return LinearisedFit(
         params=params,
         inv_chol=problem.inv_chol @ inv_chol,
         moments=Moments.from_rows(layout, rows, linearised.projection.leverage),
-        rows=rows,
-        layout=layout,
+        stored_rows=FittedRows(rows, layout),
         calendar=problem.calendar,
         nobs=problem.nobs,
         df_resid=df_resid,
@@ -117,7 +114,7 @@ def fit_at_minimum(
         singleton_rows=linearised.singleton_rows,
         factors=factors,
         loadings=loadings,
-        grand_mean=float(combine(problem.means, params)) if centred else 0.0,
+        grand_mean=float(RegressionData(problem.means).resid(params)) if centred else 0.0,
         search=found,
         searched=np.arange(layout.n_entities),
         minima=problem.params(ends),

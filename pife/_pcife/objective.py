@@ -23,7 +23,10 @@ from pife._absorb.small_regressions import pseudo_inverse_choleskys, weighted_gr
 from pife._layout.base import Layout
 from pife._memory import chunks, require_memory
 from pife._pcife.search import Runaway
-from pife._regression.least_squares import combine, cross_products
+from pife._sample.regression_data import (
+    RegressionData,
+    gram_matrix,
+)
 from pife._typing import Floats, Ints
 
 
@@ -64,7 +67,7 @@ class Surface:
 
     def leading_directions(self, slopes: Floats) -> Floats:
         """Return the eigenvectors (m, m) of y - x'b with zeros in the gaps, the strongest first."""
-        filled = self.layout.matrix(combine(self.rows, slopes))
+        filled = self.layout.matrix(RegressionData(self.rows).resid(slopes))
         gram = filled.T @ filled
         return np.linalg.eigh(gram if isinstance(gram, np.ndarray) else gram.toarray())[1][:, ::-1]
 
@@ -91,7 +94,7 @@ class Surface:
             observed_factors,
             pseudo_inverse_choleskys(weighted_grams(self._weights, observed_factors)),
         )
-        errors = combine(self.rows, slopes)
+        errors = RegressionData(self.rows).resid(slopes)
         if self.of_rows.shape[1]:
             fit = layout.product(self.of_rows, h[:, k:])
             fit *= self._scale
@@ -142,7 +145,7 @@ class Surface:
         left = x.copy()
         for values in left:
             entity_slopes.remove(values)
-        return cross_products(left)
+        return gram_matrix(left)
 
     def runaway(self, point: Point, beyond: float) -> Runaway | None:
         """Find the empty cells whose fit is `beyond` so many times the largest y - x'b."""
@@ -151,7 +154,9 @@ class Surface:
             return None
         by_row = np.hstack([point.coefficients, self.of_rows])
         by_column = np.hstack([point.entity_slopes.observed_factors, point.h[:, k:]])
-        data = combine(self.rows, point.slopes) / np.where(layout.observed, self._scale, 1)
+        data = RegressionData(self.rows).resid(point.slopes) / np.where(
+            layout.observed, self._scale, 1
+        )
         limit = beyond * np.abs(data).max()
         suspects = np.flatnonzero(np.abs(by_row) @ np.abs(by_column).max(axis=0) > limit)
         in_rows, in_columns = np.zeros(len(by_row)), np.zeros(len(by_column))

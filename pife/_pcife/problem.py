@@ -24,8 +24,13 @@ from pife._pcife.balanced import BalancedMinimiser
 from pife._pcife.criteria import ED_MARGIN, choose, edge_distribution
 from pife._pcife.search import Minimiser, Search, draw_starts, search
 from pife._pcife.unbalanced import WeightedMinimiser
-from pife._regression.identification import Sizes, identified_regressors, sums_of_squares
-from pife._regression.least_squares import cross_products, least_squares
+from pife._regression.identification import SumsOfSquares, identified_regressors, sums_of_squares
+from pife._regression.least_squares import least_squares
+from pife._sample.regression_data import (
+    CrossProducts,
+    RegressionData,
+    gram_matrix,
+)
 from pife._typing import Bools, Floats, Ints
 from pife.exceptions import IdentificationError
 
@@ -73,7 +78,7 @@ class PCIFEProblem:
             rows = np.subtract(data, means.reshape(-1, *[1] * len(layout.shape)), order="C")
             rows *= layout.sqrt_weights
             centred = sums_of_squares(rows)
-        self.kept = check.regressors(cross_products(rows), layout, data, centred, level)
+        self.kept = check.regressors(gram_matrix(rows), layout, data, centred, level)
         if len(self.kept) < len(data) - 1:
             data, rows, means = (part[[*self.kept, -1]] for part in (data, rows, means))
         if level is Level.FACTOR:
@@ -81,7 +86,8 @@ class PCIFEProblem:
         elif level is Level.INTERCEPT:
             rows[0] = layout.sqrt_weights
         self.data, self.rows, self.means = data, rows, means
-        self.pooled, self.inv_chol = least_squares(rows, cross_products(rows))
+        pooled = least_squares(RegressionData(rows))
+        self.pooled, self.inv_chol = pooled.params, pooled.inv_chol
         if level is Level.INTERCEPT:
             # The other variables were centred, which moved the intercept alone.
             self.pooled[0] += means[-1] - means[1:-1] @ self.pooled[1:]
@@ -230,9 +236,13 @@ class Check:
     ) -> list[int]:
         """Return the regressors to keep, from the cross-products of what is left of `data`."""
         first = int(level is Level.INTERCEPT)
-        sizes = Sizes.of(layout, data[first:], centred[first:], self.rounding[first:])
+        sizes = SumsOfSquares.of(layout, data[first:], centred[first:], self.rounding[first:])
         kept = identified_regressors(
-            gram[first:, first:], sizes, self.columns[first:], self.effects, drop=self.drop
+            CrossProducts(gram[first:, first:]),
+            sizes,
+            self.columns[first:],
+            self.effects,
+            drop=self.drop,
         )
         return [*range(first), *(first + j for j in kept)]
 

@@ -5,14 +5,17 @@ See "Groups of entities" in docs/formulas.md.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
-from pife._pcife.linearisation import Correction, PCIFEFit, fit_at_minimum
+from pife._inference.bootstrap import Resample, WithResampling
+from pife._inference.jackknife import LeaveOut, WithLeaveOut
+from pife._pcife.linearisation import Correction, LinearisedFit, fit_at_minimum
 from pife._pcife.problem import PCIFEProblem
 from pife._pcife.subsamples import Core
+from pife._regression.regression import Assumption
 from pife._sample.sample import Sample
 from pife._typing import Bools, Floats, Ints
 from pife.exceptions import IdentificationError
@@ -22,10 +25,30 @@ _MOST_MINIMA = 5
 
 
 @dataclass(frozen=True)
+class PCIFEFit(LinearisedFit, WithLeaveOut, WithResampling):
+    """The fit of the whole sample, with what is needed to `refit` it."""
+
+    satisfies = Assumption.NORMAL_EQUATIONS | Assumption.REFITS
+
+    refit: Refit
+
+    def leave_out(self) -> AbstractContextManager[LeaveOut]:
+        # The memory of a search is reserved already.
+        return nullcontext(self.refit)
+
+    @property
+    def resample(self) -> Resample:
+        # The draws are too many to repeat the whole search. Beside the sample's minima, they start
+        # only from pooled least squares.
+        return replace(self.refit, starts=self.refit.starts[: self.refit.n_minima + 1]).deviation
+
+
+@dataclass(frozen=True)
 class Refit:
     """All that a draw needs. The number of factors stays that of the sample's fit.
 
-    Those of the sample's `entities` that are `has_residuals` stand at `drawn_from` in the problem.
+    The first `n_minima` of the `starts` are the sample's minima. The entities that `is_informative`
+    marks stand at `drawn_from` in the problem.
     """
 
     problem: PCIFEProblem
@@ -34,15 +57,15 @@ class Refit:
     correction: Correction | None
     starts: Floats
     estimate: Floats
-    entities: pd.Index
-    has_residuals: Bools
+    n_minima: int
+    is_informative: Bools
     drawn_from: Ints
 
     @classmethod
     def of(
         cls,
         core: Core,
-        fit: PCIFEFit,
+        fit: LinearisedFit,
         sample: Sample,
         correction: Correction | None,
         starts: Floats,
@@ -59,8 +82,8 @@ class Refit:
             correction=correction,
             starts=np.vstack([core.problem.params(np.array(slopes)), starts]),
             estimate=fit.params + fit.shift,
-            entities=sample.spec.entities,
-            has_residuals=has_residuals,
+            n_minima=len(slopes),
+            is_informative=has_residuals,
             drawn_from=np.flatnonzero(fit.has_residuals),
         )
 
@@ -69,7 +92,7 @@ class Refit:
         return deviation if converged else np.full(len(self.names), np.nan)
 
     def without(self, left_out: Bools) -> tuple[Floats, bool]:
-        return self._on(np.flatnonzero(~left_out[self.has_residuals]))
+        return self._on(np.flatnonzero(~left_out[self.is_informative]))
 
     def _on(self, entities: Ints) -> tuple[Floats, bool]:
         failure = np.full(len(self.names), np.nan), False

@@ -10,18 +10,20 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from operator import methodcaller
 
 import numpy as np
 
 from pife._absorb.absorber import Absorber
 from pife._absorb.entity_slopes import loadings_beside
 from pife._memory import require_memory
-from pife._pcife.linearisation import PCIFEFit
+from pife._pcife.linearisation import LinearisedFit
 from pife._pcife.problem import PCIFEProblem
 from pife._pcife.search import Minimiser, Search
-from pife._regression.least_squares import combine
-from pife._regression.moments import Stored
+from pife._regression.moments import StoredMoments
+from pife._regression.regression import FittedRows
+from pife._sample.regression_data import (
+    RegressionData,
+)
 from pife._typing import Bools, Floats
 from pife.exceptions import IdentificationError
 
@@ -34,7 +36,7 @@ class Core:
     problem: PCIFEProblem
     entities: Bools
 
-    def extend_to_all_entities(self, fit: PCIFEFit) -> PCIFEFit:
+    def extend_to_all_entities(self, fit: LinearisedFit) -> LinearisedFit:
         """Add the other entities to a fit, with the loadings that leave them no residual."""
         whole, kept = self.whole, self.entities
         if self.problem is whole:
@@ -47,7 +49,7 @@ class Core:
 
         layout, effects = whole.layout, whole.absorber.effects
         loadings = padded(fit.loadings)
-        rest = combine(whole.data, fit.params) - fit.grand_mean
+        rest = RegressionData(whole.data).resid(fit.params) - fit.grand_mean
         errors = rest - layout.product(loadings, fit.factors)
         by_period = Absorber.build(effects, layout.only(kept)).remove(errors).coefficients
         whole.absorber.projection.subtract(rest, by_period, np.ones(layout.shape))
@@ -56,17 +58,19 @@ class Core:
         ]
         singleton_rows = layout.rows_per_entity.copy()
         singleton_rows[kept] = fit.singleton_rows
-        rows = np.zeros((len(fit.rows), *layout.shape))
+        rows = np.zeros((len(fit.rows.array), *layout.shape))
         here = layout.cells(np.flatnonzero(kept))[0]
         there = self.problem.layout.cells(np.arange(kept.sum()))[0]
-        rows.reshape(len(rows), -1)[:, here] = fit.rows.reshape(len(rows), -1)[:, there]
-        powers = (fit.moments.gather(methodcaller("matrices", power)) for power in range(3))
-        moments = Stored(*map(padded, powers))
+        rows.reshape(len(rows), -1)[:, here] = fit.rows.array.reshape(len(rows), -1)[:, there]
+
+        def of_power(power: int) -> Floats:
+            return padded(fit.moments.by_entity(lambda block: block.matrices(power).matrix))
+
+        moments = StoredMoments(*map(of_power, range(3)))
         return replace(
             fit,
             searched=np.flatnonzero(kept),
-            rows=rows,
-            layout=layout,
+            stored_rows=FittedRows(rows, layout),
             moments=moments,
             nobs=whole.nobs,
             loadings=loadings,

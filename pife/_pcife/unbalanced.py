@@ -24,7 +24,9 @@ from pife._layout.base import Layout
 from pife._pcife.objective import Point, Surface, eliminated_hessian
 from pife._pcife.search import TOLERANCE, Minimum
 from pife._progress import steps
-from pife._regression.least_squares import combine
+from pife._sample.regression_data import (
+    RegressionData,
+)
 from pife._typing import Floats
 
 _SWEEPS_BEFORE_NEWTON = 10
@@ -74,7 +76,10 @@ class WeightedMinimiser:
 
     def unexplained(self, slopes: Floats, most: int) -> Floats:
         surface = self._surface
-        errors, directions = combine(surface.rows, slopes), surface.leading_directions(slopes)
+        errors, directions = (
+            RegressionData(surface.rows).resid(slopes),
+            surface.leading_directions(slopes),
+        )
         directions = directions[:, : len(directions) - surface.of_columns.shape[1]]
         sums = [float(np.vdot(errors, errors))]
         for k in steps(range(1, most + 1), f"trying up to {most} factors"):

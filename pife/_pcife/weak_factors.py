@@ -17,8 +17,10 @@ from pife._messages import count, warn
 from pife._options import whole_number
 from pife._pcife.problem import PCIFEProblem
 from pife._progress import steps
-from pife._regression.least_squares import combine
-from pife._sample.sample import Panel
+from pife._sample.panel import Panel
+from pife._sample.regression_data import (
+    RegressionData,
+)
 from pife._typing import Floats
 from pife.exceptions import OptionError, SpecificationWarning
 
@@ -42,7 +44,9 @@ def debias(problem: PCIFEProblem, params: Floats, n_factors: int) -> Debiased:
     )
 
     def step(start: Floats) -> tuple[Floats, Floats]:
-        errors = combine(rows, np.linalg.solve(problem.inv_chol, start - problem.pooled))
+        errors = RegressionData(rows).resid(
+            np.linalg.solve(problem.inv_chol, start - problem.pooled)
+        )
         errors -= _best_of_rank(errors, n_factors)
         # As <A_q, X_r> is one or zero, <A_q, Y - G> is the start plus this.
         return start + weights.reshape(size, -1) @ errors.ravel(), errors

@@ -1,1 +1,7 @@
-"""Point estimates, and the per-entity moments that inference needs."""
+"""The regression in which every estimator ends, once it has removed its effects and factors.
+
+`least_squares` solves it, and `identification` refuses regressors that cannot be estimated.
+`regression` is the result as the covariances see it, with each entity's `moments` and, for CR2,
+the `hat_matrix`. `influence` and `variation` warn of estimates that rest on little, and
+`principal_components` extracts the factors that every model can report.
+"""

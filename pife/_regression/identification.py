@@ -1,4 +1,9 @@
-"""Find regressors that the model's effects absorb, or that others explain."""
+"""Find the regressors whose coefficients are not identified.
+
+A regressor is absorbed if the model's effects leave nothing of it but rounding error, and collinear
+if the effects and the earlier regressors together do. Both are read off the cross-products of the
+projected variables, by Gaussian elimination in the formula's order.
+"""
 
 from __future__ import annotations
 
@@ -12,32 +17,36 @@ from pife._formula.coding import Column
 from pife._formula.parse import Formula
 from pife._layout.base import Layout
 from pife._messages import count, listing, warn
+from pife._sample.regression_data import CrossProducts, RegressionData
 from pife._typing import Floats
 from pife.exceptions import AbsorbedWarning, IdentificationError, SpecificationWarning
 
-# Shares of a sum of squares below which nothing real is left: the first is relative
-# to the centred regressor, the second, for rounding in a large offset, to the raw one.
+# What is left of a variable is rounding error if it is below the first share of its centred sum of
+# squares, or the second share of its raw one. The second matters for a variable with a large mean.
 _LEFT_OF_CENTRED = 1e-12
 _LEFT_OF_RAW = 1e-27
-# A share of the whole spread that single precision could leave, even after more arithmetic.
+# A share of the sum of squares about the mean that single precision could leave, even after
+# more arithmetic.
 _DOUBTFUL_SHARE = 1e-11
 
 
 @dataclass(frozen=True)
-class Sizes:
-    """Each column's sum of squares: as given, about its mean, and about its effects' means.
+class SumsOfSquares:
+    """Each variable's weighted sums of squares before the projection, to judge what it leaves.
 
-    `rounding` is the part that may come from numbers stored in single precision.
+    `raw` is about zero, `about_mean` about the grand mean, and `centred` about the entity and
+    period means that the model removes. `rounding` is the part that may come from numbers that
+    were stored in single precision.
     """
 
     raw: Floats
-    spread: Floats
+    about_mean: Floats
     centred: Floats
     rounding: Floats
 
     @classmethod
-    def of(cls, layout: Layout, data: Floats, centred: Floats, rounding: Floats) -> Sizes:
-        """Measure variables (k, ...)."""
+    def of(cls, layout: Layout, data: Floats, centred: Floats, rounding: Floats) -> SumsOfSquares:
+        """Measure the variables in data (k, ...), of which two of the sums are known."""
         weights = layout.squares
         if layout.is_even:
             raw = np.array(
@@ -45,23 +54,23 @@ class Sizes:
             )
         else:
             raw = np.array([np.vdot(v, v) for v in map(layout.scaled_again, data)])
-        spread = raw - layout.sum_by_period(weights).sum() * layout.grand_means(data) ** 2
-        return cls(raw, spread, centred, rounding)
+        about_mean = raw - layout.sum_by_period(weights).sum() * layout.grand_means(data) ** 2
+        return cls(raw, about_mean, centred, rounding)
 
     @property
     def noise(self) -> Floats:
-        """The sum of squares that could be rounding alone."""
+        """Each variable's sum of squares that could be rounding error alone."""
         floors = [_LEFT_OF_CENTRED * self.centred, _LEFT_OF_RAW * self.raw, self.rounding]
         return np.asarray(np.max(floors, axis=0))
 
 
-def sums_of_squares(rows: Floats) -> Floats:
-    """Sum the squares in each of rows (k, N, T)."""
-    return np.array([grid.ravel() @ grid.ravel() for grid in rows])
+def sums_of_squares(variables: Floats) -> Floats:
+    """Return the sum of squares of each of the variables (k, ...)."""
+    return np.array([values.ravel() @ values.ravel() for values in variables])
 
 
 def describe_effects(formula: Formula, *others: str) -> str:
-    """Name a model's known part for a message, with any `others` of its controls."""
+    """Name a model's absorbed effects for a message, with any `others` that it removes."""
     parts = []
     if formula.loadings:
         parts.append("the basis (period effects, and functions of what is in loadings(~ ...))")
@@ -77,39 +86,47 @@ def describe_effects(formula: Formula, *others: str) -> str:
 
 
 def identified_regressors(
-    gram: Floats, sizes: Sizes, columns: Sequence[Column], absorber: str, *, drop: bool
+    products: CrossProducts,
+    before: SumsOfSquares,
+    columns: Sequence[Column],
+    removed: str,
+    *,
+    drop: bool,
 ) -> list[int]:
     """Return the regressors to keep; refuse the others, or with `drop` warn of them.
 
-    `gram` holds the cross-products of the regressors, and last the dependent variable,
-    after the `absorber` is removed. Of collinear regressors the later one goes, unless
-    their term has a column for the base level that the formula names.
+    The cross-`products` are those of the projected variables, and `removed` names for a message
+    what the projection removed. Of collinear regressors the later one goes, unless their term has
+    a column for the base level that the formula names.
     """
     kept: list[int] = []
     faults: list[str] = []
-    # Many columns are often absorbed alike, so they share one clause.
+    # Many columns are often absorbed for the same reason, so they share one clause.
     absorbed: dict[str, list[str]] = {}
-    noise, left = sizes.noise, gram.copy()
-    # Row j holds the combination of columns that is left of column j.
+    noise, gram = RegressionData(before.noise), products.xx
+    # Elimination turns column j into its residual on the kept columns before it. Then left[j, j]
+    # is that residual's sum of squares, and combination[j] writes it in terms of the columns.
+    left = gram.copy()
     combination = np.eye(len(gram))
     order = _with_bases_last(columns)
     for position, j in enumerate(order):
         name = columns[j].name
-        if gram[j, j] <= noise[j]:
+        if gram[j, j] <= noise.exog[j]:
             single = (
-                gram[j, j] > _LEFT_OF_CENTRED * sizes.centred[j] and sizes.rounding[j] == noise[j]
+                gram[j, j] > _LEFT_OF_CENTRED * before.centred[j]
+                and before.rounding[j] == noise.exog[j]
             )
             rest = ", but for the rounding of single precision" if single else ""
-            absorbed.setdefault(f"{absorber}{rest}", []).append(name)
-        elif left[j, j] <= combination[j] ** 2 @ noise:
+            absorbed.setdefault(f"{removed}{rest}", []).append(name)
+        elif left[j, j] <= combination[j] ** 2 @ noise.exog:
             shares = combination[j] ** 2 * np.diag(gram) / gram[j, j]
             others = [columns[k] for k in kept if shares[k] > 1e-8]
-            faults.append(_describe_collinear(columns[j], others, absorber))
+            faults.append(_describe_collinear(columns[j], others, removed))
         else:
             kept.append(j)
-            if gram[j, j] < _DOUBTFUL_SHARE * sizes.spread[j]:
+            if gram[j, j] < _DOUBTFUL_SHARE * before.about_mean[j]:
                 warn(
-                    f"Almost nothing of {name!r} is left by {absorber}. If it was ever stored in "
+                    f"Almost nothing of {name!r} is left by {removed}. If it was ever stored in "
                     "single precision, that is rounding, and its coefficient means nothing.",
                     SpecificationWarning,
                 )
@@ -136,16 +153,16 @@ def identified_regressors(
         )
     if faults:
         warn(f"Dropped {count(len(lost), 'regressor')}: {described}.", AbsorbedWarning)
-    if gram[-1, -1] <= noise[-1]:
+    if products.yy <= noise.endog:
         raise IdentificationError(
-            f"The dependent variable is absorbed by {absorber}, so nothing is left to "
+            f"The dependent variable is absorbed by {removed}, so nothing is left to "
             "explain. Use one that varies over both entities and periods."
         )
     return sorted(kept)
 
 
 def _hint(lost: Sequence[Column], kept: Sequence[Column]) -> str:
-    """Guess from the lost columns what the user meant."""
+    """Add advice for two common causes: an event study, and entity trends as dummies."""
     if any(column.event for column in lost) and not any(column.event for column in kept):
         return (
             " An event study needs entities that are treated at different times, or never, "
@@ -172,8 +189,8 @@ def _with_bases_last(columns: Sequence[Column]) -> list[int]:
     return order
 
 
-def _describe_collinear(column: Column, others: Sequence[Column], absorber: str) -> str:
-    text = f"{column.name!r} is collinear with {listing(c.name for c in others)} and {absorber}"
+def _describe_collinear(column: Column, others: Sequence[Column], removed: str) -> str:
+    text = f"{column.name!r} is collinear with {listing(c.name for c in others)} and {removed}"
     same_term = any(other.atoms == column.atoms for other in others)
     if same_term and column.has_base and not column.is_base:
         return f"{text}, so that without it the term has a second base level"

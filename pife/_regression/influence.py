@@ -1,18 +1,19 @@
-"""Warn about periods and entities that an estimator fits almost exactly, or rests on."""
+"""Warn of periods and entities that are fitted almost exactly, or that dominate an estimate."""
 
 import numpy as np
 import pandas as pd
 
 from pife._absorb.projection import HIGH_LEVERAGE
 from pife._messages import listing, show, warn
-from pife._regression.least_squares import Regression
 from pife._regression.moments import Moments
+from pife._regression.regression import Regression
 from pife._sample.specification import ModelSpec
 from pife._typing import Ints
 from pife.exceptions import LeverageWarning
 
-# With normal errors, an entity with this little of a regressor has so much of its coefficient's
-# variance in under one fit in a thousand.
+# An entity is an outlier if it has under the first share of a regressor's sum of squares, yet gives
+# over the second share of the coefficient's variance. With normal errors, that happens in under one
+# fit in a thousand.
 _LITTLE_OF_REGRESSOR, _MUCH_OF_VARIANCE = 0.05, 2 / 3
 _FEWEST_ENTITIES = 30
 
@@ -29,11 +30,11 @@ def warn_thin_periods(periods: pd.Index, n_entities: Ints, rank: int) -> None:
         )
 
 
-def warn_high_leverage(has_high_leverage: pd.Index) -> None:
+def warn_high_leverage(entities: pd.Index) -> None:
     """Name the entities whose leverage in the basis is near one."""
-    if len(has_high_leverage):
+    if len(entities):
         warn(
-            f"Leverage in the basis is near one for entity {listing(has_high_leverage)}: in some or "
+            f"Leverage in the basis is near one for entity {listing(entities)}: in some or "
             "all periods the basis fits its row almost exactly, so that row says little about the "
             "coefficients. Lower n_basis, transform a skewed characteristic, or merge rare "
             "categories.",
@@ -42,7 +43,7 @@ def warn_high_leverage(has_high_leverage: pd.Index) -> None:
 
 
 def warn_singletons(singletons: pd.Index, n_parameters: int, what: str) -> None:
-    """Name the entities or periods, as `what` says, with no more rows than own parameters."""
+    """Name the entities or periods, as `what` says, that have no more rows than parameters."""
     # One row under one effect is common, and is absorbed in any fixed-effects model.
     if len(singletons) and n_parameters > 1:
         warn(
@@ -67,19 +68,21 @@ def warn_dominant(entities: pd.Index, moments: Moments) -> None:
 
 
 def warn_outlying(spec: ModelSpec, fit: Regression) -> None:
-    """Name an entity whose residuals are so large that it rules a coefficient's variance."""
+    """Name an entity whose residuals are so large that it dominates a coefficient's variance."""
     if fit.has_residuals.sum() < _FEWEST_ENTITIES or fit.is_perfect:
         return
-    squares = (fit.moments.scores(0) @ fit.inv_chol.T) ** 2
+    squares = (fit.moments.scores() @ fit.inv_chol.T) ** 2
     totals = squares.sum(axis=0)
-    ruled = np.flatnonzero(squares.max(axis=0) > _MUCH_OF_VARIANCE * totals)
-    if not len(ruled):
+    dominated = np.flatnonzero(squares.max(axis=0) > _MUCH_OF_VARIANCE * totals)
+    if not len(dominated):
         return
-    directions = fit.inv_chol[ruled] / np.linalg.norm(fit.inv_chol[ruled], axis=1, keepdims=True)
-    of_regressor = fit.moments.gather(lambda stack: stack.squares(directions)[:, 0])
-    for shares, j in zip(of_regressor.T, ruled, strict=True):
+    directions = fit.inv_chol[dominated] / np.linalg.norm(
+        fit.inv_chol[dominated], axis=1, keepdims=True
+    )
+    of_regressor = fit.moments.sums_of_squares(directions)
+    for shares, j in zip(of_regressor.T, dominated, strict=True):
         entity = int(squares[:, j].argmax())
-        # Where a few entities hold all of a regressor, the others' small shares are no yardstick.
+        # If a few entities hold all of the regressor, a small share is not unusual.
         if shares[entity] < _LITTLE_OF_REGRESSOR and shares @ shares < 2 * _LITTLE_OF_REGRESSOR:
             warn(
                 f"Entity {show(spec.entities[entity])} is an outlier that gives "

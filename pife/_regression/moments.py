@@ -1,9 +1,16 @@
-"""Each entity's sums of squares and products, which are all that most covariances read.
+"""Each entity's cross-products of regressors and residuals, which most covariances read alone.
 
-With v = (x, e) and h the leverage, the moment of `power` p sums v v' / (1 - h)^(p/2) over the
-entity's rows. Its x x' part is A_p, and its x e part the score s_p. With many regressors and
-few periods the moments outgrow the rows, and then products with them are formed from the rows.
-Shapes: N entities, of which n are in a stack; Q regressors; q vectors.
+With x the orthonormal regressors, e the residuals and h_it a row's leverage in the basis, entity
+i has these moments for each `power` p in 0, 1 and 2:
+
+    A_p = sum_t x_it x_it' / (1 - h_it)^(p/2)        s_p = sum_t x_it e_it / (1 - h_it)^(p/2)
+
+So A_0 is X_i'X_i and s_0 is the entity's score X_i'e_i, which is all that CR1 and the bootstrap
+need. Powers 1 and 2 serve CR2 and the jackknife. The moments are normally stored as matrices.
+With many regressors and few periods those would outgrow the data, and products with them are
+then formed from the rows.
+
+Shapes: N entities, of which n are in a block; Q regressors; q vectors.
 See "Covariances" in docs/formulas.md.
 """
 
@@ -20,34 +27,89 @@ from pife._absorb.projection import EXACT_FIT
 from pife._layout.base import Layout
 from pife._memory import chunks, require_memory
 from pife._sample.memory_estimate import stores_moments
+from pife._sample.regression_data import CrossProducts, RegressionData
 from pife._typing import Bools, Floats, Ints
 
 _FEW_REGRESSORS = 3
 
 
-def grams(moments: Floats) -> Floats:
-    """Return the x x' part of moments, shape (N, Q, Q)."""
-    return moments[:, :-1, :-1]
+class Moments(ABC):
+    """The moments of every entity. `n_columns` is Q + 1."""
 
+    n_entities: int
+    n_columns: int
 
-def scores(moments: Floats) -> Floats:
-    """Return the x e part of moments, shape (N, Q)."""
-    return moments[:, :-1, -1]
-
-
-def leverage_scale(leverage: Floats) -> Floats:
-    """Return (1 - h)^(-1/2), or zero where the row is fitted exactly."""
-    gap = 1 - leverage
-    gap[gap < EXACT_FIT] = np.inf
-    return np.reciprocal(np.sqrt(gap, out=gap), out=gap)
-
-
-class Stack(ABC):
-    """The moments of a few entities."""
+    @staticmethod
+    def from_rows(layout: Layout, rows: Floats, leverage: Floats | None = None) -> Moments:
+        """Sum the array of a `FittedRows` within entities; with no `leverage`, h is zero."""
+        scale = None if leverage is None else leverage_scale(leverage)
+        if not stores_moments(layout.n_entities, rows[0].size, len(rows)):
+            return MomentsFromRows(layout, rows, np.ones(1) if scale is None else scale)
+        plain = layout.entity_products(rows)
+        if scale is None:
+            return StoredMoments(plain, plain, plain)
+        if scale.shape[1:] == (1,):
+            # An entity has the same leverage in every period.
+            return StoredMoments(plain, plain * scale[:, :, None], plain * scale[:, :, None] ** 2)
+        return StoredMoments(
+            plain, layout.entity_products(rows, scale), layout.entity_products(rows, scale**2)
+        )
 
     @abstractmethod
-    def matrices(self, power: int) -> Floats:
-        """Return the whole moments, (n, Q + 1, Q + 1)."""
+    def blocks(self) -> Iterator[tuple[slice | Ints, MomentBlock]]:
+        """Yield a few entities at a time with their moments, so that temporaries stay small."""
+
+    @property
+    @abstractmethod
+    def cross_products(self) -> CrossProducts:
+        """Every entity's A_0 = X_i'X_i and s_0 = X_i'e_i, as `xx` and `xy`."""
+
+    @property
+    @abstractmethod
+    def resid_ss(self) -> float:
+        """The sum of the squared residuals."""
+
+    def by_entity(self, compute: Callable[[MomentBlock], Floats]) -> Floats:
+        """Apply `compute` to each block, and join what it gives for each entity; (N, ...)."""
+        found = None
+        for entities, block in self.blocks():
+            part = compute(block)
+            if found is None:
+                found = np.zeros((self.n_entities, *part.shape[1:]))
+            found[entities] = part
+        assert found is not None
+        return found
+
+    def scores(self, power: int = 0) -> Floats:
+        """Return every entity's s_p, (N, Q); by default its plain score X_i'e_i."""
+        return self.by_entity(lambda block: block.scores(power))
+
+    def sums_of_squares(self, vectors: Floats) -> Floats:
+        """Return each entity's sum of squares of X v for each row v of vectors (q, Q); (N, q)."""
+        return self.by_entity(lambda block: block.quadratic_forms(vectors)[:, 0])
+
+    def regressor_leverage(self, above: float) -> Floats:
+        """Return each entity's leverage in the regressors, the largest eigenvalue of its A_2.
+
+        It is computed only where it could be `above` a threshold, and is zero elsewhere.
+        """
+
+        def largest(block: MomentBlock) -> Floats:
+            suspects = block.traces > above
+            values = np.zeros(len(suspects))
+            if suspects.any():
+                values[suspects] = np.linalg.eigvalsh(block.take(suspects).matrices(2).xx)[:, -1]
+            return values
+
+        return self.by_entity(largest)
+
+
+class MomentBlock(ABC):
+    """The moments of n entities."""
+
+    @abstractmethod
+    def matrices(self, power: int) -> CrossProducts:
+        """Return each entity's A_p and s_p, as `xx` and `xy`."""
 
     @abstractmethod
     def scores(self, power: int) -> Floats:
@@ -58,140 +120,88 @@ class Stack(ABC):
         """Return A_p v for each row v of vectors (n, q, Q) or (q, Q); (n, q, Q)."""
 
     @abstractmethod
-    def squares(self, vectors: Floats) -> Floats:
-        """Return v'A_0 v and v'A_2 v for each row of vectors (q, Q); (n, 2, q)."""
+    def quadratic_forms(self, vectors: Floats) -> Floats:
+        """Return v'A_0 v and v'A_2 v for each row v of vectors (q, Q); (n, 2, q)."""
 
     @property
     @abstractmethod
     def traces(self) -> Floats:
-        """The trace of A_2, (n,), which bounds the leverage in the regressors."""
+        """The trace of A_2, (n,), which is an upper bound on the leverage in the regressors."""
 
     @abstractmethod
-    def take(self, entities: Bools) -> Stack:
+    def take(self, entities: Bools) -> MomentBlock:
         """Keep some of the entities."""
 
 
-class Moments(ABC):
-    """The moments of every entity."""
-
-    n_entities: int
-    n_columns: int
-
-    @staticmethod
-    def from_rows(layout: Layout, rows: Floats, leverage: Floats | None = None) -> Moments:
-        """Take rows (Q + 1, ...), with a leverage for each."""
-        scale = None if leverage is None else leverage_scale(leverage)
-        if not stores_moments(layout.n_entities, rows[0].size, len(rows)):
-            return _OfRows(layout, rows, np.ones(1) if scale is None else scale)
-        plain = layout.entity_products(rows)
-        if scale is None:
-            return Stored(plain, plain, plain)
-        if scale.shape[1:] == (1,):
-            return Stored(plain, plain * scale[:, :, None], plain * scale[:, :, None] ** 2)
-        return Stored(
-            plain, layout.entity_products(rows, scale), layout.entity_products(rows, scale**2)
-        )
-
-    @abstractmethod
-    def stacks(self) -> Iterator[tuple[slice | Ints, Stack]]:
-        """Cover the entities that have rows with stacks that are small enough to work on."""
-
-    @property
-    @abstractmethod
-    def plain(self) -> Floats:
-        """The moments of power 0, (N, Q + 1, Q + 1)."""
-
-    @property
-    @abstractmethod
-    def resid_ss(self) -> float:
-        """The sum of the squared residuals."""
-
-    def gather(self, work: Callable[[Stack], Floats]) -> Floats:
-        """Return what `work` gives for every entity, (N, ...)."""
-        found = None
-        for entities, stack in self.stacks():
-            part = work(stack)
-            if found is None:
-                found = np.zeros((self.n_entities, *part.shape[1:]))
-            found[entities] = part
-        assert found is not None
-        return found
-
-    def scores(self, power: int) -> Floats:
-        """Return s_p, (N, Q)."""
-        return self.gather(lambda stack: stack.scores(power))
-
-    def regressor_leverage(self, above: float) -> Floats:
-        """Return each entity's leverage in the regressors if it may be `above`; else zero."""
-
-        def largest(stack: Stack) -> Floats:
-            suspects = stack.traces > above
-            values = np.zeros(len(suspects))
-            if suspects.any():
-                values[suspects] = np.linalg.eigvalsh(grams(stack.take(suspects).matrices(2)))[
-                    :, -1
-                ]
-            return values
-
-        return self.gather(largest)
+def leverage_scale(leverage: Floats) -> Floats:
+    """Return (1 - h)^(-1/2), or zero where h is one and the row has no residual."""
+    rest = 1 - leverage
+    rest[rest < EXACT_FIT] = np.inf
+    return np.reciprocal(np.sqrt(rest, out=rest), out=rest)
 
 
-class Stored(Moments):
-    """Moments that are held as matrices, (N, Q + 1, Q + 1) for each power."""
+class StoredMoments(Moments):
+    """Moments that are held as matrices: one array (N, Q + 1, Q + 1) for each power."""
 
-    def __init__(self, plain: Floats, half: Floats, full: Floats) -> None:
-        self.n_entities, self.n_columns = plain.shape[:2]
-        self._powers = plain, half, full
+    def __init__(self, *powers: Floats) -> None:
+        self.n_entities, self.n_columns = powers[0].shape[:2]
+        self._powers = powers
 
-    def stacks(self) -> Iterator[tuple[slice | Ints, Stack]]:
+    def blocks(self) -> Iterator[tuple[slice | Ints, MomentBlock]]:
         for entities in chunks(self.n_entities, 4 * self.n_columns**2):
-            yield entities, _Matrices(tuple(power[entities] for power in self._powers))
+            yield entities, _BlockOfMatrices(tuple(power[entities] for power in self._powers))
 
     @property
-    def plain(self) -> Floats:
-        return self._powers[0]
+    def cross_products(self) -> CrossProducts:
+        return CrossProducts(self._powers[0])
 
     @property
     def resid_ss(self) -> float:
-        return float(self.plain[:, -1, -1].sum())
+        return float(self.cross_products.yy.sum())
 
 
-class _OfRows(Moments):
+class MomentsFromRows(Moments):
+    """Moments that are formed when needed, from the rows and their `leverage_scale`."""
+
     def __init__(self, layout: Layout, rows: Floats, scale: Floats) -> None:
         self.n_entities, self.n_columns = layout.n_entities, len(rows)
         self._layout, self._rows, self._scale = layout, rows, scale
 
-    def stacks(self) -> Iterator[tuple[slice | Ints, Stack]]:
+    def blocks(self) -> Iterator[tuple[slice | Ints, MomentBlock]]:
         scale = np.broadcast_to(self._scale, self._layout.shape)
         for entities, cells in self._layout.paths(2 * self.n_columns):
-            yield entities, _Paths(self._rows[:, cells].transpose(1, 0, 2), scale[cells][:, None])
+            yield (
+                entities,
+                _BlockOfRows(RegressionData(self._rows[:, cells]), scale[cells][:, None]),
+            )
 
     @cached_property
-    def plain(self) -> Floats:
+    def cross_products(self) -> CrossProducts:
         require_memory(
             2 * self._rows.size + 4 * self.n_entities * self.n_columns**2,
             f"The moments of {self.n_entities:,} entities and {self.n_columns:,} columns",
             "Use the default covariance, or fewer regressors.",
         )
-        return self._layout.entity_products(self._rows)
+        return CrossProducts(self._layout.entity_products(self._rows))
 
     @property
     def resid_ss(self) -> float:
-        return float(np.vdot(self._rows[-1], self._rows[-1]))
+        resid = RegressionData(self._rows).endog
+        return float(np.vdot(resid, resid))
 
 
 @dataclass(frozen=True)
-class _Matrices(Stack):
+class _BlockOfMatrices(MomentBlock):
     powers: tuple[Floats, ...]
 
-    def matrices(self, power: int) -> Floats:
-        return self.powers[power]
+    def matrices(self, power: int) -> CrossProducts:
+        return CrossProducts(self.powers[power])
 
     def scores(self, power: int) -> Floats:
-        return scores(self.powers[power])
+        return self.matrices(power).xy
 
     def times(self, power: int, vectors: Floats) -> Floats:
-        matrices = grams(self.powers[power])
+        matrices = self.matrices(power).xx
         if matrices.shape[1] > _FEW_REGRESSORS:
             return np.asarray(vectors @ matrices)
         # A product of tiny matrices costs more in overhead than in arithmetic.
@@ -199,50 +209,57 @@ class _Matrices(Stack):
         rows = np.broadcast_to(vectors, (len(matrices), *vectors.shape[-2:])).transpose(1, 2, 0)
         return np.asarray(np.einsum("srn,rqn->sqn", rows.copy(), columns).transpose(2, 0, 1))
 
-    def squares(self, vectors: Floats) -> Floats:
+    def quadratic_forms(self, vectors: Floats) -> Floats:
+        # A weight of zero on the residuals spares a copy of the regressors' part of each matrix.
         padded = np.pad(vectors, [(0, 0), (0, 1)])
         pairs = (padded[:, :, None] * padded[:, None, :]).reshape(len(vectors), -1)
         return np.stack([m.reshape(len(m), -1) @ pairs.T for m in self.powers[::2]], axis=1)
 
     @cached_property
     def traces(self) -> Floats:
-        return np.asarray(np.einsum("nqq->n", grams(self.powers[2])))
+        return np.asarray(np.einsum("nqq->n", self.matrices(2).xx))
 
-    def take(self, entities: Bools) -> Stack:
-        return _Matrices(tuple(power[entities] for power in self.powers))
+    def take(self, entities: Bools) -> MomentBlock:
+        return _BlockOfMatrices(tuple(power[entities] for power in self.powers))
 
 
 @dataclass(frozen=True)
-class _Paths(Stack):
-    """Each entity's `rows` (n, Q + 1, length), and their `scale` (n, 1, length)."""
+class _BlockOfRows(MomentBlock):
+    """The `rows` (Q + 1, n, t) of n entities with t periods each, and their `scale` (n, 1, t)."""
 
-    rows: Floats
+    rows: RegressionData
     scale: Floats
 
-    def matrices(self, power: int) -> Floats:
-        return np.asarray(self.rows * self.scale**power @ self.rows.transpose(0, 2, 1))
+    def matrices(self, power: int) -> CrossProducts:
+        rows = self.rows.array.transpose(1, 0, 2)
+        return CrossProducts(rows * self.scale**power @ rows.transpose(0, 2, 1))
 
     def scores(self, power: int) -> Floats:
-        return self._summed(power, self.rows[:, -1:].copy())[:, 0]
+        return self._sum_times_exog(power, self.rows.endog[:, None].copy())[:, 0]
 
     def times(self, power: int, vectors: Floats) -> Floats:
-        return self._summed(power, vectors @ self.rows[:, :-1])
+        return self._sum_times_exog(power, vectors @ self._exog)
 
-    def squares(self, vectors: Floats) -> Floats:
-        along = np.square(vectors @ self.rows[:, :-1])
+    def quadratic_forms(self, vectors: Floats) -> Floats:
+        squares = np.square(vectors @ self._exog)
         weights = np.concatenate([np.ones(self.scale.shape), self.scale**2], axis=1)
-        return np.asarray(weights @ along.transpose(0, 2, 1))
+        return np.asarray(weights @ squares.transpose(0, 2, 1))
 
     @cached_property
     def traces(self) -> Floats:
-        x = self.rows[:, :-1]
+        x = self._exog
         return np.asarray(np.sum(np.einsum("nqt,nqt->nt", x, x) * self.scale[:, 0] ** 2, axis=1))
 
-    def take(self, entities: Bools) -> Stack:
-        return _Paths(self.rows[entities], self.scale[entities])
+    def take(self, entities: Bools) -> MomentBlock:
+        return _BlockOfRows(RegressionData(self.rows.array[:, entities]), self.scale[entities])
 
-    def _summed(self, power: int, values: Floats) -> Floats:
-        """Sum x times values (n, q, length), which are overwritten."""
+    @property
+    def _exog(self) -> Floats:
+        """The regressors by entity, (n, Q, t)."""
+        return self.rows.exog.transpose(1, 0, 2)
+
+    def _sum_times_exog(self, power: int, values: Floats) -> Floats:
+        """Return sum_t x_it v_it / (1 - h_it)^(p/2) for values (n, q, t), which are overwritten."""
         if power:
             values *= self.scale**power
-        return np.asarray(values @ self.rows[:, :-1].transpose(0, 2, 1))
+        return np.asarray(values @ self._exog.transpose(0, 2, 1))

@@ -1,11 +1,10 @@
-"""Principal components, scaled and signed alike for every model.
+"""Principal components, with the same scale and signs for every model.
+
+For a matrix Y with T columns, the factors F are sqrt(T) times the leading eigenvectors of Y'Y, so
+that F'F / T = I. In an unbalanced panel a component can describe the missing cells more than the
+observed ones, and `warn_extrapolated` says so.
 
 Shapes: N entities, T periods, K factors.
-
-Warn where a principal component describes the gaps more than the rows.
-
-Shapes: N entities, T periods. See "Factors" in docs/formulas.md.
-
 See "Factors" in docs/formulas.md.
 """
 
@@ -17,17 +16,20 @@ import numpy as np
 
 from pife._messages import count, listing, show, warn
 from pife._options import whole_number
-from pife._regression.least_squares import Regression
-from pife._sample.sample import Panel
+from pife._regression.regression import Regression
+from pife._sample.panel import Panel
 from pife._typing import Floats
 from pife.exceptions import ExtrapolationWarning, OptionError
 
 _ZERO_EIGENVALUE = 1e-12
+# The mean square of a factor times its loadings over all cells, as a multiple of that over the
+# observed ones. It is near one where cells are missing at random and entities have rows to spare.
+_MOST_INFLATION = 2
 
 
 @dataclass(frozen=True)
 class Decomposition:
-    """F (T, K), Lambda (N, K), and the eigenvalues of all components."""
+    """The factors (T, K), the loadings (N, K), and the eigenvalues of all components."""
 
     factors: Floats
     loadings: Floats
@@ -37,9 +39,10 @@ class Decomposition:
 def leading_factors(
     rows: Floats, n_factors: int | None, most: int, source: str
 ) -> tuple[Floats, Floats]:
-    """Return F (T, K), and the positive eigenvalues of rows' rows / T for rows (any, T).
+    """Return F (T, K), and the positive eigenvalues of Y'Y / T, where Y is `rows` (any, T).
 
-    With no `n_factors`, K is chosen by the eigenvalue ratio, up to `most`.
+    With no `n_factors`, K is chosen by the eigenvalue ratio, up to `most`. `source` names Y in
+    the error for too many factors.
     """
     eigenvalues, directions = spectrum(rows)
     if n_factors is None:
@@ -52,7 +55,7 @@ def leading_factors(
 
 
 def spectrum(rows: Floats) -> tuple[Floats, Floats]:
-    """Return the positive eigenvalues of rows' rows / T, and their eigenvectors (T, ...)."""
+    """Return the positive eigenvalues of Y'Y / T for Y in `rows`, and their eigenvectors."""
     _, singular_values, directions = np.linalg.svd(rows, full_matrices=False)
     eigenvalues = singular_values**2 / rows.shape[1]
     positive = eigenvalues > _ZERO_EIGENVALUE * eigenvalues[0]
@@ -75,13 +78,8 @@ def fix_signs(factors: Floats) -> Floats:
     return np.asarray(factors * np.sign(factors[largest, np.arange(factors.shape[1])]))
 
 
-# A factor's mean square over all cells, as a multiple of that over the rows. Where gaps fall at
-# random and entities have rows to spare, it is near one.
-_MOST_INFLATION = 2
-
-
 def warn_extrapolated(panel: Panel, fit: Regression, parts: Decomposition) -> None:
-    """Name the first factor that, times its loadings, is far larger in the gaps than elsewhere."""
+    """Name the first factor that, times its loadings, is far larger in the missing cells."""
     if panel.balanced:
         return
     layout, weights = panel.layout, panel.layout.entity_weights * fit.has_residuals
@@ -99,7 +97,7 @@ def warn_extrapolated(panel: Panel, fit: Regression, parts: Decomposition) -> No
             )
             warn(
                 f"Factor f{k} is largely an extrapolation: {1 - seen.sum() / of_cells:.0%} of its "
-                f"sum of squares lies in the gaps, which are "
+                f"sum of squares lies in the missing cells, which are "
                 f"{1 - weight_of_rows / weight_of_cells:.0%} of the cells. Its loadings, plots "
                 f"and tests can mislead. {fix}",
                 ExtrapolationWarning,
@@ -108,7 +106,7 @@ def warn_extrapolated(panel: Panel, fit: Regression, parts: Decomposition) -> No
 
 
 def _suggest_fix(panel: Panel, by_entity: Floats, by_period: Floats) -> str:
-    """Say what to leave out, from the sums of squares in the gaps, (N,) and (T,)."""
+    """Say what to leave out, from the sums of squares in the missing cells, (N,) and (T,)."""
     spec, layout, period = panel.spec, panel.layout, int(by_period.argmax())
     n_seen = int(layout.rows_per_period[period])
     if by_period[period] > by_period.sum() / 2 and n_seen < np.median(layout.rows_per_period):
@@ -118,8 +116,8 @@ def _suggest_fix(panel: Panel, by_entity: Floats, by_period: Floats) -> str:
             "holds without that period."
         )
     order = np.argsort(-by_entity)
-    n_ruling = int(np.searchsorted(np.cumsum(by_entity[order]), by_entity.sum() / 2)) + 1
+    n_dominant = int(np.searchsorted(np.cumsum(by_entity[order]), by_entity.sum() / 2)) + 1
     return (
-        f"Most is in entity {listing(spec.entities[order[:n_ruling]])}. Use fewer factors, or "
+        f"Most is in entity {listing(spec.entities[order[:n_dominant]])}. Use fewer factors, or "
         "see whether it holds without the entities and periods that have few rows."
     )

@@ -1,6 +1,10 @@
-"""How much of each regressor a model leaves, of what plain two-way effects would.
+"""How much of each regressor's variation is left to identify its coefficient.
 
-See "Variation left" in docs/formulas.md. All arrays have one entry for each regressor.
+    share left = SS(x net of two-way effects and of all that the model removes)
+                 / SS(x net of two-way effects)
+
+All arrays have one entry for each regressor.
+See "Variation left" in docs/formulas.md.
 """
 
 from __future__ import annotations
@@ -12,9 +16,9 @@ import numpy as np
 
 from pife._absorb.absorber import AbsorbedEffects, Absorber
 from pife._messages import show, warn
-from pife._regression.identification import Sizes, sums_of_squares
-from pife._regression.least_squares import Regression
-from pife._sample.sample import Panel
+from pife._regression.identification import SumsOfSquares, sums_of_squares
+from pife._regression.regression import Regression
+from pife._sample.panel import Panel
 from pife._typing import Floats
 from pife.exceptions import SpecificationWarning
 
@@ -25,9 +29,9 @@ _MOST_NAMED = 5
 
 @dataclass(frozen=True)
 class Variation:
-    """The sums of squares that `two_way` effects leave, and that they leave `with_model`.
+    """The denominator `two_way` and the numerator `with_model` of the share that is left.
 
-    Up to `noise` could be rounding.
+    A sum of squares up to `noise` could be rounding error.
     """
 
     two_way: Floats
@@ -37,7 +41,7 @@ class Variation:
     @classmethod
     def of(cls, panel: Panel, controls: AbsorbedEffects) -> Variation:
         """Measure a model whose `controls` include any factors or averages."""
-        layout, x = panel.layout, panel.data[:-1]
+        layout, x = panel.layout, panel.data.exog
         with panel.memory.reserve("The variation left", copies=len(x) + 6):
             rows, absorbed = Absorber.build(
                 AbsorbedEffects.two_way(*panel.shape), layout
@@ -45,12 +49,12 @@ class Variation:
             two_way = sums_of_squares(rows)
             Absorber.build(controls.with_two_way_effects(), layout).remove_scaled(rows)
         centred = np.array([part.centred_ss for part in absorbed])
-        noise = Sizes.of(layout, x, centred, panel.rounding[:-1]).noise
+        noise = SumsOfSquares.of(layout, x, centred, panel.rounding.exog).noise
         return cls(two_way=two_way, with_model=sums_of_squares(rows), noise=noise)
 
     @property
     def shares(self) -> Floats:
-        """What the model leaves; NaN where two-way effects leave nothing."""
+        """The share that is left; NaN where two-way effects leave nothing."""
         whole = np.where(self.two_way > self.noise, self.two_way, np.nan)
         return np.asarray(np.minimum(self.with_model / whole, 1))
 
@@ -65,11 +69,11 @@ def warn_of_little_left(
 ) -> None:
     """Name the regressors of which little is left.
 
-    `centred` are their sums of squares about any entity and period means. Those bound what
-    two-way effects leave, so most fits need not `measure` that.
+    `centred` holds their sums of squares about any entity and period means. Those are an upper
+    bound on what two-way effects leave, so most fits can skip the cost of calling `measure`.
     """
     least = _LITTLE_BESIDE_SLOPES if has_slopes else _LITTLE
-    # Without entity effects, this also holds what differences between entities contribute.
+    # The diagonal of X'X. Without entity effects, it includes the variation between entities.
     used = np.sum(np.linalg.inv(fit.inv_chol) ** 2, axis=0)
     if (used >= least * centred).all():
         return
@@ -89,9 +93,9 @@ def warn_of_little_left(
 
 
 def check_variation(panel: Panel, fit: Regression, controls: AbsorbedEffects) -> None:
-    """Do the same for a fit that has no `centred` sums at hand."""
+    """Call `warn_of_little_left` for a fit that has not computed the centred sums of squares."""
     layout = panel.layout
-    within_periods = (x - layout.of_periods(layout.period_means(x)) for x in panel.data[:-1])
+    within_periods = (x - layout.of_periods(layout.period_means(x)) for x in panel.data.exog)
     warn_of_little_left(
         panel.names,
         fit,

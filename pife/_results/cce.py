@@ -47,13 +47,12 @@ class CCEResults(Results):
     _fit: CCEFit
     # The same as `_fit`, unless there is a bias correction.
     _corrected: CCEFit
-    _mean_group: bool
 
     @property
     def entity_params(self) -> pd.DataFrame:
         """Each entity's own slopes; NaN where its rows do not determine them."""
         fit = self._corrected
-        slopes = np.where(fit.has_own[:, None], fit.params + fit.own @ fit.inv_chol.T, np.nan)
+        slopes = np.where(fit.has_own_params[:, None], fit.entity_params, np.nan)
         return pd.DataFrame(slopes, self._sample.spec.entities.copy(), self._sample.names)
 
     @property
@@ -65,7 +64,7 @@ class CCEResults(Results):
     @property
     def df_resid(self) -> int:
         """The number of rows less the number of free parameters, own slopes included."""
-        extra_sets = int(self._fit.has_own.sum()) - 1 if self._mean_group else 0
+        extra_sets = int(self._fit.has_own_params.sum()) - 1 if self._fit.is_mean_group else 0
         return self._fit.df_resid - extra_sets * len(self._params)
 
     @property
@@ -89,7 +88,7 @@ class CCEResults(Results):
         Factors
         """
         with self._needs_rows("factors()", grids=6):
-            parts = self._fit.decompose(self._slopes, n_factors)
+            parts = self._fit.decompose(n_factors)
             warn_extrapolated(self._fit.panel, self._fit, parts)
         return Factors(self._sample.spec, parts)
 
@@ -112,18 +111,11 @@ class CCEResults(Results):
             return self.fitted_values.rename("predictions")
         new = read_new_rows(self._sample.spec, data)
         with self._needs_rows("predict()"):
-            return new.to_series(self._fit.predict(self._slopes, new))
-
-    @property
-    def _slopes(self) -> Floats:
-        return self._fit.slopes(mean_group=self._mean_group)
+            return new.to_series(self._fit.predict(new))
 
     @property
     def _errors(self) -> Floats:
-        fit = self._fit
-        if not self._mean_group:
-            return np.asarray(fit.rows[-1])
-        return fit.less_slopes(fit.rows, fit.own_or_mean)
+        return self._fit.errors
 
     @property
     def _has_averages(self) -> bool:
@@ -139,12 +131,12 @@ class CCEResults(Results):
     def _describe(self) -> Description:
         fit, formula = self._corrected, self._sample.spec.formula
         facts = {
-            "Method": "Mean group" if self._mean_group else "Pooled",
-            "Averages": Figure(fit.n_controls - fit.observed.shape[1]),
+            "Method": "Mean group" if self._fit.is_mean_group else "Pooled",
+            "Averages": Figure(fit.n_controls - fit.observed_factors.shape[1]),
             "Effects": name_effects(formula),
         }
         notes = describe_terms(formula)
-        if fit.shift is not None:
+        if fit.bias_correction is not None:
             facts["Bias correction"] = "Half-panel"
         else:
             notes += describe_dynamic_bias(self._sample)
@@ -153,12 +145,14 @@ class CCEResults(Results):
                 f"Averaged over all rows given: {', '.join(given.names)}; "
                 f"{count(given.n_lags, 'lag')}."
             )
-        if self.cov_type == "nonparametric" and not fit.has_own.all():
+        if self.cov_type == "nonparametric" and not fit.has_own_params.all():
             notes.append(
-                f"The mean of the entities' slopes is over the {fit.has_own.sum():,} that have "
-                "slopes of their own."
+                f"The mean of the entities' slopes is over the {fit.has_own_params.sum():,} that "
+                "have slopes of their own."
             )
         if not self._has_averages:
             del facts["Method"]
-            return Description("Mean group" if self._mean_group else "Fixed effects", facts, notes)
+            return Description(
+                "Mean group" if self._fit.is_mean_group else "Fixed effects", facts, notes
+            )
         return Description("CCE", facts, notes)

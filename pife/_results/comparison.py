@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pife._inference.clusters import number_units
+from pife._inference.clusters import count_clusters
 from pife._options import checked_keywords, one_of, significance, some_of
 from pife._report.convergence import warn_unconverged
 from pife._report.plots.estimates import plot_coefficients
@@ -221,8 +221,7 @@ def _facts(fit: Results, labels: Mapping[str, str]) -> dict[str, str]:
         "No. Observations": Figure(fit.nobs),
     }
     if hasattr(fit._covariance, "clusters"):
-        units = number_units(fit._covariance.clusters, fit._fit.has_residuals)
-        facts["Clusters"] = Figure(units.max() + 1)
+        facts["Clusters"] = Figure(count_clusters(fit._clusters, fit._fit.has_residuals))
     if facts.get("Bias correction") == "None":
         del facts["Bias correction"]
     for row, inside in [

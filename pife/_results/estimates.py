@@ -12,12 +12,12 @@ import pandas as pd
 from pife._formula.restrictions import read_restrictions
 from pife._inference.covariance import Covariance
 from pife._inference.inference import HypothesisTest, Inference, separate_restrictions
-from pife._inference.reliability import check_inference
 from pife._messages import warn
 from pife._options import checked_keywords, significance
-from pife._regression.least_squares import Regression
-from pife._sample.sample import Panel, Sample
-from pife._typing import Floats
+from pife._regression.regression import Regression
+from pife._sample.panel import Panel
+from pife._sample.sample import Sample
+from pife._typing import Floats, Ints
 from pife.exceptions import OptionError, SpecificationWarning
 
 
@@ -30,11 +30,9 @@ class Estimates:
     _fit: Regression
     _params: Floats
     _inference: Inference
-    _covariance: Covariance
+    _covariance: Covariance[Any]
+    _clusters: Ints | None
     _cov_type: str
-
-    def __post_init__(self) -> None:
-        check_inference(self._fit, self._covariance, self._inference, self._sample.spec)
 
     @property
     def model(self) -> Any:
@@ -127,7 +125,7 @@ class Estimates:
     def fitted_values(self) -> pd.Series:
         """The dependent variable less the residuals, so with effects and factors included."""
         panel = self._panel("fitted_values")
-        return self.resids.rsub(panel.by_row(panel.data[-1])).rename("fitted_values")
+        return self.resids.rsub(panel.by_row(panel.data.endog)).rename("fitted_values")
 
     def augment(self) -> pd.DataFrame:
         """Return the data that the model was given, with its fitted values and residuals.
@@ -139,7 +137,7 @@ class Estimates:
             and ``resid`` added. Both are NaN in a row that was dropped.
         """
         panel = self._panel("augment()")
-        frame = panel.frame.copy()
+        frame = panel.source.table.frame.copy()
         for name, values in [("fitted", self.fitted_values), ("resid", self.resids)]:
             if name in frame.columns:
                 warn(
@@ -148,7 +146,7 @@ class Estimates:
                     SpecificationWarning,
                 )
             column = np.full(len(frame), np.nan)
-            column[panel.rows] = values
+            column[panel.is_in_sample] = values
             frame[name] = column
         return frame
 
@@ -282,7 +280,7 @@ class Estimates:
     @property
     def _errors(self) -> Floats:
         """The residuals times the root weights, in the panel's layout."""
-        return np.asarray(self._fit.in_memory[0][-1])
+        return self._fit.rows.resid
 
     @property
     def _each(self) -> Floats:

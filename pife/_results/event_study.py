@@ -83,5 +83,6 @@ def _check_dropped(kept: list[EventDummy]) -> None:
 def _sizes(sample: Sample, columns: list[int]) -> list[float]:
     panel = sample.in_memory("Averaging the cohorts of an event study")
     return [
-        panel.layout.sum_by_period(panel.data[j] != 0, panel.layout.weights).sum() for j in columns
+        panel.layout.sum_by_period(panel.data.exog[j] != 0, panel.layout.weights).sum()
+        for j in columns
     ]

@@ -17,7 +17,7 @@ from pife._absorb.projection import Projection
 from pife._formula.parse import Atom
 from pife._formula.variables import Variable
 from pife._messages import count, warn
-from pife._panel_ife.estimator import InMemoryFit
+from pife._panel_ife.fit import InMemoryFit
 from pife._panel_ife.projected_pca import ProjectedDecomposition
 from pife._regression.moments import leverage_scale
 from pife._regression.principal_components import Decomposition

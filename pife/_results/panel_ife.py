@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -13,7 +13,7 @@ from pife._diagnostics.hausman import against_least_squares
 from pife._diagnostics.loadings import loadings_test, unexplained_test
 from pife._inference.inference import HypothesisTest
 from pife._options import checked_keywords, significance
-from pife._panel_ife.estimator import InMemoryFit, PanelIFEFit
+from pife._panel_ife.fit import InMemoryFit, PanelIFEFit
 from pife._panel_ife.gls.estimator import GlsFit
 from pife._panel_ife.prediction import predict_panel_ife
 from pife._panel_ife.projected_pca import projected_pca
@@ -250,7 +250,7 @@ class PanelIFEResults(Results):
     @property
     def _on_rows(self) -> InMemoryFit:
         """The fit, for a method that has declared that it needs the rows."""
-        return cast("InMemoryFit", self._fit)
+        return self._fit.in_memory("This method")
 
     def _variation(self) -> Variation:
         return self._fit.variation()
@@ -263,7 +263,7 @@ class PanelIFEResults(Results):
         facts = describe_basis(fit.sieve, fit.basis_rank, cross_validated=bool(self._cv_errors))
         facts["Effects"] = name_effects(formula)
         notes = describe_terms(formula) + describe_dynamic_bias(self._sample)
-        clusters = getattr(self._covariance, "clusters", None)
+        clusters = self._clusters
         corrected = self.cov_type == "jackknife" or "CR2" in self._inference.name
         if isinstance(fit, GlsFit):
             facts = {"Method": "GLS"} | facts
@@ -271,7 +271,7 @@ class PanelIFEResults(Results):
             with suppress(IdentificationError):
                 test = against_least_squares(fit, clusters)
                 notes.append(f"Hausman test against least squares: p-value {test.pval:.4f}.")
-        elif fit.approximate_leverage and corrected and clusters is None:
+        elif fit.leverage_is_approximate and corrected and clusters is None:
             notes.append(
                 "The leverage correction is approximate, as the entity effects come with gaps "
                 "or with weights that vary over time."

@@ -13,8 +13,9 @@ from pife._pcife import weak_factors
 from pife._pcife.checks import describe_degenerate
 from pife._pcife.criteria import Choice
 from pife._pcife.factors import decompose, predict_pcife
-from pife._pcife.linearisation import Correction, PCIFEFit
+from pife._pcife.linearisation import Correction
 from pife._pcife.problem import Level, PCIFEProblem
+from pife._pcife.refit import PCIFEFit
 from pife._pcife.weak_factors import debias
 from pife._progress import progress_bar
 from pife._regression.principal_components import warn_extrapolated
@@ -31,7 +32,7 @@ from pife._report.tables.summary import (
 from pife._results.base import Results
 from pife._results.factors import Factors
 from pife._sample.new_data import read_new_rows
-from pife._sample.sample import Panel
+from pife._sample.panel import Panel
 from pife._sieve.terms import Sieve
 from pife._typing import Floats, FrameLike
 

@@ -5,16 +5,16 @@ import pandas as pd
 
 from pife._data import alignment
 from pife._data.columns import require_numbers
-from pife._data.table import Table, representative_rows, varies_within_entity
+from pife._data.table import representative_rows, varies_within_entity
 from pife._messages import listing, show
-from pife._sample.sample import Panel
+from pife._sample.panel import Panel
 from pife._typing import Floats, FrameLike
 from pife.exceptions import DataError, OptionError
 
 _RANGES = {"latitude": (-90, 90), "longitude": (-180, 360)}
 
 
-def read_coordinates(table: Table, panel: Panel, coordinates: FrameLike) -> Floats:
+def read_coordinates(panel: Panel, coordinates: FrameLike) -> Floats:
     """Return the degrees (N, 2) of the sample's entities, from two names or two columns."""
     if isinstance(coordinates, pd.DataFrame):
         coordinates = [column for _, column in coordinates.items()]
@@ -30,7 +30,7 @@ def read_coordinates(table: Table, panel: Panel, coordinates: FrameLike) -> Floa
             "Exchange them."
         )
     parts = zip(coordinates, _RANGES, strict=True)
-    return np.column_stack([_read(table, panel, given, role) for given, role in parts])
+    return np.column_stack([_read(panel, given, role) for given, role in parts])
 
 
 def _role_by_name(name: str) -> str | None:
@@ -41,7 +41,8 @@ def _role_by_name(name: str) -> str | None:
     return "latitude" if is_latitude else "longitude"
 
 
-def _read(table: Table, panel: Panel, given: FrameLike, role: str) -> Floats:
+def _read(panel: Panel, given: FrameLike, role: str) -> Floats:
+    table = panel.source.table
     name = given if isinstance(given, str) else role
     column = alignment.by_row(table, given, f"The {role} in coordinates")
     alignment.refuse_reordered(table, given, column, f"The {role} in coordinates")
@@ -54,7 +55,7 @@ def _read(table: Table, panel: Panel, given: FrameLike, role: str) -> Floats:
         )
     degrees = np.where(rows < 0, np.nan, values[rows])
     if len(entities) > panel.shape[0]:
-        degrees = degrees[np.unique(table.index.entity[panel.rows])]
+        degrees = degrees[np.unique(table.index.entity[panel.is_in_sample])]
     labels, (low, high) = panel.spec.entities, _RANGES[role]
     if np.isnan(degrees).any():
         raise DataError(

@@ -1,28 +1,31 @@
-"""The estimation sample, and its rows as arrays."""
+"""The estimation sample, whether its rows are in memory or in the partitions of a Dask frame.
+
+`Sample` is the one place where those two differ. A `Panel` holds its rows as arrays, and a
+`DaskSample` leaves them where they are. Code that needs the rows asks `Sample.in_memory` for them,
+which refuses a Dask frame by name.
+"""
 
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
-import numpy as np
-import pandas as pd
-
-from pife._data.index import PanelIndex
-from pife._layout.base import Layout
-from pife._sample.memory_estimate import MemoryEstimate
 from pife._sample.specification import ModelSpec
-from pife._typing import Bools, Floats, Ints
+from pife._typing import FrameLike, Ints
 from pife.exceptions import OptionError
+
+if TYPE_CHECKING:
+    from pife._sample.panel import Panel
 
 _COMPUTE = "If they fit there, pass data.compute()."
 
 
 @dataclass(frozen=True)
-class Sample:
-    """What is known of a sample even when its rows are not in memory."""
+class Sample(ABC):
+    """The rows that a model is fitted on, once those with missing values are dropped."""
 
     spec: ModelSpec
     nobs: int
@@ -31,6 +34,7 @@ class Sample:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The numbers of entities and of periods."""
         return len(self.spec.entities), len(self.spec.periods)
 
     @property
@@ -39,68 +43,28 @@ class Sample:
 
     @property
     def names(self) -> list[str]:
+        """The names of the regressors."""
         return [column.name for column in self.spec.columns]
 
     def in_memory(self, purpose: str, fix: str = _COMPUTE) -> Panel:
-        """Return the rows, or refuse `purpose`. All that needs the rows asks for them here."""
-        if isinstance(self, Panel):
-            return self
+        """Return the sample with its rows, or refuse `purpose` if they are on Dask."""
         raise not_on_dask(purpose, fix)
 
     def keep_regressors(self, kept: Sequence[int]) -> Self:
-        """Return the sample with only some regressors."""
+        """Return the sample with only the regressors at these positions."""
         columns = tuple(self.spec.columns[j] for j in kept)
         return replace(self, spec=replace(self.spec, columns=columns))
 
+    @abstractmethod
+    def with_clusters(self, clusters: FrameLike) -> tuple[Sample, Ints]:
+        """Read the option ``clusters``, and return a sample with each of its entities' codes.
+
+        That is this very sample, unless some of its rows have no cluster and must be dropped.
+        """
+
 
 def not_on_dask(what: str, fix: str = _COMPUTE) -> OptionError:
-    """Word the refusal of something that needs all rows in one place."""
+    """Return the error for something that needs all rows in one place."""
     return OptionError(
         f"{what} is not available on a Dask frame, as it needs the rows in memory. {fix}"
     )
-
-
-@dataclass(frozen=True)
-class Panel(Sample):
-    """N entities, T periods and Q regressors, checked and with no missing value.
-
-    Attributes
-    ----------
-    data : (Q + 1, *layout.shape)
-        The regressors and then the dependent variable.
-    layout
-        Its weights have a mean of one.
-    positions
-        Where each of the sample's rows, in the user's order, lies in the layout.
-    frame, rows
-        The user's data, and which of their rows are in the sample.
-    rounding : (Q + 1,)
-        The sum of squares in each of `data` that single precision may have caused.
-    """
-
-    data: Floats
-    layout: Layout
-    positions: slice | Ints
-    index: PanelIndex
-    frame: pd.DataFrame
-    rows: Bools
-    rounding: Floats
-    memory: MemoryEstimate
-
-    def by_row(self, values: Floats) -> Floats:
-        """Read values back into the user's row order."""
-        return self.layout.flat(values)[self.positions]
-
-    def keep_regressors(self, kept: Sequence[int]) -> Self:
-        if len(kept) == len(self.names):
-            return self
-        columns = [*kept, -1]
-        panel = super().keep_regressors(kept)
-        return replace(panel, data=self.data[columns], rounding=self.rounding[columns])
-
-    def entity_codes(self, column: pd.Series) -> Ints:
-        """Return a code for each entity's label in a column that is constant within entity."""
-        codes = np.empty(len(self.index.entities), dtype=np.intp)
-        codes[self.index.entity] = pd.factorize(column[self.rows])[0]
-        # Renumber in the entities' order, so that the rows' order does not matter.
-        return pd.factorize(codes)[0]

@@ -1,4 +1,11 @@
-"""The second and third passes: project each period, then sum each entity's moments."""
+"""PanelIFE on a Dask frame: the estimate of `_panel_ife.estimator`, from sums over partitions.
+
+After the `scan` that finds the sample, one pass sums Phi'Phi, Phi'X and Phi'y in each period, from
+which the client solves for every period's coefficients on the basis. A second pass subtracts that
+fit from each row, and sums each entity's moments. Their total is the normal equations.
+
+Shapes: N entities, T periods, and k = Q + 1 variables.
+"""
 
 from __future__ import annotations
 
@@ -35,11 +42,15 @@ from pife._panel_ife.dask.sums import (
     entity_sums,
     period_sums,
 )
-from pife._panel_ife.estimator import PanelIFEFit
-from pife._regression.identification import Sizes
-from pife._regression.least_squares import solve_step
-from pife._regression.moments import Stored
+from pife._panel_ife.fit import N_STEPS, PanelIFEFit, choose_regressors, require_degrees_of_freedom
+from pife._progress import at_step
+from pife._regression.hat_matrix import HatMatrix
+from pife._regression.identification import SumsOfSquares
+from pife._regression.least_squares import LeastSquares
+from pife._regression.moments import StoredMoments
+from pife._regression.regression import Assumption
 from pife._regression.variation import Variation
+from pife._sample.regression_data import CrossProducts, RegressionData
 from pife._sieve.basis import Basis, build_basis
 from pife._sieve.terms import Sieve
 from pife._typing import Bools, Floats, Ints
@@ -48,89 +59,98 @@ from pife.exceptions import DataError
 _CELLS_PER_BLOCK = 2_000_000
 
 
+def fit_on_dask(sample: DaskSample, family: str, n_basis: int, *, drop_absorbed: bool) -> DaskFit:
+    """Fit the model, with `n_basis` functions of a `family` for each characteristic."""
+    at_step("factoring the basis", 1, N_STEPS)
+    sieve, basis = Sieve.on_sample(sample.spec, family, n_basis)
+    equations = _PeriodEquations.build(sample, sieve, basis)
+    require_degrees_of_freedom(sample, equations.rank + 1, basis, n_basis)
+
+    at_step("projecting", 2, N_STEPS)
+    projected = _project(sample, equations)
+    products, solution, moments = projected.products, projected.solution, projected.moments
+    kept = choose_regressors(sample, products, projected.before, drop_absorbed=drop_absorbed)
+    require_degrees_of_freedom(sample, equations.rank + len(kept), basis, n_basis)
+
+    at_step("regressing", 3, N_STEPS)
+    n_given, sample = len(sample.names), sample.keep_regressors(kept)
+    if len(kept) < n_given:
+        solution = replace(
+            solution,
+            plan=replace(solution.plan, spec=sample.spec),
+            means=RegressionData(solution.means.T).keep_regressors(kept).array.T,
+            coefficients=RegressionData(solution.coefficients).keep_regressors(kept).array,
+            least_squares=LeastSquares.from_cross_products(products.keep_regressors(kept)),
+        )
+        moments = _entity_moments(sample, solution)
+    second = LeastSquares.from_cross_products(CrossProducts(moments.powers[0].sum(axis=0)))
+    final, change = solution.least_squares.refined_by(second), second.transformation
+    is_singleton = moments.n_free_rows <= equations.entity_ranks
+    return DaskFit(
+        params=final.params,
+        inv_chol=final.inv_chol,
+        moments=StoredMoments(*(change.T @ part @ change for part in moments.powers)),
+        stored_rows=None,
+        calendar=sample.spec.calendar,
+        nobs=sample.nobs,
+        df_resid=sample.nobs - equations.rank - len(kept),
+        n_nested=int(equations.entity_ranks[~is_singleton].sum()),
+        singleton_rows=np.where(is_singleton, sample.n_rows, 0),
+        sample=sample,
+        sieve=sieve,
+        basis_rank=basis.rank,
+        n_entity_slopes=equations.plan.observed_factors.shape[1],
+        entities_per_period=equations.entities_per_period,
+        has_high_leverage=moments.has_high_leverage,
+        has_too_few_rows=sample.n_rows <= equations.entity_ranks,
+        exog_centred_ss=projected.before.centred[kept],
+        leverage_is_approximate=equations.solver is not None,
+        solution=replace(solution, least_squares=final),
+    )
+
+
 @dataclass(frozen=True)
 class DaskFit(PanelIFEFit):
-    """A P-IFE fit whose rows stay in their partitions."""
+    """A fit whose rows stay in their partitions. The `solution` lets a worker project its own."""
+
+    satisfies = Assumption.NORMAL_EQUATIONS | Assumption.LEAST_SQUARES | Assumption.HAT_MATRIX
 
     sample: DaskSample
     solution: Solution
-    solver: bool
 
     @property
-    def approximate_leverage(self) -> bool:
-        return self.solver
+    def hat_matrix(self) -> HatMatrix:
+        return _HatMatrixOnDask(self.sample, self.basis_rank, self.solution)
 
     def variation(self) -> Variation:
-        """Take the passes of two more fits."""
+        """Project the data twice more: on two-way effects alone, and on those with the model's."""
         spec = self.sample.spec
-        plain = replace(
-            self.sample, spec=replace(spec, observed_factors=spec.observed_factors[:, :0])
-        )
+        no_slopes = replace(spec, observed_factors=spec.observed_factors[:, :0])
+        plain = replace(self.sample, spec=no_slopes)
         two_way, noise = _left_beside_entity_effects(plain, self.sieve.constant())
         with_model, _ = _left_beside_entity_effects(self.sample, self.sieve)
         return Variation(two_way=two_way, with_model=with_model, noise=noise)
 
-    def basis_hat_products(
-        self, c: Floats, d: Floats, sketches: Sequence[CountSketch]
-    ) -> Iterator[Floats]:
-        """Take one more pass, in which workers put whole periods together."""
-        from dask.delayed import delayed
 
-        plan, inv_chols = self.solution.plan, self.solution.periods
-        basis = plan.basis.like(plan.sieve(plan.spec.characteristics))
-        n_periods, n_grids = len(plan.spec.periods), 1 + c.shape[0] * c.shape[1]
-        size = max(1, _CELLS_PER_BLOCK // (self.n_entities * n_grids))
-        parts = self.sample.partitions.tasks(contrast_cells, (self.solution, c, d, size))
-        blocks, shared = [], Opaque.delayed((basis, sketches))
-        for block, start in enumerate(range(0, n_periods, size)):
-            periods = slice(None) if plan.alike else slice(start, start + size)
-            own = Opaque.delayed(
-                PeriodCholeskys(inv_chols.inv_chols[periods], inv_chols.ranks[periods])
-            )
-            pieces = [delayed(_piece)(part, block) for part in parts]
-            shape = n_grids, self.n_entities, min(size, n_periods - start)
-            blocks.append(delayed(_between_in_block)(shared, own, shape, *pieces))
-        return iter(total(blocks, _add_each) or [])
+@dataclass(frozen=True)
+class _PeriodEquations:
+    """The normal equations for each period's coefficients on the basis, summed and factored.
 
+    `entity_ranks` (N,) counts each entity's own parameters. The `solver` is None unless those tie
+    the periods' equations together, and the leverage's odds are then `raised_by` a factor.
+    """
 
-def _left_beside_entity_effects(sample: DaskSample, sieve: Sieve) -> tuple[Floats, Floats]:
-    """Return the sums of squares (Q,) that are left of the regressors, and those of rounding."""
-    partitions, formula = sample.partitions, replace(sample.spec.formula, entity_effects=True)
-    if not partitions.reader.needs_whole_entities:
-        partitions = scan_labels(partitions, consecutive=False)
-    sample = replace(sample, partitions=partitions, spec=replace(sample.spec, formula=formula))
-    basis = build_basis(sieve(sample.spec.characteristics))
-    gram, sizes = PartitionProjector(sample, sieve, basis).cross_products()
-    return np.diag(gram)[:-1], sizes.noise[:-1]
+    plan: Plan
+    sums: PeriodSums
+    periods: PeriodCholeskys
+    entity_ranks: Ints
+    entities_per_period: Ints
+    solver: Solver | None
+    raised_by: float
 
-
-def _piece(blocks: dict[int, Any] | None, block: int) -> Any:
-    return (blocks or {}).get(block)
-
-
-def _between_in_block(
-    shared: Opaque, inv_chols: Opaque, shape: tuple[int, int, int], *pieces: Any
-) -> list[Floats]:
-    (basis, sketches), grids = shared.value, np.zeros(shape)
-    for entity, time, cells in filter(None, pieces):
-        grids[:, entity, time] = cells
-    layout = Grid(*shape[1:], grids[0, :, : len(inv_chols.value.inv_chols)])
-    rows = grids[1:].reshape(len(sketches), -1, *shape[1:])
-    projection = Projection.on(basis, layout, inv_chols.value)
-    return [
-        sketch.between(projection, values) for sketch, values in zip(sketches, rows, strict=True)
-    ]
-
-
-def _add_each(one: list[Floats], other: list[Floats]) -> list[Floats]:
-    return list(map(np.add, one, other))
-
-
-class PartitionProjector:
-    """A `Projector` that works from sums over the partitions."""
-
-    def __init__(self, sample: DaskSample, sieve: Sieve, basis: Basis) -> None:
-        self._sample, self._basis = sample, basis
+    @classmethod
+    def build(cls, sample: DaskSample, sieve: Sieve, basis: Basis) -> _PeriodEquations:
+        """Take the pass over the partitions that sums the equations."""
         alike, (n_entities, n_periods) = sample.balanced and not sample.weighted, sample.shape
         n_columns = len(sample.names) + 1
         require_memory(
@@ -139,7 +159,7 @@ class PartitionProjector:
             "Use fewer regressors.",
         )
         require_room_for_periods(basis, 1 if alike else n_periods)
-        self._plan = Plan(
+        plan = Plan(
             reader=sample.partitions.reader,
             spec=sample.spec,
             sieve=sieve,
@@ -148,113 +168,93 @@ class PartitionProjector:
             mean_weight=sample.mean_weight,
             alike=alike,
         )
-        parts = sample.partitions.tasks(period_sums, self._plan)
-        sums, patterns = total_and_kept(parts, PeriodSums.merge)
-        assert sums is not None
-        self._sums = sums
-        self._own_ranks = _own_ranks(sample, sums)
-        self._periods, self._per_period = _period_choleskys(
-            sample, basis, sums, sample.n_rows > self._own_ranks, alike=alike
+        sums, patterns = total_and_kept(
+            sample.partitions.tasks(period_sums, plan), PeriodSums.merge
         )
-        self._solver: Solver | None = None
-        self._raised_by = 1.0
+        assert sums is not None
+        ranks = _own_ranks(sample, sums)
+        periods, per_period = _period_choleskys(
+            sample, basis, sums, sample.n_rows > ranks, alike=alike
+        )
+        solver, raised_by = None, 1.0
         if sums.own and not sums.own.is_even:
             equations = ReducedNormalEquations(
-                observed_factors=self._plan.observed_factors,
-                periods=self._periods,
+                observed_factors=plan.observed_factors,
+                periods=periods,
                 grams=sums.grams,
                 inv_chol=basis.inv_chol,
                 n_entities=n_entities,
-                n_rows=int(self._per_period.sum()),
+                n_rows=int(per_period.sum()),
                 longest_spell=sums.own.longest_spell,
-                total=SumOnWorkers(patterns, self._periods),
+                total=SumOnWorkers(patterns, periods),
             )
-            self._solver = choose_solver(equations)
-            self._raised_by = raising_factor(equations, self._solver.nullity)
+            solver = choose_solver(equations)
+            raised_by = raising_factor(equations, solver.nullity)
+        return cls(plan, sums, periods, ranks, per_period, solver, raised_by)
 
     @property
     def rank(self) -> int:
-        ranks = np.broadcast_to(self._periods.ranks, self._sample.shape[1])
-        shared = (
-            self._solver.nullity
-            if self._solver
-            else self._plan.observed_factors.shape[1] * ranks[0]
-        )
-        return int(self._own_ranks.sum() + ranks.sum() - shared)
+        """The number of absorbed parameters."""
+        ranks = np.broadcast_to(self.periods.ranks, len(self.entities_per_period))
+        n_slopes = self.plan.observed_factors.shape[1]
+        shared = self.solver.nullity if self.solver else n_slopes * ranks[0]
+        return int(self.entity_ranks.sum() + ranks.sum() - shared)
 
-    def cross_products(self) -> tuple[Floats, Sizes]:
-        sums, about_periods = self._sums, np.diag(self._sums.squares)
-        squares = sums.own.squares if sums.own else sums.squares
-        centred, coordinates = np.diag(squares), self._periods.coordinates(sums.cross.T)
-        if self._solver:
-            coordinates = self._solver.solve(coordinates, np.sqrt(centred))
-        coefficients = self._periods.coefficients(coordinates)
-        # This loses digits to cancellation, so it only sets the coordinates for the next pass.
-        rough = squares - np.einsum("jpt,tpk->jk", coefficients, sums.cross)
-        raw = about_periods + sums.weight @ sums.means**2
-        ridge = 1e-6 * centred + 1e-24 * raw
-        self._solution = Solution(
-            plan=self._plan,
-            periods=self._periods,
-            thin=self._per_period <= self._basis.rank,
-            means=sums.means,
-            coefficients=coefficients,
-            step=solve_step((rough + rough.T) / 2 + np.diag(ridge + (ridge == 0))),
-            raised_by=self._raised_by,
-        )
-        self._moments, self._has_high_leverage, self._n_free = _entity_moments(
-            self._sample, self._solution
-        )
-        back = np.linalg.inv(self._solution.step)
-        between = sums.means - np.average(sums.means, axis=0, weights=sums.weight)
-        sizes = Sizes(
-            raw=raw,
-            spread=about_periods + sums.weight @ between**2,
-            centred=np.minimum(centred, about_periods),
-            rounding=sums.rounding,
-        )
-        self._centred = sizes.centred
-        return back.T @ self._moments[0].sum(axis=0) @ back, sizes
 
-    def regress(self, kept: Sequence[int], gram: Floats, df_resid: int) -> DaskFit:
-        sample = self._sample.keep_regressors(kept)
-        solution = self._solution
-        moments = self._moments
-        if len(kept) < len(self._sample.names):
-            spec = replace(solution.plan.spec, columns=sample.spec.columns)
-            solution = replace(
-                solution,
-                plan=replace(solution.plan, spec=spec),
-                means=solution.means[:, [*kept, -1]],
-                coefficients=solution.coefficients[[*kept, -1]],
-                step=solve_step(gram),
-            )
-            moments = _entity_moments(sample, solution)[0]
-        refinement = solve_step(moments[0].sum(axis=0))
-        step = solution.step @ refinement
-        exact = self._n_free <= self._own_ranks
-        return DaskFit(
-            params=-step[:-1, -1],
-            inv_chol=step[:-1, :-1],
-            moments=Stored(*(refinement.T @ part @ refinement for part in moments)),
-            rows=None,
-            layout=None,
-            calendar=sample.spec.calendar,
-            nobs=sample.nobs,
-            df_resid=df_resid,
-            n_nested=int(self._own_ranks[~exact].sum()),
-            singleton_rows=np.where(exact, sample.n_rows, 0),
-            sample=sample,
-            sieve=self._plan.sieve,
-            basis_rank=self._basis.rank,
-            n_observed_factors=self._plan.observed_factors.shape[1],
-            per_period=self._per_period,
-            has_high_leverage=self._has_high_leverage,
-            too_few_rows=sample.n_rows <= self._own_ranks,
-            centred=self._centred[kept],
-            solution=replace(solution, step=step),
-            solver=self._solver is not None,
-        )
+@dataclass(frozen=True)
+class _EntityMoments:
+    """The moments of each power (3, N, k, k), and each entity's rows that keep a residual (N,)."""
+
+    powers: Floats
+    has_high_leverage: Bools
+    n_free_rows: Floats
+
+
+@dataclass(frozen=True)
+class _Projected:
+    """The cross-`products` of the projected variables, and their sums of squares `before`."""
+
+    products: CrossProducts
+    before: SumsOfSquares
+    solution: Solution
+    moments: _EntityMoments
+
+
+def _project(sample: DaskSample, equations: _PeriodEquations) -> _Projected:
+    """Solve for the periods' coefficients, and take the pass that sums what they leave."""
+    sums, periods = equations.sums, equations.periods
+    about_periods = np.diag(sums.squares)
+    squares = sums.own.squares if sums.own else sums.squares
+    centred, coordinates = np.diag(squares), periods.coordinates(sums.cross.T)
+    if equations.solver:
+        coordinates = equations.solver.solve(coordinates, np.sqrt(centred))
+    coefficients = periods.coefficients(coordinates)
+
+    # These cross-products lose digits to cancellation. They serve only to make the regressors
+    # nearly orthonormal, so that the next pass can sum the accurate ones.
+    rough = squares - np.einsum("jpt,tpk->jk", coefficients, sums.cross)
+    raw = about_periods + sums.weight @ sums.means**2
+    ridge = 1e-6 * centred + 1e-24 * raw
+    regular = CrossProducts((rough + rough.T) / 2 + np.diag(ridge + (ridge == 0)))
+    solution = Solution(
+        plan=equations.plan,
+        periods=periods,
+        thin=equations.entities_per_period <= equations.plan.basis.rank,
+        means=sums.means,
+        coefficients=coefficients,
+        least_squares=LeastSquares.from_cross_products(regular),
+        raised_by=equations.raised_by,
+    )
+    moments, back = _entity_moments(sample, solution), np.linalg.inv(solution.transformation)
+    between = sums.means - np.average(sums.means, axis=0, weights=sums.weight)
+    before = SumsOfSquares(
+        raw=raw,
+        about_mean=about_periods + sums.weight @ between**2,
+        centred=np.minimum(centred, about_periods),
+        rounding=sums.rounding,
+    )
+    products = CrossProducts(back.T @ moments.powers[0].sum(axis=0) @ back)
+    return _Projected(products, before, solution, moments)
 
 
 def _own_ranks(sample: DaskSample, sums: PeriodSums) -> Ints:
@@ -294,9 +294,9 @@ def _period_choleskys(
     ), per_period
 
 
-def _entity_moments(sample: DaskSample, solution: Solution) -> tuple[Floats, Bools, Floats]:
-    """Return the moments (3, N, k, k), who has a row of high leverage, and the free rows (N,)."""
-    tasks, k = sample.partitions.tasks(entity_sums, solution), len(solution.step)
+def _entity_moments(sample: DaskSample, solution: Solution) -> _EntityMoments:
+    """Project every partition's rows, and sum their moments within entities."""
+    tasks, k = sample.partitions.tasks(entity_sums, solution), len(solution.transformation)
     # Merging would put every entity's moments on one worker, so it is done only if it shrinks them.
     parts = [total(tasks, ByEntity.merge)] if sample.is_scattered else each_of(tasks)
     counts, moments = np.zeros((sample.shape[0], 3)), np.zeros((3, sample.shape[0], k, k))
@@ -309,4 +309,64 @@ def _entity_moments(sample: DaskSample, solution: Solution) -> tuple[Floats, Boo
         for power, of_power in enumerate(moments):
             of_power[part.entities] += part.values[:, 3 + power :: 3][:, places]
     require_unchanged(np.array_equal(counts[:, 0], sample.n_rows))
-    return moments, counts[:, 1] > 0, counts[:, 2]
+    return _EntityMoments(moments, has_high_leverage=counts[:, 1] > 0, n_free_rows=counts[:, 2])
+
+
+def _left_beside_entity_effects(sample: DaskSample, sieve: Sieve) -> tuple[Floats, Floats]:
+    """Return the sums of squares (Q,) that are left of the regressors, and those of rounding."""
+    partitions, formula = sample.partitions, replace(sample.spec.formula, entity_effects=True)
+    if not partitions.reader.needs_whole_entities:
+        partitions = scan_labels(partitions, consecutive=False)
+    sample = replace(sample, partitions=partitions, spec=replace(sample.spec, formula=formula))
+    basis = build_basis(sieve(sample.spec.characteristics))
+    projected = _project(sample, _PeriodEquations.build(sample, sieve, basis))
+    return np.diag(projected.products.xx), RegressionData(projected.before.noise).exog
+
+
+@dataclass(frozen=True)
+class _HatMatrixOnDask(HatMatrix):
+    """Its products take one more pass, in which the workers put whole periods together."""
+
+    sample: DaskSample
+    basis_rank: int
+    solution: Solution
+
+    def products(self, c: Floats, d: Floats, sketches: Sequence[CountSketch]) -> Iterator[Floats]:
+        from dask.delayed import delayed
+
+        plan, choleskys = self.solution.plan, self.solution.periods
+        basis = plan.basis.like(plan.sieve(plan.spec.characteristics))
+        (n_entities, n_periods), n_grids = self.sample.shape, 1 + c.shape[0] * c.shape[1]
+        size = max(1, _CELLS_PER_BLOCK // (n_entities * n_grids))
+        parts = self.sample.partitions.tasks(contrast_cells, (self.solution, c, d, size))
+        blocks, shared = [], Opaque.delayed((basis, sketches))
+        for block, start in enumerate(range(0, n_periods, size)):
+            periods = slice(None) if plan.alike else slice(start, start + size)
+            of_block = PeriodCholeskys(choleskys.inv_chols[periods], choleskys.ranks[periods])
+            pieces = [delayed(_piece)(part, block) for part in parts]
+            shape = n_grids, n_entities, min(size, n_periods - start)
+            task = delayed(_between_in_block)(shared, Opaque.delayed(of_block), shape, *pieces)
+            blocks.append(task)
+        return iter(total(blocks, _add_each) or [])
+
+
+def _piece(blocks: dict[int, Any] | None, block: int) -> Any:
+    return (blocks or {}).get(block)
+
+
+def _between_in_block(
+    shared: Opaque, inv_chols: Opaque, shape: tuple[int, int, int], *pieces: Any
+) -> list[Floats]:
+    (basis, sketches), grids = shared.value, np.zeros(shape)
+    for entity, time, cells in filter(None, pieces):
+        grids[:, entity, time] = cells
+    layout = Grid(*shape[1:], grids[0, :, : len(inv_chols.value.inv_chols)])
+    rows = grids[1:].reshape(len(sketches), -1, *shape[1:])
+    projection = Projection.on(basis, layout, inv_chols.value)
+    return [
+        sketch.between(projection, values) for sketch, values in zip(sketches, rows, strict=True)
+    ]
+
+
+def _add_each(one: list[Floats], other: list[Floats]) -> list[Floats]:
+    return list(map(np.add, one, other))

@@ -27,7 +27,8 @@ from pife._formula.variables import conform
 from pife._layout.base import Layout
 from pife._layout.choose import lay_out
 from pife._panel_ife.dask.partitions import Opaque, Reader, positions_in, total
-from pife._sample.build import evaluate_rows
+from pife._regression.least_squares import LeastSquares
+from pife._sample.panel import evaluate_rows
 from pife._sample.rounding import rounding_squares
 from pife._sample.specification import ModelSpec
 from pife._sieve.basis import Basis
@@ -54,7 +55,7 @@ class Plan:
 
 @dataclass(frozen=True)
 class Solution:
-    """Each period's means (T, k) and coefficients (k, P, T), and the `step` (k, k) to residuals.
+    """Each period's means (T, k) and coefficients (k, P, T), and the `least_squares` that follows.
 
     The leverage's odds are `raised_by` a factor if the entities' slopes are linked to the periods.
     """
@@ -64,8 +65,12 @@ class Solution:
     thin: Bools
     means: Floats
     coefficients: Floats
-    step: Floats
+    least_squares: LeastSquares
     raised_by: float
+
+    @property
+    def transformation(self) -> Floats:
+        return self.least_squares.transformation
 
 
 class PartitionRows:
@@ -119,7 +124,9 @@ class PartitionRows:
             if not alike:
                 leverage[rows] *= basis.squared_lengths(inv_chols[t, None])[:, 0]
         sqrt_weights = np.sqrt(self.weights)
-        return Projected(solution.step.T @ self.values.T * sqrt_weights, leverage, sqrt_weights)
+        return Projected(
+            solution.transformation.T @ self.values.T * sqrt_weights, leverage, sqrt_weights
+        )
 
     def _project_with_slopes(self, solution: Solution) -> Projected:
         layout, positions = self.laid_out()
@@ -127,7 +134,7 @@ class PartitionRows:
         data = scattered(layout, positions, self.values.T * np.sqrt(self.weights))
         projection = pattern.residuals(data, solution.periods, solution.coefficients)
         return Projected(
-            columns=solution.step.T @ data.reshape(len(data), -1)[:, positions],
+            columns=solution.transformation.T @ data.reshape(len(data), -1)[:, positions],
             leverage=layout.flat(projection.leverage)[positions],
             sqrt_weights=layout.flat(pattern.informative.sqrt_weights)[positions],
         )

@@ -28,9 +28,9 @@ from pife._formula.variables import Categorical, Variable
 from pife._messages import show
 from pife._panel_ife.dask.partitions import Partitions, Reader, require_together, total
 from pife._panel_ife.dask.support import columns_used, summaries
-from pife._sample.build import evaluate_rows
 from pife._sample.dropped_rows import count_rows, report_dropped, report_notes
 from pife._sample.observed_factors import ObservedFactors
+from pife._sample.panel import evaluate_rows
 from pife._sample.sample import Sample, not_on_dask
 from pife._sample.source import check_groups
 from pife._sample.specification import Characteristics, make_spec, refuse_infinite
@@ -106,6 +106,9 @@ class DaskSample(Sample):
     n_rows: Ints
     mean_weight: float
     is_scattered: bool
+
+    def with_clusters(self, clusters: FrameLike) -> tuple[DaskSample, Ints]:
+        return self, _cluster_codes(self.partitions, self.spec.entities, clusters)
 
 
 def scan_sample(partitions: Partitions) -> DaskSample:
@@ -257,7 +260,7 @@ def _entity_table(columns: pd.DataFrame, characteristics: FrameLike) -> Table:
     return alignment.with_characteristics(table, characteristics, "characteristics")
 
 
-def cluster_codes(partitions: Partitions, entities: pd.Index, clusters: FrameLike) -> Ints:
+def _cluster_codes(partitions: Partitions, entities: pd.Index, clusters: FrameLike) -> Ints:
     """Return the entities' groups, from a column's name or a Series indexed by entity."""
     if isinstance(clusters, str):
         if clusters not in [*partitions.frame.columns, partitions.frame.index.name]:

@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 from pife._absorb.leverage import raised
 from pife._absorb.projection import EXACT_FIT, HIGH_LEVERAGE, period_grams
 from pife._panel_ife.dask.rows import PartitionRows, Pattern, Plan, Solution, scattered
-from pife._panel_ife.estimator import contrast_rows
-from pife._regression.least_squares import cross_products
+from pife._regression.hat_matrix import adjusted_weights
 from pife._regression.moments import leverage_scale
+from pife._sample.regression_data import gram_matrix
 from pife._typing import Floats, Ints
 
 
@@ -160,7 +160,7 @@ def _beside_slopes(sums: PeriodSums, part: PartitionRows, plan: Plan) -> tuple[P
     within = OwnSums(
         # The second column shows an entity that is in two partitions.
         ranks=ByEntity(part.entities, np.column_stack([own.ranks, np.ones_like(own.ranks)])),
-        squares=cross_products(data),
+        squares=gram_matrix(data),
         longest_spell=layout.longest_spell,
         is_even=informative.is_even or not own.has_spare_rows.any(),
     )
@@ -190,7 +190,7 @@ def entity_sums(frame: pd.DataFrame, solution: Solution) -> ByEntity | None:
 def contrast_cells(
     frame: pd.DataFrame, shared: tuple[Solution, Floats, Floats, int]
 ) -> dict[int, tuple[Ints, Ints, Floats]]:
-    """Return the root weights and the `contrast_rows` (1 + any, n), in blocks of `size` periods."""
+    """Return the root weights and the `adjusted_weights` (1 + any, n), in blocks of `size` periods."""
     solution, c, d, size = shared
     part = PartitionRows(frame, solution.plan)
     if not len(part.time):
@@ -198,7 +198,7 @@ def contrast_cells(
     found, (layout, positions) = part.project(solution), part.laid_out()
     scale = leverage_scale(raised(found.leverage, solution.raised_by))
     data = scattered(layout, positions, np.vstack([found.columns[:-1], scale]))
-    rows = contrast_rows(layout, data[:-1], data[-1], c, d[part.entities])
+    rows = adjusted_weights(layout, data[:-1], data[-1], c, d[part.entities])
     cells = np.vstack([found.sqrt_weights, rows.reshape(-1, data[0].size)[:, positions]])
     entity, (blocks, time) = part.entities[part.entity], np.divmod(part.time, size)
     return {

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pife._messages import count, listing, show
-from pife._panel_ife.estimator import InMemoryFit
-from pife._sample.sample import Panel
+from pife._panel_ife.fit import InMemoryFit
+from pife._sample.panel import Panel
 from pife._typing import Floats, Ints
 from pife.exceptions import DataError, IdentificationError, OptionError
 
@@ -26,7 +26,7 @@ def check_sample(start: InMemoryFit) -> None:
     panel = start.sample
     _refuse_lagged_outcome(panel)
     _refuse_changing_weights(panel)
-    n_entities, rank = int((~start.too_few_rows).sum()), start.basis_rank
+    n_entities, rank = int((~start.has_too_few_rows).sum()), start.basis_rank
     if n_entities - rank < _FEWEST_SPARE_ENTITIES:
         raise IdentificationError(
             f"GLS learns its weights from the entities, and {n_entities:,} are too few beside a "
@@ -81,7 +81,9 @@ class _Rows:
     def of_longest(cls, panel: Panel) -> _Rows:
         longest = np.argsort(-panel.layout.rows_per_entity, kind="stable")[:_ENTITIES_COMPARED]
         positions, entity, time = panel.layout.cells(np.sort(longest))
-        return cls(entity, time, np.array([panel.layout.flat(v)[positions] for v in panel.data]))
+        return cls(
+            entity, time, np.array([panel.layout.flat(v)[positions] for v in panel.data.array])
+        )
 
     def later(self, lag: int) -> Ints:
         """Find the rows whose entity also has each of the `lag` periods before."""
@@ -141,7 +143,7 @@ def _unexplained(x: Floats, y: Floats) -> Floats:
 
 def _stale_periods(panel: Panel) -> Ints:
     layout = panel.layout
-    y = layout.dense(panel.data[-1])
+    y = layout.dense(panel.data.endog)
     seen = layout.dense(np.broadcast_to(layout.sqrt_weights, layout.shape)) > 0
     paired = seen[:, 1:] & seen[:, :-1]
     movers = np.sum(paired & (y[:, 1:] != y[:, :-1]), axis=0)

@@ -6,36 +6,38 @@ See "GLS" in docs/formulas.md.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
 from pife._inference.clustered import cr1_scores
-from pife._inference.clusters import members_of_units, number_units
-from pife._inference.conley import ConleyOfPaths
+from pife._inference.clusters import cluster_members, count_clusters
+from pife._inference.conley import ConleyBase
+from pife._inference.covariance import Covariance, CovarianceInputs
 from pife._inference.cr2 import cr2_scores
 from pife._inference.inference import DegreesOfFreedom, Inference, Student
 from pife._inference.satterthwaite import Satterthwaite
 from pife._panel_ife.gls.estimator import GlsFit
-from pife._regression.least_squares import Regression
-from pife._typing import Floats, Ints
+from pife._regression.regression import Assumption
+from pife._typing import Floats, FrameLike
 from pife.exceptions import IdentificationError
 
 _MOST_CLUSTERS_TO_REFIT = 200
 
 
 @dataclass(frozen=True)
-class GlsJackknife:
+class GlsJackknife(Covariance[GlsFit]):
     """Repeat all of GLS without each entity, or without each of the `clusters`."""
 
-    needs_rows: ClassVar[bool] = True
-    clusters: Ints | None = None
+    assumes = Assumption.ESTIMATED_WEIGHTS
+    needs_rows = True
 
-    def estimate(self, fit: GlsFit) -> Inference:
+    clusters: FrameLike = None
+
+    def estimate(self, fit: GlsFit, inputs: CovarianceInputs) -> Inference:
         refits, among_those_with_residuals = fit.refits(), np.cumsum(fit.has_residuals) - 1
-        units = members_of_units(self.clusters, fit.has_residuals)
+        units = cluster_members(inputs.clusters, fit.has_residuals)
         estimates = refits.whole([among_those_with_residuals[members] for members in units])
-        unit = "entities" if self.clusters is None else "clusters"
+        unit = "entities" if inputs.clusters is None else "clusters"
         if np.isnan(estimates).any():
             raise IdentificationError(
                 f"The jackknife of GLS is undefined: without one of the {unit}, a coefficient "
@@ -44,7 +46,7 @@ class GlsJackknife:
                 "by entity."
             )
         shifts, dof = estimates - estimates.mean(axis=0), len(estimates) - 1
-        if self.clusters is None:
+        if inputs.clusters is None:
             meat = shifts.T * (1 - np.sum(refits.basis**2, axis=1)) @ shifts
         else:
             meat = shifts.T @ shifts * dof / len(shifts)
@@ -53,22 +55,24 @@ class GlsJackknife:
 
 
 @dataclass(frozen=True)
-class GlsClustered:
+class GlsClustered(Covariance[GlsFit]):
     """The sandwich of the whitened paths, widened for the estimated weights."""
 
-    needs_rows: ClassVar[bool] = True
-    clusters: Ints | None = None
+    assumes = Assumption.ESTIMATED_WEIGHTS
+    needs_rows = True
 
-    def estimate(self, fit: GlsFit) -> Inference:
-        n_units = number_units(self.clusters, fit.has_residuals).max() + 1
-        if self.clusters is not None and n_units <= _MOST_CLUSTERS_TO_REFIT:
-            return GlsJackknife(self.clusters).estimate(fit)
+    clusters: FrameLike = None
+
+    def estimate(self, fit: GlsFit, inputs: CovarianceInputs) -> Inference:
+        n_units = count_clusters(inputs.clusters, fit.has_residuals)
+        if inputs.clusters is not None and n_units <= _MOST_CLUSTERS_TO_REFIT:
+            return GlsJackknife().estimate(fit, inputs)
         scores = (
-            cr2_scores(fit.moments) if self.clusters is None else cr1_scores(fit, self.clusters)
+            cr2_scores(fit.moments) if inputs.clusters is None else cr1_scores(fit, inputs.clusters)
         )
         cov = fit.sandwich(_outer(fit.variance_inflation.inflate(scores)))
         note = _describe_inflation(cov, fit.sandwich(_outer(scores)))
-        if self.clusters is None:
+        if inputs.clusters is None:
             dof = _Fewer(Satterthwaite(fit), fit.variance_inflation.share_of_df)
             return Student.of(cov, "Clustered (widened CR2)", dof, note)
         notes = (note, f"Clustered in {n_units:,} groups of entities.")
@@ -76,13 +80,14 @@ class GlsClustered:
 
 
 @dataclass(frozen=True)
-class GlsConley(ConleyOfPaths):
+class GlsConley(ConleyBase[GlsFit]):
     """Conley's covariance of the whitened paths, widened for the estimated weights."""
 
-    def estimate(self, fit: Regression) -> Inference:
-        assert isinstance(fit, GlsFit)
-        return self._from_influences(
-            fit, fit.variance_inflation.inflate(fit.moments.scores(0)), fit.has_residuals
+    assumes = Assumption.ESTIMATED_WEIGHTS
+
+    def estimate(self, fit: GlsFit, inputs: CovarianceInputs) -> Inference:
+        return self._from_entity_scores(
+            fit, inputs, fit.variance_inflation.inflate(fit.moments.scores()), fit.has_residuals
         )
 
 

@@ -11,7 +11,7 @@ See "GLS" in docs/formulas.md.
 from __future__ import annotations
 
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -21,14 +21,19 @@ from pife._absorb.entity_slopes import EntitySlopes
 from pife._absorb.projection import Projection
 from pife._absorb.small_regressions import orthonormal
 from pife._layout.grid import Grid
-from pife._panel_ife.estimator import InMemoryFit, Scored
+from pife._panel_ife.fit import InMemoryFit
 from pife._panel_ife.gls.checks import check_sample, doubt_of_outcome
 from pife._panel_ife.gls.paths import FromRows, quickest_to_refit, uses_sums
 from pife._panel_ife.gls.shrinkage import Sigma
 from pife._panel_ife.gls.unbalanced import Alike, UnbalancedPaths
 from pife._panel_ife.gls.variance_inflation import Refits, VarianceInflation, periods_per_entity
-from pife._regression.least_squares import combine, cross_products, least_squares
+from pife._regression.hat_matrix import HatMatrixInMemory
+from pife._regression.least_squares import least_squares
 from pife._regression.moments import Moments
+from pife._regression.regression import Assumption, FittedRows
+from pife._sample.regression_data import (
+    RegressionData,
+)
 from pife._typing import Bools, Floats
 
 # Below this ratio of periods to entities, the widening is too small to be worth any refits.
@@ -43,14 +48,17 @@ class GlsFit(InMemoryFit):
     plain residuals, and `common` the effects that least squares gives at these coefficients.
     """
 
+    satisfies = Assumption.ESTIMATED_WEIGHTS
+
     start: InMemoryFit
     paths: FromRows | UnbalancedPaths
     sigma: Sigma
-    whitened: Scored
+    whitened: FittedRows
+    whitened_hat_matrix: HatMatrixInMemory
 
     @property
-    def scored(self) -> Scored:
-        return self.whitened
+    def hat_matrix(self) -> HatMatrixInMemory:
+        return self.whitened_hat_matrix
 
     @property
     def explained_ss(self) -> float:
@@ -63,7 +71,7 @@ class GlsFit(InMemoryFit):
             # One direction in time has no weights to estimate.
             return VarianceInflation.uniform(1.0, len(self.params))
         # An entity informs an entry of Sigma only if it shows both periods.
-        share = periods_per_entity(self.whitened.rows[-1]) / self.paths.share_shown**2
+        share = periods_per_entity(self.whitened.resid) / self.paths.share_shown**2
         if share < _FEW_PERIODS_PER_ENTITY:
             return VarianceInflation.uniform((1 - share) ** -3, len(self.params))
         return self.refits().variance_inflation()
@@ -76,7 +84,7 @@ class GlsFit(InMemoryFit):
     def refits(self) -> Refits:
         """Prepare to leave out entities, which are numbered among the `has_residuals`."""
         paths, turn = self.paths, np.linalg.solve(self.inv_chol, self.start.inv_chol)
-        whitened = self.whitened.rows[:, self.has_residuals]
+        whitened = self.whitened.array[:, self.has_residuals]
         if isinstance(paths, UnbalancedPaths):
             return Refits(paths, self.sigma, paths.basis, whitened, turn)
         basis = basis_rows(self.start)
@@ -94,7 +102,7 @@ def fit_gls(start: InMemoryFit, sigma: Sigma | None = None) -> GlsFit:
 
 def _memory(start: InMemoryFit) -> AbstractContextManager[None]:
     """Reserve what the fit and its refits hold at most. Each gap costs a whole path."""
-    k, (n_entities, n_periods) = len(start.rows), start.sample.shape
+    k, (n_entities, n_periods) = len(start.rows.array), start.sample.shape
     n_gaps = n_entities * n_periods - start.nobs
     sums = (k * n_periods) ** 2 if not n_gaps and uses_sums(k, n_entities, n_periods) else 0
     memory = replace(start.sample.memory, fix="Use fewer periods, or method='ols'.")
@@ -115,23 +123,30 @@ def _fit(start: InMemoryFit, sigma: Sigma | None) -> GlsFit:
     rows = sigma.whiten(paths.rows)
     if isinstance(paths, UnbalancedPaths):
         rows = paths.filler(sigma).residuals(rows)
-    shift, inv_chol = least_squares(rows, cross_products(rows))
+    data = RegressionData(rows)
+    step = least_squares(data)
 
-    plain = start.rows.copy()
-    plain[-1] = combine(plain, shift)
-    scale = np.linalg.norm(plain[-1]) / (np.linalg.norm(rows[-1]) or 1)
-    rows[-1] *= scale
-    params = start.params + start.inv_chol @ shift
-    whitened = as_balanced(start, rows, n_held=paths.rows.size + plain.size)
+    plain = RegressionData(start.rows.array.copy())
+    plain.endog[...] = plain.resid(step.params)
+    scale = np.linalg.norm(plain.endog) / (np.linalg.norm(data.endog) or 1)
+    data.endog[...] *= scale
+    params = start.params + start.inv_chol @ step.params
+    whitened, hat_matrix = as_balanced(start, rows, n_held=paths.rows.size + plain.array.size)
     changes: dict[str, Any] = {
         "params": params,
-        "inv_chol": start.inv_chol @ inv_chol / (scale or 1),
-        "moments": Moments.from_rows(whitened.projection.layout, whitened.rows, whitened.leverage),
-        "rows": plain,
-        "common": start.absorber.remove(combine(start.sample.data, params)),
+        "inv_chol": start.inv_chol @ step.inv_chol / (scale or 1),
+        "moments": Moments.from_rows(whitened.layout, whitened.array, hat_matrix.leverage),
+        "stored_rows": FittedRows(plain.array, start.rows.layout),
+        "fitted_effects": start.absorber.remove(start.sample.data.resid(params)),
     }
-    kept = {field.name: getattr(start, field.name) for field in fields(start)}
-    return GlsFit(**kept | changes, start=start, paths=paths, sigma=sigma, whitened=whitened)
+    return GlsFit(
+        **start.as_keywords() | changes,
+        start=start,
+        paths=paths,
+        sigma=sigma,
+        whitened=whitened,
+        whitened_hat_matrix=hat_matrix,
+    )
 
 
 def gather_paths(start: InMemoryFit) -> FromRows | UnbalancedPaths:
@@ -141,8 +156,8 @@ def gather_paths(start: InMemoryFit) -> FromRows | UnbalancedPaths:
     whole = has_residuals.all() and periods.all()
     observed_factors = orthonormal(start.absorber.effects.observed_factors[periods])
     turn = rotation(observed_factors)
-    rows = np.empty((len(start.rows), int(has_residuals.sum()), turn.shape[1]))
-    for path, values in zip(rows, map(layout.dense, start.rows), strict=True):
+    rows = np.empty((len(start.rows.array), int(has_residuals.sum()), turn.shape[1]))
+    for path, values in zip(rows, map(layout.dense, start.rows.array), strict=True):
         np.matmul(values if whole else values[cells], turn, out=path)
     if not layout.is_even and (gaps := layout.dense(layout.sqrt_weights)[cells] == 0).any():
         return UnbalancedPaths(
@@ -176,7 +191,9 @@ def basis_rows(start: InMemoryFit) -> Floats:
     return np.asarray(np.linalg.qr(rows * across.layout.sqrt_weights[has_residuals])[0])
 
 
-def as_balanced(start: InMemoryFit, rows: Floats, n_held: int) -> Scored:
+def as_balanced(
+    start: InMemoryFit, rows: Floats, n_held: int
+) -> tuple[FittedRows, HatMatrixInMemory]:
     """Take whitened paths as a balanced panel, in which an entity has its rows' mean leverage."""
     layout, leverage = start.absorber.layout, start.absorber.leverage
     if not layout.is_even:
@@ -187,7 +204,16 @@ def as_balanced(start: InMemoryFit, rows: Floats, n_held: int) -> Scored:
         every = np.zeros((len(rows), layout.n_entities, rows.shape[2]))
         every[:, start.has_residuals] = rows
         rows = every
-    return Scored(rows, _across(start, rows.shape[2]), leverage, n_held + rows.size)
+    projection = _across(start, rows.shape[2])
+    whitened = FittedRows(rows, projection.layout)
+    return whitened, HatMatrixInMemory(
+        sample=start.sample,
+        basis_rank=start.basis_rank,
+        exog=whitened.exog,
+        projection=projection,
+        leverage=leverage,
+        n_extra_floats=n_held + rows.size,
+    )
 
 
 def _across(start: InMemoryFit, n_periods: int) -> Projection:

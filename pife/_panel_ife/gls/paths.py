@@ -19,7 +19,11 @@ import numpy as np
 
 from pife._absorb.projection import EXACT_FIT
 from pife._panel_ife.gls.shrinkage import Sigma
-from pife._regression.least_squares import combine, cross_products, products_of_columns
+from pife._sample.regression_data import (
+    RegressionData,
+    gram_matrix,
+    products_of_columns,
+)
 from pife._typing import Floats, Ints
 
 # More steps gain little, and with about as many periods as entities they need not settle.
@@ -136,10 +140,10 @@ class FromRows(_Balanced):
         return FromRows(rows, None, self.m - departure.lost_df)
 
     def _gram(self, sigma: Sigma | None) -> Floats:
-        return cross_products(self.rows if sigma is None else sigma.whiten(self.rows))
+        return gram_matrix(self.rows if sigma is None else sigma.whiten(self.rows))
 
     def _sigma(self, params: Floats) -> Sigma:
-        return Sigma.from_paths(combine(self.rows, params), self.m)
+        return Sigma.from_paths(RegressionData(self.rows).resid(params), self.m)
 
 
 @dataclass(frozen=True)
@@ -163,13 +167,13 @@ class FromSums(_Balanced):
 
     def _gram(self, sigma: Sigma | None) -> Floats:
         if sigma is None:
-            return np.asarray(np.einsum("abtt->ab", self.sums) - cross_products(self.left))
+            return np.asarray(np.einsum("abtt->ab", self.sums) - gram_matrix(self.left))
         k = len(self.sums)
         whole = self.sums.reshape(k * k, -1) @ sigma.inverse.ravel()
-        return np.asarray(whole.reshape(k, k) - cross_products(sigma.whiten(self.left)))
+        return np.asarray(whole.reshape(k, k) - gram_matrix(sigma.whiten(self.left)))
 
     def _sigma(self, params: Floats) -> Sigma:
-        weights, left = np.append(-params, 1), combine(self.left, params)
+        weights, left = np.append(-params, 1), RegressionData(self.left).resid(params)
         whole = np.tensordot(np.outer(weights, weights), self.sums, 2)
         return Sigma.from_cross(whole - left.T @ left, self.m)
 

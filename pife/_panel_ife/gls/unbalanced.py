@@ -21,7 +21,10 @@ import numpy as np
 from pife._memory import chunks, require_memory
 from pife._panel_ife.gls.paths import N_STEPS, Estimate, Paths, first_slopes, slopes
 from pife._panel_ife.gls.shrinkage import Sigma
-from pife._regression.least_squares import combine, cross_products
+from pife._sample.regression_data import (
+    RegressionData,
+    gram_matrix,
+)
 from pife._typing import Bools, Floats, Ints
 
 # Rounds of EM before each step. They hold the coefficients still, so that a panel with hardly
@@ -48,28 +51,30 @@ class UnbalancedPaths(Paths):
     def estimate(self) -> Estimate:
         p = self.rows.shape[2]
         left = self.filler(Sigma.identity(p)).residuals(self.rows)
-        params = first_slopes(cross_products(left), self._m)
-        errors = combine(left, params)
+        params = first_slopes(gram_matrix(left), self._m)
+        errors = RegressionData(left).resid(params)
         variance = np.vdot(errors, errors) / (self.share_shown * p * self._m) or 1.0
         sigma = Sigma(np.eye(p), np.full(p, variance))
         filler, left = self.filler(sigma), sigma.whiten(left)
         for _ in range(N_STEPS):
-            errors = combine(left, params)
+            errors = RegressionData(left).resid(params)
             for done in range(_N_ROUNDS):
                 if done:
-                    errors = filler.residuals(sigma.whiten(combine(self.rows, params)[None]))[0]
+                    errors = filler.residuals(
+                        sigma.whiten(RegressionData(self.rows).resid(params)[None])
+                    )[0]
                 cross = errors.T @ errors + filler.uncertainty() * self._share_of_free_gaps
                 sigma = Sigma.from_cross(sigma.restore(cross), self._m)
                 filler = self.filler(sigma)
             left = filler.residuals(sigma.whiten(self.rows))
-            params = slopes(cross_products(left))
+            params = slopes(gram_matrix(left))
         return Estimate(params, sigma)
 
     def slopes_under(self, sigma: Sigma) -> Floats:
         """Take one step, under a given covariance."""
         left = self.filler(sigma).residuals(sigma.whiten(self.rows))
         # So scaled, the weights are at least one, and the test of identification holds.
-        return first_slopes(cross_products(left * np.sqrt(sigma.values.max())), self._m)
+        return first_slopes(gram_matrix(left * np.sqrt(sigma.values.max())), self._m)
 
     def without(self, entities: Ints) -> UnbalancedPaths:
         kept = np.ones(len(self.basis), dtype=bool)

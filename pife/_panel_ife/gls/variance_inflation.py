@@ -19,7 +19,9 @@ from pife._panel_ife.gls.paths import Departure, NotIdentified, Paths, first_slo
 from pife._panel_ife.gls.shrinkage import Sigma
 from pife._panel_ife.gls.unbalanced import UnbalancedPaths
 from pife._progress import steps
-from pife._regression.least_squares import cross_products
+from pife._sample.regression_data import (
+    gram_matrix,
+)
 from pife._typing import Floats, Ints
 from pife.exceptions import IdentificationError
 
@@ -106,14 +108,14 @@ class Refits:
 
     def at_fixed_sigma(self, groups: Sequence[Ints]) -> Floats:
         """Do the same with the whole sample's Sigma."""
-        paths, gram = self.paths, cross_products(self.whitened)
+        paths, gram = self.paths, gram_matrix(self.whitened)
 
         def without(group: Ints) -> Floats:
             if isinstance(paths, UnbalancedPaths):
                 # Gaps raise the leverage, which the whitened paths alone do not show.
                 return self.turn @ paths.without(group).slopes_under(self.sigma)
             left = Departure.of(self.basis[group]).scaled(self.whitened[:, group])
-            return first_slopes(gram - cross_products(left), 1)
+            return first_slopes(gram - gram_matrix(left), 1)
 
         return self._each(groups, without)
 

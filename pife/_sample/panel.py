@@ -1,8 +1,13 @@
-"""Choose the rows of the sample, and lay them out."""
+"""The sample in memory: choosing its rows, and arranging them as arrays."""
 
-from dataclasses import replace
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from pife._data.frames import floats_copied
 from pife._data.index import PanelIndex
@@ -16,8 +21,9 @@ from pife._messages import collected_warnings
 from pife._sample.dropped_rows import count_rows, report_dropped, report_notes
 from pife._sample.memory_estimate import MemoryEstimate
 from pife._sample.observed_factors import ObservedFactors
+from pife._sample.regression_data import RegressionData
 from pife._sample.rounding import rounding_squares
-from pife._sample.sample import Panel
+from pife._sample.sample import Sample
 from pife._sample.source import Source
 from pife._sample.specification import (
     Characteristics,
@@ -26,7 +32,60 @@ from pife._sample.specification import (
     checked_variables,
     make_spec,
 )
-from pife._typing import Bools, Floats, Ints
+from pife._typing import Bools, Floats, FrameLike, Ints
+
+
+@dataclass(frozen=True)
+class Panel(Sample):
+    """A sample in memory: N entities, T periods and Q regressors, with no missing value.
+
+    Attributes
+    ----------
+    data
+        The regressors and the dependent variable, each with the shape of the `layout`.
+    layout
+        Where the rows lie, with their weights scaled to a mean of one.
+    positions
+        Where each of the sample's rows, in the user's order, lies in the layout.
+    index
+        The entity and period of each of the sample's rows.
+    source, is_in_sample
+        What the model was given, and which of those rows are in the sample.
+    rounding
+        The sum of squares in each variable that single precision may have caused.
+    """
+
+    data: RegressionData
+    layout: Layout
+    positions: slice | Ints
+    index: PanelIndex
+    source: Source
+    is_in_sample: Bools
+    rounding: RegressionData
+    memory: MemoryEstimate
+
+    def in_memory(self, purpose: str, fix: str = "") -> Panel:  # noqa: ARG002
+        return self
+
+    def keep_regressors(self, kept: Sequence[int]) -> Self:
+        if len(kept) == len(self.names):
+            return self
+        data, rounding = self.data.keep_regressors(kept), self.rounding.keep_regressors(kept)
+        return replace(super().keep_regressors(kept), data=data, rounding=rounding)
+
+    def with_clusters(self, clusters: FrameLike) -> tuple[Panel, Ints]:
+        source = self.source.with_clusters(clusters)
+        assert source.clusters is not None
+        is_complete = not source.clusters.isna().to_numpy()[self.is_in_sample].any()
+        panel = self if is_complete else build_panel(source)
+        codes = np.empty(panel.shape[0], dtype=np.intp)
+        codes[panel.index.entity] = pd.factorize(source.clusters[panel.is_in_sample])[0]
+        # They are renumbered in the entities' order, so that the rows' order does not matter.
+        return panel, pd.factorize(codes)[0]
+
+    def by_row(self, values: Floats) -> Floats:
+        """Read values in the layout back into the user's row order."""
+        return self.layout.flat(values)[self.positions]
 
 
 def build_panel(source: Source) -> Panel:
@@ -69,13 +128,12 @@ def build_panel(source: Source) -> Panel:
         fix=fix,
     )
     memory.require("A design")
-    data = np.zeros((len(spec.columns) + 1, *layout.shape))
-    lines = data.reshape(len(data), -1)
-    for line, column in zip(lines, spec.columns, strict=False):
-        line[positions] = column.values(variables)
-    lines[-1, positions] = variables[formula.dependent].values[:, 0]
+    data = RegressionData(np.zeros((len(spec.columns) + 1, *layout.shape)))
+    for values, column in zip(data.exog, spec.columns, strict=True):
+        values.reshape(-1)[positions] = column.values(variables)
+    data.endog.reshape(-1)[positions] = variables[formula.dependent].values[:, 0]
 
-    rounding: Floats = np.zeros(len(data))
+    rounding: Floats = np.zeros(len(data.array))
     if given.notes.single_precision:
         with collected_warnings():
             rounding = rounding_squares(
@@ -90,9 +148,9 @@ def build_panel(source: Source) -> Panel:
         layout=layout,
         positions=positions,
         index=index,
-        frame=source.table.frame,
-        rows=rows,
-        rounding=rounding,
+        source=source,
+        is_in_sample=rows,
+        rounding=RegressionData(rounding),
         memory=memory,
     )
 

@@ -1,0 +1,118 @@
+"""What CR2 needs to know of a regression's hat matrix, beyond each entity's moments.
+
+The hat matrix of the regression with every dummy is H = P + X X', where P projects on the absorbed
+effects and X holds the orthonormal regressors. It has a row and a column for every observation,
+so it is never formed. The degrees of freedom of CR2 need only the products a_i'P_ij a_j between
+entities, for the weights a_i that `adjusted_weights` gives.
+
+Shapes: N entities, in G buckets of a count sketch; Q regressors; B tests of q contrasts each.
+See "Degrees of freedom" in docs/formulas.md.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pife._absorb.absorber import Absorber
+from pife._absorb.count_sketch import CountSketch
+from pife._absorb.projection import Projection
+from pife._layout.base import Layout
+from pife._memory import chunks
+from pife._regression.moments import leverage_scale
+from pife._regression.regression import Regression
+from pife._sample.panel import Panel
+from pife._sample.sample import Sample
+from pife._typing import Floats
+
+
+@dataclass(frozen=True)
+class WithHatMatrix(Regression, ABC):
+    """A fit that can offer its hat matrix."""
+
+    @property
+    @abstractmethod
+    def hat_matrix(self) -> HatMatrix:
+        """The hat matrix of the regression whose moments the fit holds."""
+
+
+class HatMatrix(ABC):
+    """The basis's part of the hat matrix, in a `sample` whose basis has rank `basis_rank`."""
+
+    sample: Sample
+    basis_rank: int
+    # The regression on all absorbed effects, which CR2 by groups needs. None on Dask and for GLS.
+    absorber: Absorber | None = None
+
+    @property
+    def cost_per_pair(self) -> int:
+        """The number of operations that the degrees of freedom take for one pair of entities."""
+        n_periods, rank = self.sample.shape[1], self.basis_rank
+        same_in_every_period = self.sample.balanced and not self.sample.weighted
+        return (n_periods + rank if same_in_every_period else n_periods * rank) + 100
+
+    @abstractmethod
+    def products(self, c: Floats, d: Floats, sketches: Sequence[CountSketch]) -> Iterator[Floats]:
+        """For each test, yield a_g'P a_h for every two buckets of its sketch; (G, q, G, q).
+
+        The a are the `adjusted_weights` of c (B, q, Q) and d (N, B, q, Q).
+        """
+
+
+@dataclass(frozen=True)
+class HatMatrixInMemory(HatMatrix):
+    """The orthonormal regressors `exog`, their `projection` on the basis, and its `leverage`.
+
+    `n_extra_floats` counts what the fit holds in memory beyond its sample's estimate.
+    """
+
+    sample: Panel
+    basis_rank: int
+    exog: Floats
+    projection: Projection
+    leverage: Floats
+    absorber: Absorber | None = None
+    n_extra_floats: int = 0
+
+    @classmethod
+    def of(cls, panel: Panel, exog: Floats, absorber: Absorber) -> HatMatrixInMemory:
+        """Return the hat matrix of a regression on `exog` and on what the `absorber` removes."""
+        projection = absorber.projection
+        return cls(panel, projection.basis.rank, exog, projection, absorber.leverage, absorber)
+
+    def products(self, c: Floats, d: Floats, sketches: Sequence[CountSketch]) -> Iterator[Floats]:
+        x, projection = self.exog, self.projection
+        scale, size = leverage_scale(self.leverage), c.shape[1]
+        for tests in chunks(len(c), size * x[0].size // 32):
+            with self.sample.memory.reserve(
+                "The degrees of freedom",
+                copies=2 + size * (1 + len(c[tests])),
+                floats=self.n_extra_floats
+                + projection.n_floats
+                + 5 * (size * sketches[0].size) ** 2
+                + sketches[0].scratch(projection, size),
+            ):
+                weights = adjusted_weights(projection.layout, x, scale, c[tests], d[:, tests])
+            for sketch, values in zip(sketches[tests], weights, strict=True):
+                yield sketch.between(projection, values)
+
+
+def adjusted_weights(layout: Layout, x: Floats, scale: Floats, c: Floats, d: Floats) -> Floats:
+    """Return the weight that CR2 puts on each residual, for contrasts c (..., Q).
+
+        a_it = x_it'c / sqrt(1 - h_it) + x_it'd_i / (1 - h_it)
+
+    `x` (Q, *layout.shape) holds the orthonormal regressors, `scale` is (1 - h)^(-1/2), and `d`
+    (N, ..., Q) is the adjustment for each entity's leverage in the regressors. The result has
+    shape (..., *layout.shape).
+    """
+    flat, scale = c.reshape(-1, len(x)), np.broadcast_to(scale, layout.shape)
+    weights = np.zeros((len(flat), *layout.shape))
+    for entities, cells in layout.paths(2 * (len(x) + len(flat))):
+        x_i, s = x[:, cells].transpose(1, 0, 2), scale[cells][:, None]
+        adjustment = d[entities].reshape(-1, *flat.shape) @ x_i
+        weights[:, cells] = (s * (flat @ x_i + s * adjustment)).transpose(1, 0, 2)
+    return weights.reshape(*c.shape[:-1], *layout.shape)
