@@ -11,22 +11,22 @@ _WITHOUT_ROW_LABELS = {"polars", "pyarrow"}
 
 
 def is_dask(data: FrameLike) -> bool:
-    """Tell a Dask collection without importing Dask."""
+    """Whether `data` is a Dask collection. Dask itself is not imported."""
     return hasattr(type(data), "__dask_graph__")
 
 
 def has_row_labels(data: FrameLike) -> bool:
-    """Whether a container's rows have labels, rather than an order alone."""
+    """Whether the container's rows have labels; those of polars and pyarrow have only an order."""
     return _library(data) not in _WITHOUT_ROW_LABELS
 
 
-def own_copy(data: FrameLike, role: str) -> pd.DataFrame:
-    """Convert to a DataFrame that later edits to `data` cannot reach."""
+def private_copy(data: FrameLike, role: str) -> pd.DataFrame:
+    """Convert to a DataFrame that later changes to `data` do not affect."""
     return to_pandas(data, role).copy(deep=not _COPY_ON_WRITE)
 
 
 def floats_copied(frame: pd.DataFrame) -> float:
-    """Return the memory that `own_copy` took for a frame, in floats."""
+    """Return the memory that `private_copy` allocated for a frame, in units of 8-byte floats."""
     return 0.0 if _COPY_ON_WRITE else float(frame.memory_usage(index=False).sum()) / 8
 
 
@@ -62,7 +62,10 @@ def _library(data: FrameLike) -> str:
 
 
 def _enums(data: FrameLike) -> list[str]:
-    """Name polars' columns with a declared order, which its early versions do not pass on."""
+    """Return the names of polars' Enum columns, whose categories have a declared order.
+
+    Early versions of polars do not mark them as ordered when they convert to pandas.
+    """
     if _library(data) != "polars":
         return []
     types = data.schema if hasattr(data, "schema") else {data.name: data.dtype}
@@ -70,7 +73,11 @@ def _enums(data: FrameLike) -> list[str]:
 
 
 def _with_sorted_categories(frame: pd.DataFrame, declared: list[str]) -> pd.DataFrame:
-    """Sort the categories that polars and Arrow list in the order in which rows have them."""
+    """Sort the categories of each column, except those that are ordered or named in `declared`.
+
+    polars and Arrow list categories in order of first appearance, which would make the base
+    level depend on the order of the rows.
+    """
     for position, (name, dtype) in enumerate(frame.dtypes.items()):
         if isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered and name not in declared:
             column = frame.iloc[:, position]

@@ -1,4 +1,4 @@
-"""Which entity and period each row belongs to."""
+"""The panel index: the entity and the period to which each row of the data belongs."""
 
 from __future__ import annotations
 
@@ -22,7 +22,19 @@ _TIME_NAMES = {"t", "time", "year", "yr", "date", "period", "quarter", "month", 
 
 @dataclass(frozen=True)
 class PanelIndex:
-    """Each row's position among the sorted `entities` and in the `calendar`."""
+    """The entity and the period of each row, as integer codes.
+
+    Attributes
+    ----------
+    entity
+        Each row's position in `entities`, shape (rows,).
+    time
+        Each row's position among the periods of the `calendar`, shape (rows,).
+    entities
+        The N distinct entity labels, sorted.
+    calendar
+        The T distinct periods.
+    """
 
     entity: Ints
     time: Ints
@@ -48,7 +60,7 @@ class PanelIndex:
 
     @cached_property
     def cell(self) -> Ints:
-        """Each row's position in the flattened entity-by-period grid."""
+        """Each row's position i * T + t in the flattened N by T grid."""
         cell = self.entity.astype(np.int64)
         cell *= len(self.periods)
         cell += self.time
@@ -56,7 +68,7 @@ class PanelIndex:
 
     @cached_property
     def fills_grid_in_order(self) -> bool:
-        """Whether a column becomes the grid by reshaping alone."""
+        """Whether the panel is balanced and sorted, so that a column can be reshaped to N by T."""
         n_entities, n_periods = self.shape
         return bool(
             len(self) == n_entities * n_periods
@@ -65,7 +77,7 @@ class PanelIndex:
         )
 
     def consecutive(self) -> PanelIndex:
-        """Let each period follow the one before it in the data, whatever lies between."""
+        """Return the index with its periods treated as consecutive, ignoring calendar gaps."""
         return replace(self, calendar=self.calendar.consecutive())
 
     def labels(self) -> pd.MultiIndex:
@@ -83,16 +95,19 @@ class PanelIndex:
         return f"entity {show(entity)}, period {show(period)}"
 
     def subset(self, rows: Bools) -> tuple[PanelIndex, Bools, Bools]:
-        """Keep some rows; also return which entities and which periods remain."""
+        """Return the index of these rows, and masks of the entities and periods that remain."""
         if rows.all():
             return self, np.ones(len(self.entities), bool), np.ones(len(self.periods), bool)
-        entity, entities = _compact(self.entity[rows], len(self.entities))
-        time, periods = _compact(self.time[rows], len(self.periods))
+        entity, entities = _drop_unused_codes(self.entity[rows], len(self.entities))
+        time, periods = _drop_unused_codes(self.time[rows], len(self.periods))
         calendar = self.calendar.subset(np.flatnonzero(periods))
         return PanelIndex(entity, time, self.entities[entities], calendar), entities, periods
 
     def find(self, other: PanelIndex, role: str) -> Ints:
-        """Return the position here, in `role`, of each of `other`'s rows; -1 if it is absent."""
+        """Return the position in this index of each row of `other`; -1 if it is absent.
+
+        `role` names this index in error messages.
+        """
         entity = positions_among(self.entities, other.entities, role)[other.entity]
         time = positions_among(self.periods, other.periods, role)[other.time]
         cell = np.where((entity < 0) | (time < 0), -1, entity * len(self.periods) + time)
@@ -100,7 +115,7 @@ class PanelIndex:
 
 
 def read_index(entity: tuple[Ints, pd.Index], time: tuple[Ints, pd.Index]) -> PanelIndex:
-    """Validate two factorised label columns, each as (codes, distinct labels)."""
+    """Build and check the index from the entity and time columns, each as (codes, labels)."""
     entity_codes, entities, _ = sorted_labels(*entity, role="entity")
     time_codes, periods, ranks = sorted_labels(*time, role="time")
     calendar, order = read_calendar(periods, ranks)
@@ -110,7 +125,11 @@ def read_index(entity: tuple[Ints, pd.Index], time: tuple[Ints, pd.Index]) -> Pa
 
 
 def sorted_labels(codes: Ints, labels: pd.Index, role: str) -> tuple[Ints, pd.Index, Ints | None]:
-    """Drop unused labels and sort the rest; also return an ordered categorical's ranks."""
+    """Check one column of labels, drop those that no row uses, and sort the rest.
+
+    Return each row's new code, the sorted labels, and each label's rank among the categories if
+    the column is an ordered categorical (otherwise None).
+    """
     name, ranks = labels.name, None
     if isinstance(labels, pd.CategoricalIndex):
         ranks = np.asarray(labels.codes) if labels.dtype.ordered else None  # type: ignore[union-attr]
@@ -149,6 +168,7 @@ def refuse_swapped_levels(index: pd.MultiIndex) -> None:
 
 
 def _time_likeness(level: pd.Index) -> int:
+    """Score how much a level looks like time, by its name and the type of its labels."""
     named = 3 if str(level.name).lower() in _TIME_NAMES else 0
     level = plain_labels(level[:1000])
     if level.inferred_type in DATE_KINDS:
@@ -159,7 +179,8 @@ def _time_likeness(level: pd.Index) -> int:
     return named
 
 
-def _compact(codes: Ints, size: int) -> tuple[Ints, Bools]:
+def _drop_unused_codes(codes: Ints, size: int) -> tuple[Ints, Bools]:
+    """Renumber the codes in use from zero; also return a mask of the old codes that are in use."""
     used = np.bincount(codes, minlength=size) > 0
     return _recode(codes, np.flatnonzero(used), size), used
 
@@ -174,10 +195,12 @@ def _recode(codes: Ints, order: Ints, size: int) -> Ints:
 
 
 def _refuse_duplicates(index: PanelIndex) -> None:
+    """Refuse an index in which two rows have the same entity and period."""
     if index.fills_grid_in_order:
         return
     n_cells = math.prod(index.shape)
     if n_cells <= 50 * len(index):
+        # Unless the grid is very sparse, marking its cells is cheaper than hashing the rows.
         seen = np.zeros(n_cells, dtype=bool)
         seen[index.cell] = True
         if np.count_nonzero(seen) == len(index):

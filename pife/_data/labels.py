@@ -1,4 +1,4 @@
-"""Labels of entities, periods, clusters and categories: when two are the same."""
+"""Decide when two labels of entities, periods, clusters or categories are the same."""
 
 import re
 import unicodedata
@@ -16,7 +16,7 @@ _MISSING_MARK = re.compile(r"\.|\.\.|\.[a-z]|#(N/A|NULL!|VALUE!|REF!|DIV/0!|NUM!
 
 
 def plain_labels(labels: pd.Index) -> pd.Index:
-    """Unwrap categorical, nullable and Arrow labels, so that equal labels match."""
+    """Convert categorical, nullable and Arrow labels to plain types, so that equal labels match."""
     wrapped = isinstance(labels.dtype, pd.CategoricalDtype | pd.ArrowDtype)
     if wrapped or (labels.dtype.kind in "iufb" and not isinstance(labels.dtype, np.dtype)):
         labels = pd.Index(labels.tolist(), name=labels.name, tupleize_cols=False)
@@ -26,7 +26,7 @@ def plain_labels(labels: pd.Index) -> pd.Index:
 
 
 def spelling(label: object) -> str:
-    """Write a label so that 7, 7.0, "7", "007" and " 7" all come out alike."""
+    """Return a label's standard spelling, which is the same for 7, 7.0, "7", "007" and " 7"."""
     text = str(label).strip()
     if not text.isascii():
         text = unicodedata.normalize("NFC", text).replace("\u2212", "-").replace("\u00a0", " ")
@@ -37,15 +37,15 @@ def spelling(label: object) -> str:
 
 
 def refuse_lookalikes(labels: pd.Index, name: object) -> None:
-    """Refuse distinct `labels` among which one label is written in two ways."""
+    """Refuse a set of distinct `labels` if two of them have the same standard spelling."""
     if labels.dtype.kind not in "OU":
         return
     spellings = pd.Index([spelling(label) for label in labels.tolist()], dtype=object)
     if not spellings.is_unique:
-        alike = labels[spellings == spellings[spellings.duplicated()][0]]
+        lookalikes = labels[spellings == spellings[spellings.duplicated()][0]]
         raise DataError(
-            f"The labels {listing(alike)} in {show(name)} differ only in spaces or type, or in "
-            "padding with zeros. Write each label in one way: with pd.to_numeric if they are "
+            f"The labels {listing(lookalikes)} in {show(name)} differ only in spaces or type, or "
+            "in padding with zeros. Write each label in one way: with pd.to_numeric if they are "
             "numbers, or else with .astype(str).str.strip(). If they do differ, rename one."
         )
 
@@ -67,9 +67,10 @@ def refuse_missing_marks(labels: pd.Index, name: object) -> None:
 
 
 def positions_among(known: pd.Index, wanted: pd.Index, role: str) -> Ints:
-    """Find each of `wanted` in the distinct `known` labels of `role`; -1 if it is absent.
+    """Return the position of each `wanted` label among the distinct `known` ones; -1 if absent.
 
-    A label that is there under another spelling is refused, rather than taken as absent.
+    A label that is present under another spelling is refused, and not treated as absent. `role`
+    names the source of `known` in that message.
     """
     known = plain_labels(known)
     found = known.get_indexer(wanted)

@@ -1,4 +1,4 @@
-"""The order and spacing of a panel's periods."""
+"""The calendar of a panel: the order and spacing of its periods."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pife._data.ordinals import even_step, read_ordinals
+from pife._data.ordinals import common_step, read_ordinals
 from pife._messages import listing
 from pife._typing import Bools, Ints
 from pife.exceptions import DataError
@@ -17,11 +17,18 @@ CONSECUTIVE = "If each period in the data follows the one before it, pass consec
 
 @dataclass(frozen=True)
 class Calendar:
-    """Periods, in time order where that is known.
+    """The distinct periods of a panel, in time order if that is known.
 
-    `ordinals` places each period on an integer clock, and is None where the labels do
-    not give the order. `step` is the number of ticks in one period, and is None
-    where the periods are unevenly spaced.
+    Attributes
+    ----------
+    labels
+        The periods as the user wrote them, shape (T,).
+    ordinals
+        The period ordinals (see `pife._data.ordinals`), shape (T,). None if the labels do not
+        determine the order.
+    step
+        The difference between the ordinals of consecutive periods; a multiple of it is a gap in
+        the calendar. None if the periods are unevenly spaced.
     """
 
     labels: pd.Index
@@ -29,17 +36,17 @@ class Calendar:
     step: int | None
 
     def subset(self, keep: Ints) -> Calendar:
-        """Keep some periods, and the clock of them all."""
+        """Keep the periods at these positions, with their ordinals and the step unchanged."""
         ordinals = None if self.ordinals is None else self.ordinals[keep]
         return Calendar(self.labels[keep], ordinals, self.step)
 
     def consecutive(self) -> Calendar:
-        """Count the periods, so that there is no gap between any two."""
+        """Renumber the periods 0, 1, 2, ..., so that the calendar has no gaps."""
         self.require_order("consecutive=True")
         return Calendar(self.labels, np.arange(len(self.labels)), 1)
 
     def require_order(self, purpose: str) -> Ints:
-        """Return the ticks, or refuse `purpose` if the order is ambiguous."""
+        """Return the ordinals, or raise an error saying that `purpose` needs the periods' order."""
         if self.ordinals is None:
             raise DataError(
                 f"{purpose} needs the order of the periods, and their labels "
@@ -50,7 +57,7 @@ class Calendar:
         return self.ordinals
 
     def require_step(self, purpose: str) -> int:
-        """Return the step, or refuse `purpose` if there is none."""
+        """Return the step, or raise an error saying that `purpose` needs evenly spaced periods."""
         self.require_order(purpose)
         if self.step is None:
             raise DataError(
@@ -60,9 +67,9 @@ class Calendar:
         return self.step
 
     def earlier(self, k: int, purpose: str) -> Ints:
-        """Return the position of the period `k` steps before each, or after if it is negative.
+        """Return, for each period, the position of the one `k` steps earlier (later if k < 0).
 
-        That is -1 in a gap.
+        The position is -1 if the calendar does not contain that period.
         """
         ordinals, step = self.require_order(purpose), self.require_step(purpose)
         if abs(k) * step > np.ptp(ordinals):
@@ -70,12 +77,14 @@ class Calendar:
         return pd.Index(ordinals).get_indexer(pd.Index(ordinals - k * step))
 
     def after_gaps(self, k: int, purpose: str) -> pd.Index:
-        """Return the periods for which the one `k` steps earlier falls in a gap."""
+        """Return the periods whose `k`-th lag falls in a gap inside the calendar."""
         absent = self.earlier(k, purpose) < 0
         assert self.ordinals is not None
         assert self.step is not None
-        room = self.ordinals - self.ordinals.min() if k > 0 else self.ordinals.max() - self.ordinals
-        inside: Bools = room // self.step >= abs(k)
+        distance_to_end = (
+            self.ordinals - self.ordinals.min() if k > 0 else self.ordinals.max() - self.ordinals
+        )
+        inside: Bools = distance_to_end // self.step >= abs(k)
         return self.labels[absent & inside]
 
 
@@ -87,7 +96,7 @@ def read_calendar(labels: pd.Index, ranks: Ints | None) -> tuple[Calendar, Ints]
     ordinals = read_ordinals(labels)
     if ranks is not None and (ordinals is None or labels.inferred_type == "string"):
         order = np.argsort(ranks)
-        if ordinals is None or not _labels_decide(labels[order], ordinals[order]):
+        if ordinals is None or not _labels_override_categories(labels[order], ordinals[order]):
             return Calendar(labels[order], ranks[order].astype(np.int64), 1), order
     if ordinals is None:
         return Calendar(labels, None, None), np.arange(len(labels))
@@ -98,12 +107,17 @@ def read_calendar(labels: pd.Index, ranks: Ints | None) -> tuple[Calendar, Ints]
             "written in different ways. Write each period in one way."
         )
     order = np.argsort(ordinals)
-    return Calendar(labels[order], ordinals[order], even_step(ordinals[order])), order
+    return Calendar(labels[order], ordinals[order], common_step(ordinals[order])), order
 
 
-def _labels_decide(labels: pd.Index, ordinals: Ints) -> bool:
-    """Whether labels, given in their categories' order, are to be read as dates after all."""
+def _labels_override_categories(labels: pd.Index, ordinals: Ints) -> bool:
+    """Whether an ordered categorical is to be ordered by its parsed labels, not its categories.
+
+    `labels` and `ordinals` are in the order of the categories. If the two orders agree, the
+    labels are used when they are evenly spaced. If they disagree, the labels are used when the
+    categories are merely alphabetical.
+    """
     if (np.diff(ordinals) >= 0).all():
-        return even_step(ordinals) is not None
-    # Stata's encode orders by the alphabet, in which 1990m10 comes before 1990m2.
+        return common_step(ordinals) is not None
+    # Stata's encode orders alphabetically, so that 1990m10 comes before 1990m2.
     return bool(labels.is_monotonic_increasing)

@@ -1,4 +1,4 @@
-"""A user's data as one table of named columns on a checked panel index."""
+"""The user's data as one table of named columns with a checked panel index."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pife._data.columns import as_numbers, factorize, with_missing_values
-from pife._data.frames import has_row_labels, own_copy
+from pife._data.columns import as_numbers, blanks_as_missing, factorize
+from pife._data.frames import has_row_labels, private_copy
 from pife._data.index import PanelIndex, read_index, refuse_swapped_levels
 from pife._messages import listing, show, suggest
 from pife._typing import FrameLike, Ints
@@ -18,10 +18,21 @@ from pife.exceptions import DataError
 
 @dataclass(frozen=True)
 class Table:
-    """Rows in the user's order, and optionally columns with one row per entity.
+    """The data's columns, with the rows in the user's order, and their panel index.
 
-    The frame's index is the user's own only if it is `labelled`. If the user's rows are
-    `elsewhere`, on Dask, the frame stands in for them with one row per entity.
+    Attributes
+    ----------
+    frame
+        The columns.
+    index
+        The entity and the period of each row of `frame`.
+    characteristics
+        Further columns with one row per entity, if any were given separately.
+    labelled
+        Whether the frame's row labels are the user's own. polars and pyarrow have none.
+    elsewhere
+        Whether the user's rows are on Dask workers. If so, `frame` has one row per entity, and
+        stands in for them.
     """
 
     frame: pd.DataFrame
@@ -40,7 +51,7 @@ class Table:
     def by_row(self, name: Hashable) -> pd.Series:
         """Return a named column with one value per row."""
         if name in self.frame.columns:
-            return with_missing_values(only_column(self.frame, name))
+            return blanks_as_missing(unique_column(self.frame, name))
         if name in self.frame.index.names:
             return pd.Series(self.frame.index.get_level_values(name), self.frame.index)  # type: ignore[arg-type]
         if self.characteristics is not None and name in self.characteristics:
@@ -50,7 +61,7 @@ class Table:
     def by_entity(self, name: Hashable) -> pd.Series:
         """Return a named column with one value per entity."""
         if self.characteristics is not None and name in self.characteristics:
-            return with_missing_values(only_column(self.characteristics, name))
+            return blanks_as_missing(unique_column(self.characteristics, name))
         return self.collapse(self.by_row(name), str(name))
 
     def spread(self, per_entity: pd.Series) -> pd.Series:
@@ -58,7 +69,7 @@ class Table:
         return take(per_entity, self.index.entity, self.frame.index)
 
     def collapse(self, column: pd.Series, name: str) -> pd.Series:
-        """Return each entity's one value, from whichever of its rows give it."""
+        """Reduce a column to one value per entity, skipping missing values; refuse if it varies."""
         rows, clash = representative_rows(column, self.index.entity, len(self.index.entities))
         if clash is None:
             return take(column, rows, self.index.entities)
@@ -74,7 +85,7 @@ class Table:
 
 def read_table(data: FrameLike, entity: Hashable = None, time: Hashable = None) -> Table:
     """Read a MultiIndex frame, or any frame with its `entity` and `time` columns named."""
-    frame = own_copy(data, "data")
+    frame = private_copy(data, "data")
     if len(frame) == 0:
         raise DataError("The data have no rows. Check the filter or merge that made them.")
     if entity is None and time is None:
@@ -104,12 +115,16 @@ def require_two_names(entity: object, time: object) -> None:
 
 
 def take(column: pd.Series, positions: Ints, index: pd.Index) -> pd.Series:
-    """Pick values by position, with -1 for a missing value."""
+    """Select values by position and label them with `index`; position -1 gives a missing value."""
     return pd.Series(column.array.take(positions, allow_fill=True), index, name=column.name)
 
 
 def representative_rows(column: pd.Series, group: Ints, n_groups: int) -> tuple[Ints, int | None]:
-    """Return a row with a value for each group (-1 if none), and one that disagrees."""
+    """Choose a row to represent each group, and check that the column is constant within groups.
+
+    Return the position of a row with a non-missing value for each group (-1 if there is none),
+    and the position of the first row that differs from its group's value (None if none does).
+    """
     values = as_numbers(column) if column.dtype.kind in "fb" else None
     if values is None:
         codes = pd.factorize(column)[0]
@@ -127,20 +142,20 @@ def representative_rows(column: pd.Series, group: Ints, n_groups: int) -> tuple[
 
 
 def varies_within_entity(name: str, entity: Hashable) -> str:
-    """Word the fault of a column that should have one value per entity."""
+    """Return the message for a column that should be constant within each entity and is not."""
     return f"{name!r} varies within entity {show(entity)}."
 
 
 def no_such_column(name: Hashable, names: list[Hashable]) -> str:
-    """Word the error for a name that the data lack."""
+    """Return the message for a name that is not a column of the data."""
     return (
         f"{show(name)} is not a column of the data.{suggest(name, names)} "
         f"The columns are {listing(names, most=15)}."
     )
 
 
-def only_column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
-    """Return the one column of this name."""
+def unique_column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
+    """Return the column of this name, refusing a frame that has several."""
     column = frame[name]
     if isinstance(column, pd.DataFrame):
         raise DataError(f"{column.shape[1]} columns are named {show(name)}; rename or drop one.")
@@ -148,22 +163,23 @@ def only_column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
 
 
 def read_multi_index(index: pd.Index) -> PanelIndex:
-    """Read two levels as the entity and the time."""
+    """Build the panel index from a two-level (entity, time) index."""
     assert isinstance(index, pd.MultiIndex)
     entity, time = ((np.asarray(index.codes[j]), index.levels[j]) for j in range(2))
     return read_index(entity, time)
 
 
 def _factorize(frame: pd.DataFrame, name: Hashable) -> tuple[Ints, pd.Index]:
+    """Return integer codes, and the labels that they stand for, of a column or an index level."""
     column: pd.Series | pd.Index
     if name in frame.columns:
-        column = only_column(frame, name)
+        column = unique_column(frame, name)
     elif name in frame.index.names:
         column = frame.index.get_level_values(name)  # type: ignore[arg-type]
     else:
         raise DataError(no_such_column(name, list(frame.columns)))
     if column.dtype in (np.int64, np.int32):
-        # Numbers in a narrow range are their own codes, which spares the hashing.
+        # Integers in a narrow range can serve as their own codes, which avoids hashing.
         numbers = column.to_numpy()
         low, high = int(numbers.min()), int(numbers.max())
         if high - low < min(len(numbers), 2**31 - 1):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pife._data.dates import ordinals_of_events
+from pife._data.event_dates import ordinals_of_events
 from pife._data.labels import plain_labels, spelling
 from pife._data.periods import Calendar
 from pife._data.table import representative_rows, take, varies_within_entity

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pife._data.columns import as_numbers, refuse_false_categories
+from pife._data.columns import as_numbers, refuse_quantity_as_categories
 from pife._data.labels import refuse_lookalikes
 from pife._formula.operation import Columns, Operation
 from pife._formula.rows import Rows
@@ -79,7 +79,7 @@ def refuse_false_text(columns: Columns) -> None:
     """Refuse any column of the data that is text, but looks like a quantity."""
     for values in columns.values():
         if values.is_text and values.column:
-            refuse_false_categories(values.data, values.column)
+            refuse_quantity_as_categories(values.data, values.column)
 
 
 def _distinct(values: Values) -> pd.Index:

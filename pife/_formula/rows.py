@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pife._data import alignment
-from pife._data.columns import is_single, nudged
+from pife._data.columns import is_single_precision, perturb
 from pife._data.index import PanelIndex
 from pife._data.labels import positions_among
 from pife._data.table import Table
@@ -132,10 +132,10 @@ class Rows:
 
     def _read(self, column: pd.Series, name: str) -> Values:
         values = Values.of(column.rename(name), Cause(name))
-        if is_single(column):
+        if is_single_precision(column):
             self.notes.single_precision = True
             if self.nudge:
-                moved = nudged(values.data.to_numpy(), self.nudge)
+                moved = perturb(values.data.to_numpy(), self.nudge)
                 values = replace(values, data=pd.Series(moved, column.index, name=name))
         return replace(values, column=name)
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pife._data.columns import as_numbers, refuse_false_categories, require_numbers
+from pife._data.columns import as_numbers, refuse_quantity_as_categories, require_numbers
 from pife._data.labels import plain_labels, refuse_lookalikes, refuse_missing_marks
 from pife._formula.contrasts import named_base
 from pife._formula.functions import Categories, Linear
@@ -94,7 +94,7 @@ def to_variable(value: Any, name: str) -> Variable:
     numbers = require_numbers(column, name) if linear else as_numbers(column)
     if numbers is not None:
         return Numeric(name, numbers[:, None], linear)
-    refuse_false_categories(column, name)
+    refuse_quantity_as_categories(column, name)
     return _categorical(column, name)
 
 
