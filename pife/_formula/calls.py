@@ -1,4 +1,10 @@
-"""Calls that pife makes itself: its functions along time, and patsy's stateful transforms."""
+"""Evaluate the calls in a formula that combine several rows of the panel.
+
+These are the shifts in time (``lag``, ``lead``, ``diff``), the entity summaries
+(``entity_mean``, ``initial``), and patsy's stateful transforms, such as ``center``, which learn
+parameters from the sample. The arithmetic of the first two kinds is in `functions`; this module
+tracks missing rows and stores what a prediction needs. `text` is the call's source code.
+"""
 
 import numbers
 from collections.abc import Sequence
@@ -20,31 +26,35 @@ from pife._typing import Bools, Ints
 from pife.exceptions import DataError
 
 
-def along_time(rows: Rows, function: str, text: str, x: Values, k: int = 1) -> Values:
-    """Evaluate ``lag``, ``lead`` or ``diff``."""
+def evaluate_shift(rows: Rows, function: str, text: str, x: Values, k: int = 1) -> Values:
+    """Evaluate ``lag``, ``lead`` or ``diff`` of `x` over `k` periods."""
     index = rows.table.index
     forward = function == "lead"
     if function == "lag" and isinstance(k, numbers.Integral) and k < 0:
         forward, k = True, -k
     k = whole_number("The k of lag, lead and diff", k, 1) * (-1 if forward else 1)
     earlier = earlier_rows(index, k)
-    lost = rows.notes.periods_before_gaps if forward else rows.notes.periods_after_gaps
-    lost.extend(index.calendar.after_gaps(k, text))
-    special = {cause: where for cause, where in x.missing.items() if cause.kind != "missing"}
-    parts = [{cause: where[earlier] & (earlier >= 0) for cause, where in special.items()}]
+    periods_lost = rows.notes.periods_before_gaps if forward else rows.notes.periods_after_gaps
+    periods_lost.extend(index.calendar.after_gaps(k, text))
+    # A value that is undefined or not given keeps that cause when it moves to another row.
+    inherited = {cause: where for cause, where in x.missing.items() if cause.kind != "missing"}
+    parts = [{cause: where[earlier] & (earlier >= 0) for cause, where in inherited.items()}]
     if function == "diff":
-        parts.append(special)
+        parts.append(inherited)
     if rows.fitted is not None:
-        parts.append({Cause(text, "not given"): _not_given(rows, earlier, k)})
-    result = (diff if function == "diff" else lag)(_series(x, rows), earlier)
+        parts.append({Cause(text, "not given"): _lag_not_given(rows, earlier, k)})
+    result = (diff if function == "diff" else lag)(_as_series(x, rows), earlier)
     return Values.of(result, Cause(text), pooled(parts))
 
 
-def over_time(rows: Rows, function: str, text: str, x: Values) -> Values:
-    """Evaluate ``entity_mean`` or ``initial``; an entity of the fit keeps its fitted value."""
+def evaluate_entity_summary(rows: Rows, function: str, text: str, x: Values) -> Values:
+    """Evaluate ``entity_mean`` or ``initial``.
+
+    In a prediction, an entity that was in the fit keeps the value that it had there.
+    """
     table, key = rows.table, rows.key(text)
     entities = table.index.entities
-    result = ENTITY_FUNCTIONS[function](table.index, _series(x, rows))
+    result = ENTITY_FUNCTIONS[function](table.index, _as_series(x, rows))
     if rows.fitted is None:
         rows.learned.by_entity[key] = result
         for cause, where in x.missing.items():
@@ -58,17 +68,20 @@ def over_time(rows: Rows, function: str, text: str, x: Values) -> Values:
     return Values.of(result if rows.per_entity else table.spread(result), Cause(text))
 
 
-def transformed(
+def evaluate_transform(
     rows: Rows, kind: type, text: str, arguments: Sequence[Any], options: dict[str, Any]
 ) -> Values:
-    """Apply a stateful transform, which sees the usable rows of the sample alone."""
+    """Evaluate a stateful transform of class `kind` on the sample's rows with no missing argument.
+
+    A fit first trains the transform on those rows. The result is NaN in all other rows.
+    """
     size = len(rows)
     missing = pooled(value.missing for value in arguments if isinstance(value, Values))
     usable = ~any_missing(missing, size)
     usable = usable if rows.sample is None else usable & rows.sample
     if not usable.any():
         return Values.of(np.full(size, np.nan), Cause(text), missing)
-    given = [_numbers(v, text, usable) if isinstance(v, Values) else v for v in arguments]
+    given = [_usable_numbers(v, text, usable) if isinstance(v, Values) else v for v in arguments]
     key, transforms = rows.key(text), rows.learned.transforms
     if rows.fitted is None:
         _check_training(text, given, options)
@@ -79,20 +92,21 @@ def transformed(
     return Values.of(result, Cause(text, "undefined"), missing)
 
 
-def _series(x: Values, rows: Rows) -> pd.Series:
+def _as_series(x: Values, rows: Rows) -> pd.Series:
     data = x.with_nans()
     return data if isinstance(data, pd.Series) else pd.Series(data, rows.table.frame.index)
 
 
-def _not_given(rows: Rows, earlier: Ints, k: int) -> Bools:
-    """Find the fitted rows whose earlier row the fit had, and the new data leave out."""
+def _lag_not_given(rows: Rows, earlier: Ints, k: int) -> Bools:
+    """Mark the rows of a prediction whose lag was in the fitted data but is not in the new data."""
     assert rows.fitted is not None
     fitted = rows.positions_in_fit()
-    had_one = np.append(earlier_rows(rows.fitted, k) >= 0, False)[fitted]
-    return np.asarray(had_one & (earlier < 0))
+    had_lag = np.append(earlier_rows(rows.fitted, k) >= 0, False)[fitted]
+    return np.asarray(had_lag & (earlier < 0))
 
 
-def _numbers(values: Values, text: str, usable: Bools) -> Any:
+def _usable_numbers(values: Values, text: str, usable: Bools) -> Any:
+    """Return the `usable` rows of a transform's argument as floats, refusing infinite values."""
     data = values.data
     if np.ndim(data) == 1:
         data = require_numbers(pd.Series(data), values.column or text)
@@ -106,6 +120,7 @@ def _numbers(values: Values, text: str, usable: Bools) -> Any:
 
 
 def _check_training(text: str, arguments: Sequence[Any], options: dict[str, Any]) -> None:
+    """Refuse a transform with too many columns, or of a constant argument (except ``center``)."""
     sizes = [*arguments[1:], options.get("df"), options.get("degree")]
     for size in (size for size in sizes if isinstance(size, int) and size > 1):
         whole_number(f"The size of {text!r}", size, 1, most=MOST_FUNCTIONS)

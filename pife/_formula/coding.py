@@ -1,4 +1,4 @@
-"""Turn regressor terms into named columns, with patsy's rules for categories."""
+"""Turn the terms of a formula into named regressor columns, coding categories as patsy does."""
 
 import itertools
 import math
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import patsy
 
-from pife._formula.contrasts import base_position, in_sample
+from pife._formula.contrasts import base_position, resolve_contrast
 from pife._formula.event_time import EventCoding, EventDummy
 from pife._formula.parse import Atom, Term
 from pife._formula.variables import Categorical, Variable
@@ -19,11 +19,22 @@ from pife.exceptions import FormulaError
 
 @dataclass(frozen=True)
 class Column:
-    """One regressor: a product of pieces, each read from one factor.
+    """The definition of one regressor, as a product of one piece from each atom of its term.
 
-    A piece is a column number of a numeric factor, or a value for each level of a
-    categorical one. A column `has_base` if the formula names a base level for one of its
-    factors. It `is_base` if it is that level's own, which patsy adds in some interactions.
+    Attributes
+    ----------
+    name
+        The name of its coefficient.
+    pieces
+        Pairs of an atom and what is taken from it: the number of a column if the atom is numeric,
+        or a value for each level (a column of the contrast matrix) if it is categorical.
+    is_base
+        Whether this is the dummy of a base level that the formula names. patsy includes that
+        dummy in some interactions.
+    has_base
+        Whether the formula names a base level for one of the atoms.
+    event
+        The column's place in an event study, if it belongs to one.
     """
 
     name: str
@@ -37,7 +48,7 @@ class Column:
         return tuple(atom for atom, _ in self.pieces)
 
     def values(self, variables: Mapping[Atom, Variable]) -> Floats:
-        """Compute the column; a plain numeric one is not copied."""
+        """Compute the regressor, shape (rows,). A single numeric column is not copied."""
         if not self.pieces:
             return np.ones(len(next(iter(variables.values())).values))
         first, *rest = (
@@ -53,19 +64,19 @@ INTERCEPT = Column("Intercept", ())
 
 
 def term_width(term: Term, variables: Mapping[Atom, Variable]) -> int:
-    """Bound a term's number of columns, without building anything."""
+    """Return an upper bound on a term's number of columns, without building them."""
     return math.prod(variables[atom].width for atom in term)
 
 
 def code_terms(terms: Sequence[Term], variables: Mapping[Atom, Variable]) -> list[Column]:
-    """List the columns of `terms` in the formula's order, as if beside an intercept."""
-    if not any(isinstance(variables[f], Categorical) for term in terms for f in term):
+    """List the columns of `terms` in the formula's order, coded as if there were an intercept."""
+    if not any(isinstance(variables[atom], Categorical) for term in terms for atom in term):
         return [column for term in terms for column in _columns(term, {}, variables)]
     atoms = {atom.code: atom for term in terms for atom in term}
-    variables = {atom: _with_base_found(variables[atom]) for atom in atoms.values()}
+    variables = {atom: _with_resolved_contrast(variables[atom]) for atom in atoms.values()}
     # patsy chooses the contrasts from one-row stand-ins, and never sees the data.
     stand_ins = {code: _stand_in(variables[atom]) for code, atom in atoms.items()}
-    patsy_terms = [patsy.Term([patsy.LookupFactor(f.code) for f in term]) for term in terms]
+    patsy_terms = [patsy.Term([patsy.LookupFactor(atom.code) for atom in term]) for term in terms]
     try:
         (design,) = patsy.design_matrix_builders(
             [[patsy.INTERCEPT, *patsy_terms]],
@@ -83,24 +94,28 @@ def code_terms(terms: Sequence[Term], variables: Mapping[Atom, Variable]) -> lis
             column
             for part in design.term_codings[patsy_term]
             for column in _columns(
-                tuple(atoms[atom.name()] for atom in part.factors),
-                {atoms[f.name()]: contrast for f, contrast in part.contrast_matrices.items()},
+                tuple(atoms[lookup.name()] for lookup in part.factors),
+                {atoms[key.name()]: contrast for key, contrast in part.contrast_matrices.items()},
                 variables,
             )
         ]
-        # A category with one level has no column; keep a trace that is reported as absorbed.
+        # A category with one level has no column; give it a column of zeros, so that it is
+        # reported as absorbed and does not vanish silently.
         columns += coded or _columns(term, {}, variables)
     return columns
 
 
-def _with_base_found(variable: Variable) -> Variable:
+def _with_resolved_contrast(variable: Variable) -> Variable:
     if not isinstance(variable, Categorical):
         return variable
-    return replace(variable, contrast=in_sample(variable.contrast, variable.levels, variable.name))
+    return replace(
+        variable, contrast=resolve_contrast(variable.contrast, variable.levels, variable.name)
+    )
 
 
 def _stand_in(variable: Variable) -> Any:
-    # An event's dummies are coded already, and gain none in an interaction.
+    """Return one row of artificial data that tells patsy the variable's levels or its width."""
+    # An event term has fixed dummies. Presented as numeric, it gains none in an interaction.
     if isinstance(variable, Categorical) and not _is_event(variable):
         return patsy.builtins.C([variable.levels[0]], variable.contrast, variable.levels)
     return np.zeros((1, variable.width))
@@ -109,9 +124,10 @@ def _stand_in(variable: Variable) -> Any:
 def _columns(
     term: Term, contrasts: Mapping[Atom, Any], variables: Mapping[Atom, Variable]
 ) -> Iterator[Column]:
+    """Yield a column for each way of choosing one piece from every atom of the term."""
     choices = [_pieces(variables[atom], contrasts.get(atom)) for atom in term]
-    bases = [_base(variables[atom]) for atom in term]
-    # As in patsy and R, the leftmost factor varies fastest.
+    bases = [_base_position(variables[atom]) for atom in term]
+    # As in patsy and R, the leftmost atom varies fastest.
     for backwards in itertools.product(*reversed(choices)):
         names, pieces = zip(*reversed(backwards), strict=True)
         at_base = [
@@ -124,7 +140,7 @@ def _columns(
             tuple(zip(term, pieces, strict=True)),
             is_base=any(at_base),
             has_base=bool(at_base),
-            event=_event([variables[atom] for atom in term], names, pieces),
+            event=_event_dummy([variables[atom] for atom in term], names, pieces),
         )
 
 
@@ -132,10 +148,10 @@ def _is_event(variable: Variable) -> bool:
     return isinstance(getattr(variable, "contrast", None), EventCoding)
 
 
-def _event(
+def _event_dummy(
     variables: Sequence[Variable], names: Sequence[str], pieces: Sequence[int | Floats]
 ) -> EventDummy | None:
-    """Say which event study a column belongs to. Each interaction makes one of its own."""
+    """Return a column's place in an event study, or None. Each interaction is a separate study."""
     for j, variable in enumerate(variables):
         if isinstance(variable, Categorical) and _is_event(variable):
             study = ":".join([*names[:j], variable.name, *names[j + 1 :]])
@@ -145,13 +161,14 @@ def _event(
     return None
 
 
-def _base(variable: Variable) -> int | None:
+def _base_position(variable: Variable) -> int | None:
     if isinstance(variable, Categorical):
         return base_position(variable.contrast, variable.levels)
     return None
 
 
 def _pieces(variable: Variable, contrast: Any) -> list[tuple[str, int | Floats]]:
+    """List the name and the piece (see `Column`) of each column that one atom contributes."""
     if contrast is not None:
         return [
             (variable.name + suffix, contrast.matrix[:, j].copy())

@@ -1,6 +1,8 @@
-"""What a formula takes from its caller, and what its transforms learn from the data.
+"""The state in which a formula is evaluated, apart from the data.
 
-What a formula learns from the fitted rows, so that a prediction does not learn it again.
+`Namespace` holds the caller's variables. `Learned` holds what the fit computed from its rows,
+such as the mean in ``center(x)``, so that a prediction reuses it and does not compute it again
+from the new rows. `Notes` collects what the user is to be warned of.
 """
 
 from __future__ import annotations
@@ -24,12 +26,17 @@ from pife._messages import caller_variables, warn
 from pife._typing import Floats, Ints
 from pife.exceptions import ExtrapolationWarning, FormulaError
 
-_PROVIDED = {
+_BUILT_IN_NAMES = {
     **vars(builtins),
     **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
     "np": np,
 }
-_RESERVED = {"C": Categories, "linear": Linear}
+_RESERVED_NAMES = {"C": Categories, "linear": Linear}
+
+
+# Identifies a step by its source code, by whether it is evaluated per entity, and by whether it
+# is inside the argument of a panel function such as lag().
+StepKey = tuple[str, bool, bool]
 
 
 @dataclass(frozen=True)
@@ -40,7 +47,10 @@ class Namespace:
 
     @classmethod
     def capture(cls, atoms: Iterable[Atom], columns: Iterable[object]) -> Namespace:
-        """Take from the user's frame the names that `columns` do not supply."""
+        """Collect the caller's variables that the atoms use.
+
+        A column of the data hides a variable of the same name, unless the name is called.
+        """
         visible = caller_variables()
         nodes = [node for atom in atoms for node in ast.walk(syntax_tree(atom.code))]
         names = {node.id for node in nodes if isinstance(node, ast.Name)} - set(columns)
@@ -48,19 +58,26 @@ class Namespace:
         return cls({name: visible[name] for name in names if name in visible})
 
     def function(self, name: str) -> Any:
-        """Return the callable of this name, or None: a variable `I` does not hide I()."""
-        found = (scope.get(name) for scope in (_RESERVED, self.variables, _PROVIDED))
+        """Return the callable of this name, or None.
+
+        Variables that cannot be called are skipped, so that a variable ``I`` does not hide
+        ``I()``.
+        """
+        found = (scope.get(name) for scope in (_RESERVED_NAMES, self.variables, _BUILT_IN_NAMES))
         return next(filter(callable, found), None)
 
     def is_panel_function(self, name: object) -> bool:
-        """Whether a call of this name works along an entity's rows. A caller's own may win."""
+        """Whether the name refers to one of pife's panel functions, such as ``lag``.
+
+        The caller's own function named ``lead`` or ``event`` takes precedence over pife's.
+        """
         if name in {"lead", "event"} and callable(self.variables.get(str(name))):
             return False
         return name in ROW_FUNCTIONS or name in ENTITY_FUNCTIONS
 
     def scope(self) -> ChainMap[str, Any]:
-        """Return every name that is not a column."""
-        return ChainMap(self.variables, _PROVIDED)
+        """Return the names available besides the columns: the caller's, then the built-in ones."""
+        return ChainMap(self.variables, _BUILT_IN_NAMES)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Plain pickle fails on modules and on functions defined in a notebook.
@@ -71,6 +88,34 @@ def _restore_namespace(pickled: bytes) -> Namespace:
     return Namespace(cloudpickle.loads(pickled))
 
 
+@dataclass(frozen=True)
+class Learned:
+    """What the fit computed from its rows. A prediction reads it and never changes it.
+
+    Attributes
+    ----------
+    transforms
+        patsy's stateful transforms, such as ``center``.
+    summaries
+        Summary statistics of a column, such as ``x.mean()``.
+    by_entity
+        Each entity's ``entity_mean`` or ``initial``.
+    fitted_steps
+        The steps that may depend on other rows, such as ``x.rank()`` or a user's function.
+    outside
+        Vectors that are not columns of the data, as they were matched to the rows.
+    outside_names
+        The source code of those vectors, which for a caller's variable is its name.
+    """
+
+    transforms: dict[StepKey, Transform] = field(default_factory=dict)
+    summaries: dict[StepKey, Any] = field(default_factory=dict)
+    by_entity: dict[StepKey, pd.Series] = field(default_factory=dict)
+    fitted_steps: dict[StepKey, FittedStep] = field(default_factory=dict)
+    outside: dict[StepKey, Values] = field(default_factory=dict)
+    outside_names: set[str] = field(default_factory=set)
+
+
 class Transform:
     """One of patsy's stateful transforms, such as ``center`` or ``bs``, once trained."""
 
@@ -78,12 +123,12 @@ class Transform:
         trained = kind()
         trained.memorize_chunk(*arguments, **options)
         trained.memorize_finish()
-        # patsy's objects refuse to be pickled; their class and attributes do not.
+        # patsy's objects cannot be pickled, but their class and attributes can.
         self._kind, self._state = kind, vars(trained)
         self._range = np.min(arguments[0]), np.max(arguments[0])
 
     def apply(self, name: str, arguments: list[Any], options: dict[str, Any]) -> Floats:
-        """Transform new values with what was learned."""
+        """Transform values with the trained parameters."""
         trained: Any = object.__new__(self._kind)
         vars(trained).update(self._state)
         try:
@@ -105,7 +150,7 @@ def _restore_transform(pickled: bytes) -> Transform:
 
 
 def warn_outside_range(name: str, low: float, high: float) -> None:
-    """Say that a basis is held constant beyond the values that it was built on."""
+    """Warn that a basis is held constant outside the range of values on which it was built."""
     warn(
         f"{name!r} has values outside the fitted range [{low:g}, {high:g}]. They are "
         "treated as the nearest end of that range.",
@@ -113,15 +158,13 @@ def warn_outside_range(name: str, low: float, high: float) -> None:
     )
 
 
-# A step's text, whether it is evaluated by entity, and whether it is under lag() or its kind.
-Key = tuple[str, bool, bool]
-
-
 @dataclass(frozen=True)
-class Example:
-    """What a function that pife does not know made of the fitted rows.
+class FittedStep:
+    """The inputs and output, in the fit, of a step that may depend on other rows.
 
-    `output` is in the rows' order, and is `deferred` if the function's own result was not.
+    Examples are ``x.rank()`` and any function of the user's. `output` is in the order of the
+    rows. `deferred` says that the step's own result had another order or type (see
+    `steps.Deferred`).
     """
 
     inputs: Sequence[Values]
@@ -136,18 +179,20 @@ class Example:
         labels: pd.Index,
         text: str,
     ) -> Values:
-        """Apply `function` to new rows, which are at `fitted` among the old ones, or at -1.
+        """Evaluate the step, given as `function`, on the rows of a prediction.
 
-        Rows that are as in the fit get the fit's values. Others are computed only if the two
-        sets of rows make no difference to each other.
+        `fitted` is each row's position in the fit, or -1 for a new row. If all the rows were in
+        the fit with the same inputs, they get the fit's values. Otherwise the step is run on
+        the new rows alone and on the old and new rows stacked. It is refused unless the results
+        agree, which shows that neither set of rows affects the other.
         """
         pairs = list(zip(self.inputs, inputs, strict=False))
         if (fitted >= 0).all() and all(old.take(fitted, labels).equals(new) for old, new in pairs):
             return self.output.take(fitted, labels)
         try:
             alone = function(inputs)
-            together = function([old.followed_by(new) for old, new in pairs])
-            if alone and together and together.equals(self.output.followed_by(alone)):
+            together = function([old.concatenate(new) for old, new in pairs])
+            if alone and together and together.equals(self.output.concatenate(alone)):
                 return alone
             cause = None
         except Exception as error:
@@ -158,37 +203,23 @@ class Example:
         ) from cause
 
 
-@dataclass(frozen=True)
-class Learned:
-    """Filled in during the fit, and only read in a prediction.
+@dataclass
+class Notes:
+    """Findings of the evaluation that the user is warned of, or that the fit must allow for.
 
     Attributes
     ----------
-    transforms
-        patsy's stateful transforms, such as ``center``.
-    summaries
-        Values such as ``x.mean()``, which sum up a column.
-    by_entity
-        Each entity's ``entity_mean`` or ``initial``.
-    examples
-        The steps that may use other rows, such as ``x.rank()`` or a user's function.
-    outside
-        Values that are not columns of the data, as they were matched to the rows.
-    outside_names
-        The caller's variables among those.
+    periods_after_gaps, periods_before_gaps
+        The periods in which a lag, or a lead, is missing because of a gap in the calendar.
+    gaps_in_event_time
+        The periods that follow a gap in the calendar, which ``event`` counts as time passed.
+    left_out_of_summaries
+        For each expression, how many undefined rows ``entity_mean`` or ``initial`` skipped.
+    doubtful_events
+        For each ``event`` term, the event dates that may be codes for "never treated".
+    single_precision
+        Whether any column that was read had been stored in single precision.
     """
-
-    transforms: dict[Key, Transform] = field(default_factory=dict)
-    summaries: dict[Key, Any] = field(default_factory=dict)
-    by_entity: dict[Key, pd.Series] = field(default_factory=dict)
-    examples: dict[Key, Example] = field(default_factory=dict)
-    outside: dict[Key, Values] = field(default_factory=dict)
-    outside_names: set[str] = field(default_factory=set)
-
-
-@dataclass
-class Notes:
-    """What the evaluation came across that the user should hear of, or the fit allow for."""
 
     periods_after_gaps: list[Any] = field(default_factory=list)
     periods_before_gaps: list[Any] = field(default_factory=list)

@@ -1,4 +1,8 @@
-"""The term ``event(first)``: a dummy for each period since an entity's event."""
+"""Evaluate the term ``event(first)``, which gives a dummy for each event time.
+
+With g_i the period in which entity i is first treated, the event time of row (i, t) is t - g_i,
+counted in periods. A cohort is the set of entities with the same g_i.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +27,8 @@ from pife._typing import Floats, Ints
 from pife.exceptions import DataError, FormulaError
 
 _CODE_FOR_NEVER = re.compile(r"0|-1|-?9{2,}")
-# An event this far beyond the data's ends, in periods and in lengths of the panel, is a code.
+# An event is taken for a code, and refused, if it lies outside the calendar by more than both
+# this many periods and this many times the panel's length.
 _FAR_IN_PERIODS, _FAR_IN_LENGTHS = 60, 3
 
 
@@ -36,34 +41,41 @@ def event(
     *,
     by_cohort: bool = False,
 ) -> Categories:
-    """Give each row its `Cell`. An entity whose `first` is missing is never treated."""
+    """Return each row's `Cell`, its event time and optionally its cohort, as a category.
+
+    `first` holds g_i, and is missing for an entity that is never treated. The `reference` event
+    times get no dummy, and event times beyond the `window` are pooled with its nearer end.
+    """
     coding, index = _read_options(text, reference, window), rows.table.index
     calendar = (rows.fitted or index).calendar
     step = calendar.require_step("event()")
-    entity_event, events = _one_for_each_entity(rows, text, first)
+    entity_event, events = _event_of_each_entity(rows, text, first)
     ordinals = _checked_ordinals(rows, text, calendar, events)
     rows.notes.gaps_in_event_time.extend(calendar.after_gaps(1, "event()"))
 
     treated = np.flatnonzero(entity_event[index.entity] >= 0)
-    own = ordinals[entity_event[index.entity[treated]]]
-    since = (index.calendar.require_order("event()")[index.time[treated]] - own) // step
+    event_ordinal = ordinals[entity_event[index.entity[treated]]]
+    event_time = (
+        index.calendar.require_order("event()")[index.time[treated]] - event_ordinal
+    ) // step
     low, high = coding.window
-    since = since if low is None else np.maximum(since, low)
-    since = since if high is None else np.minimum(since, high)
-    cohorts = own if flag("by_cohort", by_cohort) else np.zeros_like(own)
-    by_cell = pd.DataFrame({"cohort": cohorts, "time": since}).groupby(["cohort", "time"])
-    found, pairs = by_cell.ngroup().to_numpy(), by_cell.size().index
+    event_time = event_time if low is None else np.maximum(event_time, low)
+    event_time = event_time if high is None else np.minimum(event_time, high)
+    cohorts = event_ordinal if flag("by_cohort", by_cohort) else np.zeros_like(event_ordinal)
+    by_cell = pd.DataFrame({"cohort": cohorts, "time": event_time}).groupby(["cohort", "time"])
+    cell_codes, pairs = by_cell.ngroup().to_numpy(), by_cell.size().index
     names = _name_cohorts(calendar, events, ordinals)
     cells = [
         Cell(int(cohort), int(time), names[cohort] if by_cohort else None) for cohort, time in pairs
     ]
     codes = np.zeros(len(index), dtype=np.intp)
-    codes[treated] = found + 1
+    codes[treated] = cell_codes + 1
     levels = pd.Categorical.from_codes(codes, pd.Index([NEVER, *cells], dtype=object))
     return Categories(Values(pd.Series(levels, rows.labels)), coding)
 
 
 def _read_options(text: str, reference: Any, window: Any) -> EventCoding:
+    """Check the `reference` and `window` arguments of ``event``."""
     references = one_or_more(reference)
     if not references or not all(map(_is_whole, references)):
         raise FormulaError(
@@ -90,8 +102,8 @@ def _is_whole(value: object) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
 
 
-def _one_for_each_entity(rows: Rows, text: str, first: Values) -> tuple[Ints, pd.Index]:
-    """Return each entity's position among the distinct events, -1 for none; and those events."""
+def _event_of_each_entity(rows: Rows, text: str, first: Values) -> tuple[Ints, pd.Index]:
+    """Return each entity's position among the distinct event dates (-1 if none), and the dates."""
     index, column = rows.table.index, pd.Series(first.with_nans())
     if column.dtype.kind == "b":
         raise DataError(f"{text!r} needs the period of each entity's event, not a flag.")
@@ -99,9 +111,9 @@ def _one_for_each_entity(rows: Rows, text: str, first: Values) -> tuple[Ints, pd
         column = column.mask(column == np.inf)
     chosen, clash = representative_rows(column, index.entity, len(index.entities))
     if clash is not None:
-        fault = varies_within_entity(first.column or text, index.entities[index.entity[clash]])
+        problem = varies_within_entity(first.column or text, index.entities[index.entity[clash]])
         raise DataError(
-            f"{fault} event() needs the period in which each entity is first treated. From a "
+            f"{problem} event() needs the period in which each entity is first treated. From a "
             "dummy, make that with data.year.where(data.treated == 1).groupby(entity)"
             ".transform('min')."
         )
@@ -110,14 +122,18 @@ def _one_for_each_entity(rows: Rows, text: str, first: Values) -> tuple[Ints, pd
 
 
 def _checked_ordinals(rows: Rows, text: str, calendar: Calendar, events: pd.Index) -> Ints:
-    """Refuse what looks like a code for "never", and note what could be one."""
+    """Return the period ordinal of each event date.
+
+    Dates that cannot be placed, or that look like a code for "never treated", are refused.
+    Those that only might be such a code are noted for a warning.
+    """
     assert calendar.ordinals is not None
     step, start, end = calendar.require_step("event()"), calendar.ordinals[0], calendar.ordinals[-1]
     ordinals: Floats = ordinals_of_events(calendar, events, step) if len(events) else np.empty(0)
-    beyond = np.maximum(start - ordinals, ordinals - end)
+    distance_outside = np.maximum(start - ordinals, ordinals - end)
     is_code = np.array([bool(_CODE_FOR_NEVER.fullmatch(spelling(e))) for e in events], dtype=bool)
-    near = beyond <= max(_FAR_IN_PERIODS * step, _FAR_IN_LENGTHS * (end - start))
-    refused = ~near | (is_code & (beyond > 0))
+    near = distance_outside <= max(_FAR_IN_PERIODS * step, _FAR_IN_LENGTHS * (end - start))
+    refused = ~near | (is_code & (distance_outside > 0))
     if refused.any():
         labels = calendar.labels
         raise DataError(
@@ -126,14 +142,14 @@ def _checked_ordinals(rows: Rows, text: str, calendar: Calendar, events: pd.Inde
             "make it missing, as with first.mask(first == code). Otherwise write it as the "
             "periods are written, or convert both with pd.to_datetime."
         )
-    doubtful = (beyond > 0) | (is_code & (beyond == 0))
+    doubtful = (distance_outside > 0) | (is_code & (distance_outside == 0))
     if doubtful.any():
         rows.notes.doubtful_events.setdefault(text, set()).update(map(spelling, events[doubtful]))
     return ordinals.astype(np.int64)
 
 
 def _name_cohorts(calendar: Calendar, events: pd.Index, ordinals: Ints) -> dict[int, str]:
-    """Name each cohort by its period; or by its event, where the calendar lacks that."""
+    """Name each cohort by its period's label or, if the calendar lacks that, its event date."""
     assert calendar.ordinals is not None
     names = dict(zip(ordinals.tolist(), map(spelling, events), strict=True))
     return names | dict(zip(calendar.ordinals.tolist(), calendar.labels.astype(str), strict=True))

@@ -12,7 +12,11 @@ from pife.exceptions import DataError
 
 @dataclass(frozen=True, order=True)
 class Cell:
-    """The periods since the event, in one `cohort` if the term tells those apart."""
+    """One level of an ``event`` term: an event time, in one cohort if ``by_cohort=True``.
+
+    `time` is the number of periods since the event. `cohort` is the period ordinal of the
+    event, or 0 if the cohorts are pooled.
+    """
 
     cohort: int
     time: int
@@ -22,12 +26,17 @@ class Cell:
         return str(self.time) if self.cohort_name is None else f"{self.cohort_name}, {self.time}"
 
 
+# The level of the entities that are never treated. It sorts before all others.
 NEVER = Cell(-sys.maxsize, 0, "never")
 
 
 @dataclass(frozen=True)
 class EventCoding:
-    """The event times that are `references`, and the `window` whose ends collect the rest."""
+    """The options of an ``event`` term.
+
+    The event times in `references` get no dummy. Event times beyond the `window` are pooled
+    with its nearer end, and None leaves an end open.
+    """
 
     references: tuple[int, ...]
     window: tuple[int | None, int | None]
@@ -45,13 +54,16 @@ class EventCoding:
                 f"No row of the sample is at the reference of {name!r}, event time "
                 f"{listing(absent)}. Set reference= to one of {listing(sorted(times), most=12)}."
             )
-        anchored = {cell.cohort for cell in cells if cell.time in self.references}
-        adrift = {c.cohort_name: None for c in cells if c != NEVER and c.cohort not in anchored}
-        if adrift:
+        with_reference = {cell.cohort for cell in cells if cell.time in self.references}
+        without_reference = {
+            c.cohort_name: None for c in cells if c != NEVER and c.cohort not in with_reference
+        }
+        if without_reference:
             raise DataError(
-                f"The cohort {listing(adrift)} of {name!r} has no row at the reference, as when it "
-                "is treated from the start, so its effects have nothing to be measured against. "
-                "Drop those entities from the data, or choose another reference."
+                f"The cohort {listing(without_reference)} of {name!r} has no row at the "
+                "reference, as when it is treated from the start, so its effects have nothing to "
+                "be measured against. Drop those entities from the data, or choose another "
+                "reference."
             )
         if times == set(self.references):
             raise DataError(f"All of the treated rows are at the reference of {name!r}. Move it.")
@@ -60,7 +72,11 @@ class EventCoding:
 
 @dataclass(frozen=True)
 class EventDummy:
-    """What a regressor stands for: a `cell` in the `study` of this name."""
+    """A regressor's place in an event study.
+
+    It is the dummy for `cell` in the event study named `study`, which has `n_in_study` dummies
+    before any is dropped.
+    """
 
     study: str
     cell: Cell

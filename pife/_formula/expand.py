@@ -1,4 +1,8 @@
-"""Expand a formula's operators with patsy, watching for terms that vanish or multiply."""
+"""Expand the operators of a formula, such as ``*``, ``:`` and ``**``, into a list of terms.
+
+patsy does the expansion. This module limits the number of terms, and reports operators that
+look like arithmetic but add no term: ``x**2`` and ``x*x`` are both just ``x``.
+"""
 
 import math
 from typing import Any
@@ -13,53 +17,60 @@ from pife.exceptions import FormulaError, SpecificationWarning
 
 
 def expand(formula: str) -> patsy.ModelDesc:
-    """Return the terms on each side, and warn of arithmetic that adds none."""
-    description, vanished = _expand(formula)
-    for message in vanished:
+    """Return the terms on each side of the formula, and warn of arithmetic that adds no term."""
+    description, messages = _expand(formula)
+    for message in messages:
         warn(message, SpecificationWarning)
     return description
 
 
 def asks_for_intercept(formula: str) -> bool:
-    """Whether the formula has a 1 of its own, beside the one that patsy adds."""
+    """Whether the user wrote a 1 in the formula, as opposed to the one that patsy implies."""
     description, _ = _expand(formula.replace("~", "~ 0 +", 1))
     return patsy.INTERCEPT in description.rhs_termlist
 
 
-class _Expander(patsy.desc.Evaluator):  # type: ignore[misc]
-    """Expands each part once, so that a long formula needs no deep recursion."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.known: dict[int, Any] = {}
-
-    def eval(self, tree: Any, require_evalexpr: bool = True) -> Any:
-        if id(tree) not in self.known:
-            self.known[id(tree)] = super().eval(tree, require_evalexpr)
-        return self.known[id(tree)]
-
-
 def _expand(formula: str) -> tuple[patsy.ModelDesc, list[str]]:
+    """Return the terms, and a message for each operator that seems meant as arithmetic.
+
+    On the left-hand side, such an operator is an error.
+    """
     try:
         root = patsy.parse_formula.parse_formula(" ".join(formula.splitlines()))
-        expander, vanished = _Expander(), list[str]()
+        expander, messages = _Expander(), list[str]()
         for side in root.args:
-            nodes = _from_the_leaves(side)
+            nodes = _operators_from_leaves(side)
             _require_few_terms(sum(node.type == "+" for node in nodes))
             for node in nodes:
                 operands = [expander.eval(a).terms for a in node.args if a.type != "NUMBER"]
-                _require_few_terms(_most_terms(node, operands))
+                _require_few_terms(_max_terms(node, operands))
                 expander.eval(node)
-                message = _vanishing(node, operands)
+                message = _mistaken_arithmetic(node, operands)
                 if message and side is not root.args[-1]:
                     raise FormulaError(message)
-                vanished += filter(None, [message])
-        return expander.eval(root, require_evalexpr=False), vanished
+                messages += filter(None, [message])
+        return expander.eval(root, require_evalexpr=False), messages
     except (patsy.PatsyError, SyntaxError) as error:
         raise FormulaError(f"The formula cannot be read: {error}") from None
 
 
-def _from_the_leaves(root: Any) -> list[Any]:
+class _Expander(patsy.desc.Evaluator):  # type: ignore[misc]
+    """patsy's evaluator with a cache, so that a long formula needs no deep recursion.
+
+    The nodes are expanded from the leaves upwards, and so each finds its operands in the cache.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.expanded: dict[int, Any] = {}
+
+    def eval(self, tree: Any, require_evalexpr: bool = True) -> Any:
+        if id(tree) not in self.expanded:
+            self.expanded[id(tree)] = super().eval(tree, require_evalexpr)
+        return self.expanded[id(tree)]
+
+
+def _operators_from_leaves(root: Any) -> list[Any]:
     """List the operators, each after its operands."""
     nodes, waiting = [], [root]
     while waiting:
@@ -69,22 +80,23 @@ def _from_the_leaves(root: Any) -> list[Any]:
     return nodes[::-1]
 
 
-def _power(node: Any) -> int:
-    exponent = node.args[1].token.extra if node.args[1].type in {"ONE", "NUMBER"} else ""
-    return int(exponent) if exponent.isdecimal() else 0
-
-
-def _most_terms(node: Any, operands: list[Any]) -> int:
-    """Bound the number of terms before patsy makes them, which can take it for ever."""
+def _max_terms(node: Any, operands: list[Any]) -> int:
+    """Bound the number of terms that an operator gives, since patsy could take very long on it."""
     sizes = [len(terms) for terms in operands]
-    most = sum(sizes)
+    bound = sum(sizes)
     if node.type in {"*", ":"}:
-        most = math.prod(sizes) + (most if node.type == "*" else 0)
+        bound = math.prod(sizes) + (bound if node.type == "*" else 0)
     elif node.type == "**" and operands:
         n_atoms = len({atom for term in operands[0] for atom in term.factors})
-        orders = range(1, min(_power(node), sizes[0]) + 1)
-        most = min(2**n_atoms, sum(math.comb(sizes[0], order) for order in orders))
-    return most
+        orders = range(1, min(_exponent(node), sizes[0]) + 1)
+        bound = min(2**n_atoms, sum(math.comb(sizes[0], order) for order in orders))
+    return bound
+
+
+def _exponent(node: Any) -> int:
+    """Return the exponent of a ``**`` node, or 0 if it is not a whole number."""
+    exponent = node.args[1].token.extra if node.args[1].type in {"ONE", "NUMBER"} else ""
+    return int(exponent) if exponent.isdecimal() else 0
 
 
 def _require_few_terms(n_terms: int) -> None:
@@ -95,12 +107,12 @@ def _require_few_terms(n_terms: int) -> None:
         )
 
 
-def _vanishing(node: Any, operands: list[Any]) -> str | None:
-    """Describe an operator that reads as arithmetic, and adds no term."""
+def _mistaken_arithmetic(node: Any, operands: list[Any]) -> str | None:
+    """Return a message if the operator looks like arithmetic but adds no term; otherwise None."""
     if node.type == "+":
         return None
     code = node.origin.relevant_code()
-    if node.type == "**" and len(operands[0]) == 1 and _power(node) > 1:
+    if node.type == "**" and len(operands[0]) == 1 and _exponent(node) > 1:
         power = code.replace(":", "*")
         return f"In a formula, {code} adds no power: ** crosses terms. Write I({power})."
     if len(operands) < 2:

@@ -1,4 +1,8 @@
-"""The functions that formulas can call beyond patsy's own."""
+"""The functions that pife adds to formulas, as plain computations on columns.
+
+The panel functions work along the periods of each entity. `calls` connects them to the
+evaluator, and ``event`` has a module of its own.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,10 +17,13 @@ from pife._data.table import take
 from pife._formula.values import nullable
 from pife._typing import Ints
 
+# The panel functions that give a value for each row.
+ROW_FUNCTIONS = ("lag", "diff", "lead", "event")
+
 
 @dataclass(frozen=True)
 class Categories:
-    """What ``C(...)`` returns: patsy's own box is private."""
+    """The result of ``C(...)``. It replaces patsy's class for that, which is private."""
 
     data: Any
     contrast: Any = None
@@ -25,25 +32,28 @@ class Categories:
 
 @dataclass(frozen=True)
 class Linear:
-    """What ``linear(...)`` returns: a characteristic that is not to be expanded."""
+    """The result of ``linear(...)``: a characteristic that is not expanded in a sieve basis."""
 
     data: Any
 
 
 def earlier_rows(index: PanelIndex, k: int) -> Ints:
-    """Return the position of each row's entity `k` periods earlier; -1 across a gap."""
+    """Return, for each row (i, t), the position of the row (i, t - k); -1 if there is none."""
     period = index.calendar.earlier(k, "lag() or diff()" if k > 0 else "lead()")[index.time]
     cell = np.where(period < 0, -1, index.cell - index.time + period)
     return pd.Index(index.cell).get_indexer(pd.Index(cell))
 
 
 def lag(x: pd.Series, earlier: Ints) -> pd.Series:
-    """Return the values in the `earlier` rows, with integers and booleans as such."""
+    """Return x[i, t - k], given the positions from `earlier_rows`.
+
+    Integers and booleans get a nullable type, so that they do not become floats.
+    """
     return take(nullable(x), earlier, x.index)
 
 
 def diff(x: pd.Series, earlier: Ints) -> pd.Series:
-    """Return the change since the `earlier` rows."""
+    """Return x[i, t] - x[i, t - k], given the positions from `earlier_rows`."""
     if x.dtype.kind in "bi":
         x = x.astype("Int64")
     else:
@@ -52,7 +62,7 @@ def diff(x: pd.Series, earlier: Ints) -> pd.Series:
 
 
 def entity_mean(index: PanelIndex, x: pd.Series) -> pd.Series:
-    """Return each entity's mean over the rows where `x` is given."""
+    """Return each entity's mean of its non-missing values."""
     numbers = pd.Series(require_numbers(x, str(x.name)))
     # Summing in time order makes ties between entities independent of the row order.
     order = np.argsort(index.cell)
@@ -60,7 +70,7 @@ def entity_mean(index: PanelIndex, x: pd.Series) -> pd.Series:
 
 
 def initial(index: PanelIndex, x: pd.Series) -> pd.Series:
-    """Return each entity's earliest given value."""
+    """Return each entity's earliest non-missing value."""
     ordinals = index.calendar.require_order("initial()")
     rows = np.flatnonzero(x.notna())
     rows = rows[np.argsort(ordinals[index.time[rows]])]
@@ -70,7 +80,7 @@ def initial(index: PanelIndex, x: pd.Series) -> pd.Series:
     return take(nullable(x), first, index.entities)
 
 
-ROW_FUNCTIONS = ("lag", "diff", "lead", "event")
+# The panel functions that give a value for each entity.
 ENTITY_FUNCTIONS: dict[str, Callable[..., pd.Series]] = {
     "entity_mean": entity_mean,
     "initial": initial,

@@ -1,4 +1,8 @@
-"""See through ``lag`` and ``lead``, to the variables that a formula moves in time."""
+"""Recognise which atoms are lags, leads or differences of the same variable.
+
+Long-run effects and the cross-section averages of CCE need this. It is read from an atom's code
+alone, with no data. A shift is a call of ``lag`` or ``lead``.
+"""
 
 from __future__ import annotations
 
@@ -14,21 +18,22 @@ from pife._formula.parse import Atom, syntax_tree
 
 
 def without_lags(atom: Atom, namespace: Namespace) -> Atom:
-    """Return the factor less any shift that all its variables share, written in a standard way.
+    """Return the atom without any shift that all its variables share, in a standard spelling.
 
-    One that mixes periods, such as ``I(x / lag(k))``, is a variable in its own right.
+    Thus ``lag(np.log(x))`` and ``np.log(lag(x, 2))`` both give ``np.log(x)``. An atom that
+    mixes periods, such as ``I(x / lag(k))``, is a variable in its own right.
     """
-    tree = _Unquoter().visit(syntax_tree(atom.code))
+    tree = _RemoveQuotes().visit(syntax_tree(atom.code))
     while _is_shift(tree, namespace):
         tree = tree.args[0]
     if len(set(_shifts_of_variables(tree, namespace, ""))) <= 1:
-        tree = _Unshifter(namespace).visit(tree)
+        tree = _RemoveShifts(namespace).visit(tree)
     code = ast.unparse(tree)
     return Atom(code=code, name=code if calls(atom, {"lag", "lead"}) else atom.name)
 
 
 def looks_ahead(atom: Atom) -> bool:
-    """Whether the factor calls ``lead``, or ``lag`` with a negative number."""
+    """Whether the atom calls ``lead``, or ``lag`` with a negative number."""
     return any(
         any(
             isinstance(part, ast.UnaryOp)
@@ -40,17 +45,17 @@ def looks_ahead(atom: Atom) -> bool:
 
 
 def calls(atom: Atom, functions: set[str]) -> bool:
-    """Whether the factor calls any of these functions."""
+    """Whether the atom calls any of these functions."""
     nodes = ast.walk(syntax_tree(atom.code))
     return any(isinstance(n, ast.Call) and getattr(n.func, "id", "") in functions for n in nodes)
 
 
 def differenced(code: str) -> str | None:
-    """Return x for ``diff(x)``."""
+    """Return the code of x if `code` is ``diff(x)``; otherwise None."""
     try:
         tree = ast.parse(code, mode="eval").body
     except SyntaxError:
-        return None  # An interaction.
+        return None  # The name of an interaction, such as a:b, is not Python.
     if isinstance(tree, ast.Call) and getattr(tree.func, "id", "") == "diff":
         return ast.unparse(tree.args[0])
     return None
@@ -77,7 +82,9 @@ def _shifts_of_variables(node: ast.AST, namespace: Namespace, shift: str) -> Ite
                 yield from _shifts_of_variables(part, namespace, shift)
 
 
-class _Unshifter(ast.NodeTransformer):
+class _RemoveShifts(ast.NodeTransformer):
+    """Replaces each call of ``lag`` or ``lead`` by its first argument."""
+
     def __init__(self, namespace: Namespace) -> None:
         self._namespace = namespace
 
@@ -87,7 +94,9 @@ class _Unshifter(ast.NodeTransformer):
         return self.generic_visit(node)
 
 
-class _Unquoter(ast.NodeTransformer):
+class _RemoveQuotes(ast.NodeTransformer):
+    """Replaces ``Q('x')`` by ``x`` wherever x is a valid identifier."""
+
     def visit_Call(self, node: ast.Call) -> ast.AST:
         is_quote = getattr(node.func, "id", "") == "Q"
         name = getattr(node.args[0], "value", None) if is_quote else None

@@ -1,14 +1,11 @@
-"""One step of a term, such as an operator or a call, and the rows in which it is unknown.
+"""One step of an atom, such as an operator or a call, and the rows in which it is missing.
 
-A row is unknown exactly where the step's value depends on something missing. That takes
-knowing the step, so operators and the usual functions of NumPy and pandas are listed here.
-Of any other function, pife assumes that it needs all of its arguments.
+A result is missing in exactly the rows where it depends on a missing value. Which rows those
+are depends on the step: ``x.fillna(0)`` has none, and ``np.where(c, a, b)`` needs ``a`` only
+where ``c`` holds. The operators and the common functions of NumPy and pandas are therefore
+classified here. Any other function is assumed to need all of its arguments.
 
-Let integers and booleans keep their type, without the faults of fixed-width arithmetic.
-
-``year.astype(str)`` and ``x.where(flag, 0)`` need the type. But a population's cube overflows,
-``True + True`` is ``True``, and ``np.exp(flag)`` has three digits. No list could cover a user's
-own functions, so an operation on such columns is checked against the same one on floats.
+"User code" means a lambda, a comprehension, or a function from outside those libraries.
 """
 
 from __future__ import annotations
@@ -23,69 +20,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pife._formula.values import Cause, Missing, Values, pooled, rows_with_nan, within
+from pife._formula.values import Cause, Missing, Values, pooled, restrict_missing, rows_with_nan
 from pife._typing import Bools, Floats
 
-Operands = Mapping[str, Any]
-
-
-def run_exactly(operation: Callable[[Operands], Any], operands: Operands) -> Any:
-    """Return the result in the operands' own types if that is exact, and else in floats."""
-    if not any(map(_is_whole, operands.values())):
-        return operation(operands)
-    try:
-        in_floats = operation(_converted(operands, float))
-    except Exception:
-        return operation(operands)
-    try:
-        typed = operation(operands)
-    except Exception:
-        return in_floats
-    if not _differ(typed, in_floats):
-        return typed
-    # Python's own integers are slow but exact, and so decide.
-    with suppress(Exception):
-        if not _differ(typed, operation(_converted(operands, object))):
-            return typed
-    return in_floats
-
-
-def _is_whole(data: Any) -> bool:
-    return isinstance(data, pd.Series | np.ndarray) and data.dtype.kind in "biu"
-
-
-def _converted(operands: Operands, dtype: type) -> Operands:
-    return {name: v.astype(dtype) if _is_whole(v) else v for name, v in operands.items()}
-
-
-def _differ(one: Any, other: Any) -> bool:
-    """Whether two results are numbers, and not the same ones."""
-    left, right = _numbers(one), _numbers(other)
-    if left is None or right is None:
-        return False
-    return left.shape != right.shape or not (
-        np.array_equal(left, right) or np.allclose(left, right, rtol=1e-12, atol=0, equal_nan=True)
-    )
-
-
-def _numbers(result: Any) -> Floats | None:
-    if not isinstance(
-        result, pd.Series | pd.DataFrame | np.ndarray | np.generic | list | int | float
-    ):
-        return None
-    values = np.asarray(result)
-    if values.dtype.kind == "O":
-        values = np.where(pd.isna(values), np.nan, values)
-        if not all(map(pd.api.types.is_number, values.flat)):
-            return None
-    return values.astype(float) if values.dtype.kind in "biufO" else None
-
-
+# A function from any other module counts as user code.
 _LIBRARIES = {"numpy", "pandas", "patsy", "builtins"}
-_TESTS = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
+# Functions that test for missing values, fill them in, or skip them.
+_MISSING_TESTS = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
 _FILLERS = {"fillna", "combine_first", "nan_to_num", "ffill", "bfill", "interpolate"}
-_FILLS_ROW_BY_ROW = {*_TESTS, "fillna", "combine_first", "nan_to_num", "fmax", "fmin"}
-_FILLS = {*_FILLS_ROW_BY_ROW, *_FILLERS, "nansum", "nanmean", "nanmedian", "nanmax", "nanmin"}
+_HANDLE_MISSING_ROW_BY_ROW = {
+    *_MISSING_TESTS,
+    "fillna",
+    "combine_first",
+    "nan_to_num",
+    "fmax",
+    "fmin",
+}
+_HANDLE_MISSING = {
+    *_HANDLE_MISSING_ROW_BY_ROW,
+    *_FILLERS,
+    "nansum",
+    "nanmean",
+    "nanmedian",
+    "nanmax",
+    "nanmin",
+}
+# Methods that use neighbouring rows but estimate nothing from the data.
 ALONG_ROWS = {
     "shift",
     "diff",
@@ -97,20 +57,22 @@ ALONG_ROWS = {
     "ffill",
     "bfill",
 }
-# A lambda that uses only these and arithmetic gives NaN wherever it lacks a value.
-_KEEPS_NANS = {
+# A lambda that uses only these and arithmetic returns NaN wherever it lacks a value.
+_PROPAGATE_NANS = {
     *ALONG_ROWS,
     *("groupby", "transform", "apply", "rolling", "expanding", "ewm", "fillna", "rank"),
     *("mean", "median", "sum", "std", "var", "min", "max", "quantile"),
 }
 _CHOICES = {"where", "mask", "select"}
-# What these are given is a table to look values up in, even if it has a value for each entity.
-LOOK_UPS = {"map", "replace", "isin"}
-UNLABELLING = {"values", "to_numpy", "asarray", "array"}
+# The argument of these is a lookup table, even if it has one value for each entity.
+LOOKUPS = {"map", "replace", "isin"}
+# These return an array without row labels.
+DROP_LABELS = {"values", "to_numpy", "asarray", "array"}
+# Functions whose result in a row depends on that row alone.
 ROW_BY_ROW = {
-    *_FILLS_ROW_BY_ROW,
+    *_HANDLE_MISSING_ROW_BY_ROW,
     *_CHOICES,
-    *LOOK_UPS,
+    *LOOKUPS,
     *(
         "I",
         "abs",
@@ -123,18 +85,23 @@ ROW_BY_ROW = {
         "column_stack",
         "copy",
     ),
-    *UNLABELLING,
+    *DROP_LABELS,
     *("add", "sub", "mul", "div", "truediv", "floordiv", "mod", "pow"),
     *("eq", "ne", "lt", "le", "gt", "ge"),
 }
 _AND, _OR = {"BitAnd", "logical_and", "bitwise_and"}, {"BitOr", "logical_or", "bitwise_or"}
 
+# A step's columns by their generated names: with their missing rows, and as bare data.
 Columns = Mapping[str, Values]
+Operands = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
 class Operation:
-    """A syntax tree whose names stand for columns, or for `constants`; `text` is its source."""
+    """One step, as a syntax tree whose names stand for columns or for `constants`.
+
+    `text` is the step's source code, with the names that the user wrote.
+    """
 
     tree: ast.expr
     constants: Mapping[str, Any]
@@ -159,7 +126,7 @@ class Operation:
     def is_row_by_row(self) -> bool:
         """Whether each row's value is known to depend on that row alone."""
         calls = [node for node in ast.walk(self.tree) if isinstance(node, ast.Call)]
-        if any(call is not self.tree for call in calls) or self._own_code:
+        if any(call is not self.tree for call in calls) or self._user_code:
             return False
         if self._attributes & {"str", "dt"}:
             return self._attributes.isdisjoint({"cat", "get_dummies"})
@@ -170,9 +137,13 @@ class Operation:
         return self.name in ROW_BY_ROW and self._attributes <= {self.name}
 
     @property
-    def calls_own_code(self) -> bool:
-        """Whether the step runs a lambda or a function of the user's."""
-        return bool(self._own_code)
+    def is_ufunc(self) -> bool:
+        return isinstance(self._function, np.ufunc)
+
+    @property
+    def calls_user_code(self) -> bool:
+        """Whether the step runs a lambda, a comprehension or a function of the user's."""
+        return bool(self._user_code)
 
     @property
     def literals(self) -> Iterator[Any]:
@@ -188,15 +159,15 @@ class Operation:
     @property
     def uses_text(self) -> bool:
         """Whether the step treats its columns as text."""
-        spelt = any(isinstance(value, str) or value is str for value in self.literals)
-        return spelt or "str" in self._attributes | self._own_words
+        has_text_literal = any(isinstance(value, str) or value is str for value in self.literals)
+        return has_text_literal or "str" in self._attributes | self._names_in_user_code
 
     def run(self, columns: Columns) -> Any:
-        """Compute the step."""
+        """Compute the step on these columns, and return its result as it is."""
         code = compile(ast.fix_missing_locations(ast.Expression(self.tree)), "<formula>", "eval")
 
         def compute(operands: Operands) -> Any:
-            if self._own_code:
+            if self._user_code:
                 # A user's function may change its argument.
                 operands = {name: data.copy() for name, data in operands.items()}
             return eval(code, {**self.constants, **operands})
@@ -204,26 +175,22 @@ class Operation:
         operands = {name: self._operand(values, columns) for name, values in columns.items()}
         if isinstance(self.tree, ast.Compare) or self.name in {"BitAnd", "BitOr", "Invert", "I"}:
             return compute(operands)
-        return run_exactly(compute, operands)
+        return _run_without_overflow(compute, operands)
 
     def values(self, result: Any, columns: Columns) -> Values:
-        """Add the unknown rows to a `result` that has a value for each row."""
+        """Attach the missing rows, by cause, to a `result` that has a value for each row."""
         missing = pooled(values.missing for values in columns.values())
         if self.is_row_by_row and self.name in _CHOICES:
             missing = self._missing_in_choice(columns, missing)
         elif self.name in _AND | _OR:
-            missing = within(missing, ~self._settled(columns))
-        elif self._sees_missing(columns):
+            missing = restrict_missing(missing, ~self._decided_by_one_side(columns))
+        elif self._handles_missing(columns):
             not_given = {c: rows for c, rows in missing.items() if c.kind == "not given"}
-            missing = within(missing, rows_with_nan(result)) | not_given
+            missing = restrict_missing(missing, rows_with_nan(result)) | not_given
         on_purpose = self.name in {*_CHOICES, "replace"} or "groupby" in self._attributes
         return Values.of(
             result, Cause(self.text, "missing" if on_purpose else "undefined"), missing
         )
-
-    @property
-    def is_ufunc(self) -> bool:
-        return isinstance(self._function, np.ufunc)
 
     @property
     def _function(self) -> Callable[..., Any] | None:
@@ -235,8 +202,8 @@ class Operation:
         return {node.attr for node in ast.walk(self.tree) if isinstance(node, ast.Attribute)}
 
     @cached_property
-    def _own_code(self) -> list[Any]:
-        """The lambdas and the functions of no known library that the step calls."""
+    def _user_code(self) -> list[Any]:
+        """The step's lambdas and comprehensions, and its functions from outside `_LIBRARIES`."""
         lambdas = [
             node for node in ast.walk(self.tree) if isinstance(node, ast.Lambda | ast.comprehension)
         ]
@@ -249,32 +216,41 @@ class Operation:
         ]
 
     @cached_property
-    def _own_words(self) -> set[str | None]:
-        """The methods and functions that the user's own code names."""
-        words = set(self._attributes) if self._own_code else set()
-        for value in self.constants.values() if self._own_code else ():
-            words.update(getattr(getattr(value, "__code__", None), "co_names", ()))
-            words.add(getattr(value, "__name__", None))
-        return words
+    def _names_in_user_code(self) -> set[str | None]:
+        """The names of the methods and functions that the user code mentions."""
+        names = set(self._attributes) if self._user_code else set()
+        for value in self.constants.values() if self._user_code else ():
+            names.update(getattr(getattr(value, "__code__", None), "co_names", ()))
+            names.add(getattr(value, "__name__", None))
+        return names
 
-    def _sees_missing(self, columns: Columns) -> bool:
+    def _handles_missing(self, columns: Columns) -> bool:
         """Whether the step deals with missing values itself, and returns NaN where it cannot."""
-        if self._own_code:
-            return self._own_code_sees_missing(columns)
-        fills = {keyword.arg for keyword in getattr(self.tree, "keywords", [])} & {
+        if self._user_code:
+            return self._user_code_handles_missing(columns)
+        fill_options = {keyword.arg for keyword in getattr(self.tree, "keywords", [])} & {
             "fill_value",
             "na",
         }
-        return self.name in _FILLS or "groupby" in self._attributes or bool(self._blanks or fills)
+        return (
+            self.name in _HANDLE_MISSING
+            or "groupby" in self._attributes
+            or bool(self._missing_literals or fill_options)
+        )
 
-    def _own_code_sees_missing(self, columns: Columns) -> bool:
-        is_lambda = all(isinstance(code, ast.Lambda) for code in self._own_code)
-        if is_lambda and not self._branches_on_values and self._attributes <= _KEEPS_NANS:
+    def _user_code_handles_missing(self, columns: Columns) -> bool:
+        """Judge from the names that user code mentions whether it deals with missing values."""
+        is_lambda = all(isinstance(code, ast.Lambda) for code in self._user_code)
+        if is_lambda and not self._branches_on_values and self._attributes <= _PROPAGATE_NANS:
             return not any(map(callable, self.constants.values()))
-        # With two columns, it might fill one and hide the gaps of the other.
-        keys = sum("groupby" in self._attributes and not v.missing for v in columns.values())
-        signs = _FILLERS | _TESTS if is_lambda else _FILLERS
-        return len(columns) - keys <= 1 and bool(self._own_words & signs)
+        # Given two columns, the code might fill in one and hide the missing values of the other.
+        n_group_keys = sum(
+            "groupby" in self._attributes and not v.missing for v in columns.values()
+        )
+        missing_value_functions = _FILLERS | _MISSING_TESTS if is_lambda else _FILLERS
+        return len(columns) - n_group_keys <= 1 and bool(
+            self._names_in_user_code & missing_value_functions
+        )
 
     @property
     def _branches_on_values(self) -> bool:
@@ -282,44 +258,48 @@ class Operation:
         return any(isinstance(node, kinds) for node in ast.walk(self.tree))
 
     @property
-    def hides_earlier_gaps(self) -> bool:
-        """Whether a lambda compares values of other rows, which may be missing unseen."""
+    def may_hide_missing_lags(self) -> bool:
+        """Whether user code tests values from other rows, so that a missing one counts as false."""
         shifts = self._attributes & {"shift", "diff", "pct_change", "rolling"}
-        return bool(self._own_code and shifts and self._branches_on_values)
+        return bool(self._user_code and shifts and self._branches_on_values)
 
     @cached_property
-    def _blanks(self) -> list[Any]:
-        """The ways of writing a missing value that the step looks for."""
-        if self.name not in {*LOOK_UPS, "Eq", "NotEq", "eq", "ne"}:
+    def _missing_literals(self) -> list[Any]:
+        """The blank strings and NaNs that a comparison or a lookup searches for."""
+        if self.name not in {*LOOKUPS, "Eq", "NotEq", "eq", "ne"}:
             return []
         return [
             value
             for value in self.literals
             if (isinstance(value, str) and not value.strip())
-            or (self.name in LOOK_UPS and pd.api.types.is_scalar(value) and pd.isna(value))
+            or (self.name in LOOKUPS and pd.api.types.is_scalar(value) and pd.isna(value))
         ]
 
     def _operand(self, values: Values, columns: Columns) -> Any:
-        blank = next((value for value in self._blanks if isinstance(value, str)), None)
+        """Return a column's data, with its missing rows in the form that this step expects."""
+        blank = next((value for value in self._missing_literals if isinstance(value, str)), None)
         if blank is not None and values.is_text:
             return values.data.astype(object).mask(values.unknown, blank)
         if self.name == "astype":
-            return values.without_nans()
-        if self.is_row_by_row and not self._sees_missing(columns):
+            return values.with_placeholders()
+        if self.is_row_by_row and not self._handles_missing(columns):
             return values.data
         data = values.with_nans()
         # NumPy's functions do not know pandas' nullable types.
         is_nullable = isinstance(data, pd.Series) and data.dtype in ("boolean", "Int64")
         return data.astype(float) if is_nullable and self._function and self.name else data
 
-    def _settled(self, columns: Columns) -> Bools:
-        """Return the rows in which one side of an "and" is false, or of an "or" true."""
+    def _decided_by_one_side(self, columns: Columns) -> Bools:
+        """Return the rows in which one side of an "and" is false, or one side of an "or" is true.
+
+        The result is known there even if the other side is missing.
+        """
         deciding = 0 if self.name in _AND else 1
         sides = [(np.asarray(v.data) == deciding) & ~v.unknown for v in columns.values()]
         return np.asarray(np.any(sides, axis=0))
 
     def _missing_in_choice(self, columns: Columns, missing: Missing) -> Missing:
-        """Count a branch of ``where``, ``mask`` or ``select`` only where it is taken."""
+        """Count a missing branch of ``where``, ``mask`` or ``select`` only where it is chosen."""
         branches = self._branches()
         if branches is None or any(np.ndim(values.data) > 1 for values in columns.values()):
             return missing
@@ -328,20 +308,21 @@ class Operation:
         for condition, branch in branches:
             holds = undecided
             if condition in columns:
-                parts.append(within(columns[condition].missing, undecided))
+                parts.append(restrict_missing(columns[condition].missing, undecided))
                 undecided = undecided & ~columns[condition].unknown
                 holds = undecided & np.asarray(columns[condition].data, dtype=bool)
             elif condition:
                 holds = undecided & np.asarray(self.constants[condition], dtype=bool)
             if branch in columns:
-                parts.append(within(columns[branch].missing, holds))
+                parts.append(restrict_missing(columns[branch].missing, holds))
             undecided = undecided & ~holds
         return pooled(parts)
 
     def _branches(self) -> list[tuple[str, str]] | None:
-        """List the conditions in the order in which they are tried, each with its value.
+        """List the names of each condition and its value, in the order in which they are tried.
 
-        The last condition is empty, and so is a value that is left to its default.
+        The last condition, which stands for "otherwise", has an empty name, and so has a value
+        that is left to its default. The result is None if the call has any other form.
         """
         call = self.tree
         if not isinstance(call, ast.Call):
@@ -370,3 +351,65 @@ class Operation:
         if len(pairs) < 2 or not in_order or not plain:
             return None
         return [(getattr(a, "id", ""), getattr(b, "id", "")) for a, b in pairs]
+
+
+def _run_without_overflow(operation: Callable[[Operands], Any], operands: Operands) -> Any:
+    """Return the result in the operands' own types if that is exact, and otherwise in floats.
+
+    Integers and booleans should keep their type, which ``year.astype(str)`` and ``x.where(flag,
+    0)`` need. But fixed-width arithmetic can be wrong: the cube of a population overflows,
+    ``True + True`` is ``True``, and ``np.exp(flag)`` has only three digits. No list of such
+    cases could cover the user's functions, so the result is checked against the same operation
+    on floats.
+    """
+    if not any(map(_is_integer_or_boolean, operands.values())):
+        return operation(operands)
+    try:
+        in_floats = operation(_convert_integers(operands, float))
+    except Exception:
+        return operation(operands)
+    try:
+        in_own_types = operation(operands)
+    except Exception:
+        return in_floats
+    if not _differ(in_own_types, in_floats):
+        return in_own_types
+    # Python's own integers are slow but exact, so they settle the disagreement.
+    with suppress(Exception):
+        if not _differ(in_own_types, operation(_convert_integers(operands, object))):
+            return in_own_types
+    return in_floats
+
+
+def _is_integer_or_boolean(data: Any) -> bool:
+    return isinstance(data, pd.Series | np.ndarray) and data.dtype.kind in "biu"
+
+
+def _convert_integers(operands: Operands, dtype: type) -> Operands:
+    return {
+        name: v.astype(dtype) if _is_integer_or_boolean(v) else v for name, v in operands.items()
+    }
+
+
+def _differ(one: Any, other: Any) -> bool:
+    """Whether two results are both numeric, and differ by more than rounding error."""
+    left, right = _as_floats(one), _as_floats(other)
+    if left is None or right is None:
+        return False
+    return left.shape != right.shape or not (
+        np.array_equal(left, right) or np.allclose(left, right, rtol=1e-12, atol=0, equal_nan=True)
+    )
+
+
+def _as_floats(result: Any) -> Floats | None:
+    """Return a result as an array of floats, or None if it is not numeric."""
+    if not isinstance(
+        result, pd.Series | pd.DataFrame | np.ndarray | np.generic | list | int | float
+    ):
+        return None
+    values = np.asarray(result)
+    if values.dtype.kind == "O":
+        values = np.where(pd.isna(values), np.nan, values)
+        if not all(map(pd.api.types.is_number, values.flat)):
+            return None
+    return values.astype(float) if values.dtype.kind in "biufO" else None

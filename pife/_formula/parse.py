@@ -1,6 +1,9 @@
-"""Split a formula into its dependent variable, regressors and known part.
+"""Split a formula into its dependent variable, regressors and absorbed effects.
 
-Answer terms that are written for another package with what pife calls them.
+In ``y ~ x + x:C(g) + EntityEffects + loadings(~ lat)``, the regressors are the terms ``x`` and
+``x:C(g)``, and the second is the product of the atoms ``x`` and ``C(g)``. Nothing is evaluated
+here. Syntax from other packages, such as Stata's ``L.x``, is refused with a hint on how to
+write it in pife.
 """
 
 from __future__ import annotations
@@ -17,9 +20,10 @@ from pife._formula.expand import asks_for_intercept, expand
 from pife._messages import caller_variables
 from pife.exceptions import FormulaError
 
-_TEXT = re.compile("'[^']*'|\"[^\"]*\"")
+_STRING_LITERAL = re.compile("'[^']*'|\"[^\"]*\"")
 _ALONG_ROWS = "shift|diff|pct_change|cumsum|cumprod|rolling|expanding|ewm|ffill|bfill|interpolate"
-_HINTS = {
+# Patterns of code that pife refuses, each with a hint on what to write instead.
+_FOREIGN_SYNTAX_HINTS = {
     r"^\[.*~": "pife has no instrumental variables. Remove the term.",
     r"^[\w. ]+\|[\w. ]+$": "Write effects as + EntityEffects + TimeEffects, and 'or' in I().",
     r"^i\.\w+$": "Write dummies as C(x), or use EntityEffects or TimeEffects.",
@@ -30,43 +34,50 @@ _HINTS = {
     ),
 }
 
-
-def refuse_foreign_syntax(code: str) -> None:
-    """Refuse a factor that follows Stata, fixest or linearmodels' IV, or ignores the entities."""
-    for pattern, fix in _HINTS.items():
-        if re.search(pattern, _TEXT.sub("''", code)):
-            raise FormulaError(f"{code!r} cannot be used. {fix}")
-
-
 _EXAMPLE = "'y ~ x1 + x2 + loadings(~ lat + lon)'"
 _EFFECTS = ("EntityEffects", "TimeEffects")
 _TRENDS = "EntityTrends"
 _NOT_VARIABLES = {None, "np", "float", "int", "bool", "str"}
+# For error messages: what each of these terms contains, and an example.
 _CONTENTS = {
     "loadings": ("characteristics", "loadings(~ lat + lon)"),
-    "factors": ("series", "factors(~ oil + I(year**2))"),
+    "factors": ("observed factors", "factors(~ oil + I(year**2))"),
 }
 
+# Whether a model takes a loadings(...) term.
 Loadings = Literal["required", "allowed", "refused"]
 
 
 @dataclass(frozen=True)
 class Atom:
-    """A Python expression in a formula, and the name that results give it."""
+    """A single Python expression in a formula: its `code`, and its `name` in the results."""
 
     code: str
     name: str
 
 
+# A term is the product of its atoms.
 Term = tuple[Atom, ...]
 
 
 @dataclass(frozen=True)
 class Formula:
-    """What a model is made of. A term is the product of its factors.
+    """A parsed model formula.
 
-    The field `observed_factors` holds the terms inside ``factors(~ ...)``, which are observed series.
-    `intercept` is an option of PCIFE's, while `asks_for_intercept` records a ``1 +``.
+    Attributes
+    ----------
+    dependent, regressors
+        The left-hand side, and the terms that get coefficients.
+    loadings
+        The terms inside ``loadings(~ ...)``: the characteristics that explain the loadings.
+    entity_effects, time_effects, entity_trends
+        Whether the formula has ``EntityEffects``, ``TimeEffects`` and ``EntityTrends``.
+    observed_factors
+        The terms inside ``factors(~ ...)``, which get entity-specific slopes.
+    intercept
+        Whether an intercept is estimated. PCIFE's ``intercept=`` sets this, not the formula.
+    asks_for_intercept
+        Whether the user wrote ``1 +`` in the formula.
     """
 
     dependent: Atom
@@ -81,7 +92,7 @@ class Formula:
 
     @property
     def has_entity_level(self) -> bool:
-        """Whether each entity has a level of its own, as it has beside any slope."""
+        """Whether entity effects are absorbed, as they also are with any entity-specific slope."""
         return self.entity_effects or self.entity_trends or bool(self.observed_factors)
 
     @property
@@ -92,45 +103,33 @@ class Formula:
 
     @property
     def regression_atoms(self) -> list[Atom]:
-        """Those of the dependent variable and the regressors."""
+        """The atoms of the dependent variable and the regressors."""
         return atoms_of([(self.dependent,), *self.regressors])
 
     @property
     def has_lagged_outcome(self) -> bool:
-        """Whether a regressor lags a variable that the dependent one is made from."""
-        outcome = _variables(syntax_tree(self.dependent.code))
+        """Whether a regressor lags a variable from which the dependent variable is computed."""
+        outcome = _variable_names(syntax_tree(self.dependent.code))
         return any(
-            getattr(node.func, "id", None) == "lag" and outcome & _variables(node)
+            getattr(node.func, "id", None) == "lag" and outcome & _variable_names(node)
             for atom in atoms_of(self.regressors)
             for node in ast.walk(syntax_tree(atom.code))
             if isinstance(node, ast.Call)
         )
 
 
-def atoms_of(terms: Iterable[Term]) -> list[Atom]:
-    """List each factor once, in order of appearance."""
-    return list(dict.fromkeys(atom for term in terms for atom in term))
-
-
-def term_name(term: Term) -> str:
-    """Write a term as a formula does."""
-    return ":".join(atom.name for atom in term)
-
-
-def column_atom(name: Hashable) -> Atom:
-    """Return the factor that reads one column, whatever its name."""
-    return Atom(f"Q({name!r})", str(name))
-
-
 def parse_formula(formula: str, loadings: Loadings, columns: Collection[Hashable]) -> Formula:
-    """Parse `formula` for data with these `columns`."""
+    """Parse and check a formula for data with these `columns`.
+
+    `loadings` says whether the model requires, allows or refuses a ``loadings(...)`` term.
+    """
     if not isinstance(formula, str):
         raise FormulaError(
             f"The formula must be text such as {_EXAMPLE}, not a {type(formula).__name__}."
         )
     left, right = _sides(formula)
-    keywords = _Keywords.beside(columns)
-    if len(left) != 1 or len(left[0]) != 1 or keywords.are_in(left[0][0]):
+    keywords = _Keywords.available(columns)
+    if len(left) != 1 or len(left[0]) != 1 or keywords.appear_in(left[0][0]):
         raise FormulaError(
             f"The formula needs one dependent variable left of '~', as in {_EXAMPLE}. "
             "Write arithmetic inside I(), as in 'I(a - b) ~ x'."
@@ -138,9 +137,9 @@ def parse_formula(formula: str, loadings: Loadings, columns: Collection[Hashable
     regressors, effects = [], set()
     calls: dict[str, list[Atom]] = {"loadings": [], "factors": []}
     for atom in atoms_of([*left, *right]):
-        refuse_foreign_syntax(atom.code)
+        _refuse_foreign_syntax(atom.code)
     for term in right:
-        if not any(map(keywords.are_in, term)):
+        if not any(map(keywords.appear_in, term)):
             regressors.append(term)
         elif len(term) == 1 and term[0].code in keywords.effects:
             effects.add(term[0].code)
@@ -173,7 +172,39 @@ def parse_formula(formula: str, loadings: Loadings, columns: Collection[Hashable
     )
 
 
+def atoms_of(terms: Iterable[Term]) -> list[Atom]:
+    """List each atom of the terms once, in order of appearance."""
+    return list(dict.fromkeys(atom for term in terms for atom in term))
+
+
+def term_name(term: Term) -> str:
+    """Return the term as it is written in a formula, such as ``x:z``."""
+    return ":".join(atom.name for atom in term)
+
+
+def column_atom(name: Hashable) -> Atom:
+    """Return the atom that reads one column, whatever characters its name has."""
+    return Atom(f"Q({name!r})", str(name))
+
+
+def syntax_tree(code: str) -> ast.expr:
+    """Parse the Python code of one atom."""
+    try:
+        return ast.parse(code.strip(), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise FormulaError(
+            f"{code!r} is not a Python expression. Join terms with '+', and write a "
+            f"column with spaces or symbols in its name as Q({code!r})."
+        ) from None
+
+
+def names_used(code: str) -> set[object]:
+    """Return the names of the variables that an atom's code reads."""
+    return _variable_names(syntax_tree(code))
+
+
 def _sides(formula: str) -> tuple[list[Term], list[Term]]:
+    """Return the terms to the left and to the right of ``~``, without the intercept."""
     description = expand(formula)
     left, right = (
         [
@@ -186,68 +217,57 @@ def _sides(formula: str) -> tuple[list[Term], list[Term]]:
     return left, right
 
 
-def syntax_tree(code: str) -> ast.expr:
-    """Parse one factor's Python code."""
-    try:
-        return ast.parse(code.strip(), mode="eval").body
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
-        raise FormulaError(
-            f"{code!r} is not a Python expression. Join terms with '+', and write a "
-            f"column with spaces or symbols in its name as Q({code!r})."
-        ) from None
-
-
-def names_used(code: str) -> set[object]:
-    """Return the variables that some code reads."""
-    return _variables(syntax_tree(code))
-
-
-def _variables(tree: ast.AST) -> set[object]:
-    """Return the names and quoted names in an expression, apart from what it calls."""
-    nodes = list(ast.walk(tree))
-    calls = [node for node in nodes if isinstance(node, ast.Call)]
-    called = {part for call in calls if not _is_method(call.func) for part in ast.walk(call.func)}
-    quoted = (call.args[0] for call in calls if getattr(call.func, "id", "") == "Q" and call.args)
-    names = {node.id for node in nodes if isinstance(node, ast.Name) and node not in called}
-    return {*names, *(getattr(node, "value", None) for node in quoted)} - _NOT_VARIABLES
-
-
-def _is_method(function: ast.expr) -> bool:
-    """Whether what is called is a column's method, as in ``y.fillna``, and not a module's."""
-    if not isinstance(function, ast.Attribute):
-        return False
-    return hasattr(pd.Series, function.attr) and getattr(function.value, "id", "") != "np"
-
-
 @dataclass(frozen=True)
 class _Keywords:
-    """The `effects` and the `functions` that are pife's own in a formula."""
+    """The names that have a special meaning in a formula.
+
+    `effects` stand alone, as ``EntityEffects`` does, and `functions` enclose other terms, as
+    ``loadings`` does.
+    """
 
     effects: tuple[str, ...]
     functions: tuple[str, ...]
 
     @classmethod
-    def beside(cls, columns: Collection[Hashable]) -> _Keywords:
-        """Leave out the later additions where the user has a column or function of that name."""
+    def available(cls, columns: Collection[Hashable]) -> _Keywords:
+        """Return the keywords, less any that the user's own names take precedence over.
+
+        ``EntityTrends`` yields to a column or variable of that name, and ``factors`` to a
+        function. The other keywords are always reserved.
+        """
         visible = caller_variables()
-        own_trends = _TRENDS in columns or _TRENDS in visible
+        has_own_trends_variable = _TRENDS in columns or _TRENDS in visible
         has_own_factors_function = callable(visible.get("factors"))
         return cls(
-            _EFFECTS if own_trends else (*_EFFECTS, _TRENDS),
+            _EFFECTS if has_own_trends_variable else (*_EFFECTS, _TRENDS),
             ("loadings",) if has_own_factors_function else ("loadings", "factors"),
         )
 
     def called_by(self, atom: Atom) -> str | None:
-        """Look at the text alone: what is inside need not be valid Python."""
+        """Return the keyword function of which the atom is a call, or None.
+
+        Only the text is examined, because what is inside the call need not be valid Python.
+        """
         name, bracket, _ = atom.code.partition("(")
         return name if bracket and name in self.functions and atom.code.endswith(")") else None
 
-    def are_in(self, atom: Atom) -> bool:
+    def appear_in(self, atom: Atom) -> bool:
+        """Whether the atom uses a keyword anywhere."""
         return bool(self.called_by(atom)) or any(
             (isinstance(node, ast.Name) and node.id in self.effects)
             or (isinstance(node, ast.Call) and getattr(node.func, "id", None) in self.functions)
             for node in ast.walk(syntax_tree(atom.code))
         )
+
+
+def _refuse_foreign_syntax(code: str) -> None:
+    """Refuse an atom in the syntax of Stata, fixest or linearmodels' IV models.
+
+    Also refuse pandas methods such as ``shift`` that would run from one entity into the next.
+    """
+    for pattern, fix in _FOREIGN_SYNTAX_HINTS.items():
+        if re.search(pattern, _STRING_LITERAL.sub("''", code)):
+            raise FormulaError(f"{code!r} cannot be used. {fix}")
 
 
 def _check_number_of_loadings(number: int, loadings: Loadings) -> None:
@@ -269,13 +289,14 @@ def _check_number_of_loadings(number: int, loadings: Loadings) -> None:
 
 
 def _terms_inside(calls: Iterable[Atom], keywords: _Keywords) -> tuple[Term, ...]:
+    """Return the distinct terms inside calls of ``loadings`` or ``factors``."""
     found: list[Term] = []
     for call in calls:
         function, _, inside = call.code.removesuffix(")").partition("(")
         left, terms = _sides(inside.strip()) if inside.strip("~ ") else ([], [])
         misplaced = (
-            keywords.called_by(f) or f.code in keywords.effects or _has_commas(f)
-            for f in atoms_of(terms)
+            keywords.called_by(atom) or atom.code in keywords.effects or _has_commas(atom)
+            for atom in atoms_of(terms)
         )
         if left or not terms or any(misplaced):
             contents, example = _CONTENTS[function]
@@ -288,8 +309,26 @@ def _terms_inside(calls: Iterable[Atom], keywords: _Keywords) -> tuple[Term, ...
 
 
 def _has_commas(atom: Atom) -> bool:
+    """Whether the code is several comma-separated arguments, and not one expression."""
     try:
         call = ast.parse(f"f({atom.code})", mode="eval").body
     except SyntaxError:
         return False
     return isinstance(call, ast.Call) and len(call.args) + len(call.keywords) > 1
+
+
+def _variable_names(tree: ast.AST) -> set[object]:
+    """Return the plain and Q-quoted names in an expression, except those of called functions."""
+    nodes = list(ast.walk(tree))
+    calls = [node for node in nodes if isinstance(node, ast.Call)]
+    called = {part for call in calls if not _is_method(call.func) for part in ast.walk(call.func)}
+    quoted = (call.args[0] for call in calls if getattr(call.func, "id", "") == "Q" and call.args)
+    names = {node.id for node in nodes if isinstance(node, ast.Name) and node not in called}
+    return {*names, *(getattr(node, "value", None) for node in quoted)} - _NOT_VARIABLES
+
+
+def _is_method(function: ast.expr) -> bool:
+    """Whether what is called is a column's method, as in ``y.fillna``, and not a module's."""
+    if not isinstance(function, ast.Attribute):
+        return False
+    return hasattr(pd.Series, function.attr) and getattr(function.value, "id", "") != "np"

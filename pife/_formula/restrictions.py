@@ -1,4 +1,4 @@
-"""Linear restrictions on coefficients, written as text or as a matrix."""
+"""Parse linear restrictions on the coefficients, written as text or as a matrix."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -14,7 +14,10 @@ from pife.exceptions import FormulaError
 def read_restrictions(
     restrictions: Any, names: Sequence[str], value: Any = None
 ) -> tuple[Floats, Floats, list[str]]:
-    """Return R (q, Q), r (q,) and each row's left side in words, for R b = r."""
+    """Return R, r and the text of each row's left-hand side, for the restrictions R b = r.
+
+    With q restrictions on the Q coefficients in `names`, R has shape (q, Q) and r shape (q,).
+    """
     try:
         parsed = patsy.DesignInfo(list(names)).linear_constraint(
             restrictions if value is None else (restrictions, value)
@@ -30,10 +33,11 @@ def read_restrictions(
         raise FormulaError(
             "Each restriction must involve a coefficient and hold finite numbers only."
         )
-    return matrix, constants, [_in_words(row, names) for row in matrix]
+    return matrix, constants, [_as_text(row, names) for row in matrix]
 
 
-def _in_words(row: Floats, names: Sequence[str]) -> str:
+def _as_text(row: Floats, names: Sequence[str]) -> str:
+    """Write one row of R as a linear combination of the names, such as "x1 - 2*x2"."""
     parts = [
         f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(weight):g}*'}{name}"
         for weight, name in zip(row, names, strict=True)

@@ -1,4 +1,4 @@
-"""A value for each row, with the rows in which it is unknown and why."""
+"""Intermediate results of a formula: a value for each row, and which rows are missing and why."""
 
 from __future__ import annotations
 
@@ -21,29 +21,31 @@ _KINDS_OF_OBJECTS = {
 
 @dataclass(frozen=True, order=True)
 class Cause:
-    """Why rows have no value.
+    """The reason why some rows have no value: the `name` of a column or step, and a `kind`.
 
-    A column or term is "missing" there; an operation is "undefined" on values that are given;
-    or, in a prediction, an earlier row that the fit had is "not given".
+    The kind is "missing" if the value is absent from the column or term, and "undefined" if an
+    operation has no result for values that are present, such as the log of a negative number.
+    It is "not given" if a prediction lacks a row that a lag or lead needs and that the fit had.
     """
 
     name: str
     kind: Literal["missing", "undefined", "not given"] = "missing"
 
 
+# For each cause, a mask of the rows that are missing because of it.
 Missing = dict[Cause, Bools]
 
 
 def any_missing(missing: Missing, size: int) -> Bools:
-    """Return the rows that are missing for any cause."""
+    """Return a mask of the rows that are missing for any cause."""
     rows = np.zeros(size, dtype=bool)
-    for cause in missing.values():
-        rows |= cause
+    for where in missing.values():
+        rows |= where
     return rows
 
 
 def pooled(parts: Iterable[Missing]) -> Missing:
-    """Join several records of missing rows."""
+    """Merge several records of missing rows, taking the union of the rows for each cause."""
     missing = Missing()
     for part in parts:
         for cause, rows in part.items():
@@ -51,18 +53,18 @@ def pooled(parts: Iterable[Missing]) -> Missing:
     return missing
 
 
-def within(missing: Missing, rows: Bools) -> Missing:
-    """Keep the causes only in some rows."""
+def restrict_missing(missing: Missing, rows: Bools) -> Missing:
+    """Restrict a record of missing rows to the mask `rows`, dropping causes left with none."""
     narrowed = {cause: where & rows for cause, where in missing.items()}
     return {cause: where for cause, where in narrowed.items() if where.any()}
 
 
 @dataclass(frozen=True)
 class Values:
-    """A Series, a frame or an array with one row for each row or entity.
+    """A Series, a frame or an array with one row for each row or entity, and its missing rows.
 
-    Integers and booleans have no NaN, so `data` holds some other value in `missing` rows.
-    `column` is the name of the data's column, for values that are one.
+    Integers and booleans have no NaN, so `data` holds a placeholder in their `missing` rows.
+    `column` is the name of the data's column if the values are one, and otherwise None.
     """
 
     data: Any
@@ -71,16 +73,21 @@ class Values:
 
     @classmethod
     def of(cls, data: Any, cause: Cause, inherited: Missing | None = None) -> Values:
-        """Wrap a result, in NumPy's widest type. Its NaNs beyond `inherited` get the `cause`."""
+        """Wrap a result, converting numbers to bool, int64 or float64.
+
+        The `inherited` missing rows keep their causes, and any other row with a NaN gets
+        `cause`.
+        """
         absent = rows_with_nan(data)
         missing = dict(inherited or {})
-        own = absent & ~any_missing(missing, len(absent)) if missing else absent
-        if own.any():
-            missing = pooled([missing, {cause: own}])
-        return cls(_widened(data, absent), missing)
+        newly_missing = absent & ~any_missing(missing, len(absent)) if missing else absent
+        if newly_missing.any():
+            missing = pooled([missing, {cause: newly_missing}])
+        return cls(_to_standard_dtype(data, absent), missing)
 
     @property
     def unknown(self) -> Bools:
+        """A mask of the rows that are missing for any cause."""
         return any_missing(self.missing, len(self.data))
 
     @property
@@ -89,7 +96,7 @@ class Values:
         return isinstance(self.data, pd.Series) and self.data.dtype.kind in "OU"
 
     def with_nans(self) -> Any:
-        """Return the data with missing values that pandas and NumPy can see."""
+        """Return the data with NaN or NA in the missing rows, for pandas and NumPy to recognise."""
         data = self.data
         if not self.missing:
             return data
@@ -99,20 +106,20 @@ class Values:
         data[self.unknown] = np.nan
         return data
 
-    def without_nans(self) -> Any:
-        """Return the data with some value of theirs in each missing row."""
+    def with_placeholders(self) -> Any:
+        """Return the data with the first non-missing row copied into each missing row."""
         unknown = self.unknown
         if unknown.all() or not unknown.any():
             return self.data
-        return self._rows(np.where(unknown, np.argmin(unknown), np.arange(len(unknown))), None)
+        return self._select(np.where(unknown, np.argmin(unknown), np.arange(len(unknown))), None)
 
     def take(self, rows: Ints, labels: pd.Index) -> Values:
         """Pick rows by position, and give them other labels."""
         missing = {cause: where[rows] for cause, where in self.missing.items()}
-        return replace(self, data=self._rows(rows, labels), missing=missing)
+        return replace(self, data=self._select(rows, labels), missing=missing)
 
-    def followed_by(self, other: Values) -> Values:
-        """Put another set of rows below these."""
+    def concatenate(self, other: Values) -> Values:
+        """Stack the rows of `other` below these."""
         one, two = self.with_nans(), other.with_nans()
         if isinstance(one, np.ndarray):
             return Values.of(np.concatenate([one, two]), Cause(""))
@@ -120,7 +127,7 @@ class Values:
         return Values.of(pd.concat([one, two], ignore_index=not named), Cause(""))
 
     def equals(self, other: Values) -> bool:
-        """Whether the same rows are known, with the same values up to rounding."""
+        """Whether the same rows are missing, and the others are equal up to rounding error."""
         known = ~self.unknown
         if np.shape(self.data) != np.shape(other.data) or (known == other.unknown).any():
             return False
@@ -129,14 +136,14 @@ class Values:
             return bool(np.allclose(one, two, rtol=1e-12, atol=0))
         return bool((one.astype(object) == two.astype(object)).all())
 
-    def _rows(self, rows: Ints, labels: pd.Index | None) -> Any:
+    def _select(self, rows: Ints, labels: pd.Index | None) -> Any:
         if isinstance(self.data, np.ndarray):
             return self.data[rows]
         return self.data.iloc[rows].set_axis(self.data.index if labels is None else labels)
 
 
 def nullable(column: pd.Series) -> pd.Series:
-    """Give integers and booleans a type that can be missing, so that they stay what they are."""
+    """Give integers and booleans a nullable type, so that a missing value does not change them."""
     if column.dtype.kind == "b":
         return column.astype("boolean")
     return column.astype("Int64") if column.dtype.kind == "i" else column
@@ -148,8 +155,11 @@ def rows_with_nan(data: Any) -> Bools:
     return absent if absent.ndim == 1 else np.asarray(absent.any(axis=1))
 
 
-def _widened(data: Any, absent: Bools) -> Any:
-    """Small integers overflow, and nullable types are unknown to most of NumPy."""
+def _to_standard_dtype(data: Any, absent: Bools) -> Any:
+    """Convert numbers to bool, int64 or float64, with NaN or a placeholder in the `absent` rows.
+
+    Narrower integers would overflow, and most of NumPy does not support pandas' nullable types.
+    """
     if isinstance(data, pd.DataFrame) or isinstance(data.dtype, pd.CategoricalDtype):
         return data
     kind = data.dtype.kind
@@ -163,7 +173,7 @@ def _widened(data: Any, absent: Bools) -> Any:
     known = data[~absent]
     if kind in "iu" and len(known) and max(-int(known.min()), int(known.max())) >= 2**63:
         kind = "f"
-    # One is harmless as a stand-in: it can be divided by, and has a log.
+    # The placeholder 1 is harmless: it can be divided by, and has a logarithm.
     plain = np.full(data.shape, np.nan if kind == "f" else 1, dtype=_NUMPY_TYPES[kind])
     plain[~absent] = np.asarray(known, dtype=plain.dtype)
     if isinstance(data, pd.Series):

@@ -1,4 +1,4 @@
-"""A factor's value, as numbers or as category codes."""
+"""The final value of an atom: a numeric or a categorical variable."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import pandas as pd
 
 from pife._data.columns import as_numbers, refuse_quantity_as_categories, require_numbers
 from pife._data.labels import plain_labels, refuse_lookalikes, refuse_missing_marks
-from pife._formula.contrasts import named_base
+from pife._formula.contrasts import record_base_level
 from pife._formula.functions import Categories, Linear
 from pife._messages import listing
 from pife._typing import Bools, Floats, Ints
@@ -19,7 +19,10 @@ from pife.exceptions import DataError, FormulaError
 
 @dataclass(frozen=True)
 class Numeric:
-    """Columns of numbers, shape (rows, columns); NaN is missing."""
+    """A numeric variable, with `values` of shape (rows, columns) and NaN where it is missing.
+
+    `linear` says that it was written inside ``linear(...)``, and so is not expanded in a basis.
+    """
 
     name: str
     values: Floats
@@ -38,7 +41,10 @@ class Numeric:
 
 @dataclass(frozen=True)
 class Categorical:
-    """Positions among `levels`, shape (rows,); -1 is missing."""
+    """A categorical variable, whose `values`, shape (rows,), are positions in `levels`.
+
+    The position -1 marks a missing value. `contrast` says how the levels are coded as columns.
+    """
 
     name: str
     values: Ints
@@ -76,14 +82,16 @@ Variable = Numeric | Categorical
 
 
 def to_variable(value: Any, name: str) -> Variable:
-    """Classify what a factor evaluated to."""
+    """Convert the value of an atom to a numeric or a categorical variable."""
     if isinstance(value, Categories):
         variable = _categorical(_column(value.data, name), name)
         if value.levels is not None:
             variable = variable.with_levels(tuple(value.levels))
         ordered = getattr(value.data.dtype, "ordered", False)
         listed = value.levels is not None
-        contrast = named_base(variable.levels, value.contrast, listed=listed, ordered=ordered)
+        contrast = record_base_level(
+            variable.levels, value.contrast, listed=listed, ordered=ordered
+        )
         return replace(variable, contrast=contrast)
     linear = isinstance(value, Linear)
     value = value.data if linear else value
@@ -99,7 +107,7 @@ def to_variable(value: Any, name: str) -> Variable:
 
 
 def conform(variable: Variable, fitted: Variable) -> Variable:
-    """Give new data's `variable` the kind and the levels that it had in the fit."""
+    """Give a variable computed from new data the type and the levels that it had in the fit."""
     if isinstance(fitted, Categorical):
         if isinstance(variable, Numeric):
             variable = _categorical(pd.Series(variable.values[:, 0]), variable.name)
