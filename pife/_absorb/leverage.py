@@ -1,8 +1,17 @@
-"""Approximate the leverage where the entities' slopes do not commute with the projection.
+"""Approximate leverage in the basis, where the entities' and periods' regressions do not commute.
 
-The slopes use up part of what the other entities say about a period. All odds h / (1 - h) are
-then raised by one factor, so that the leverage within entities sums to the number of
-parameters, as it must.
+Let h_it be a row's leverage in its period's regression on the basis, and m_it that in its entity's
+regression on the observed factors. If the two commute, the leverage in the joint regression is
+m_it + (1 - m_it) h_it. If not, h_it is too small, because the entity-specific slopes use up part of
+what the other entities say about a period. So all the odds h / (1 - h) are multiplied by one number
+q >= 1, which gives
+
+    h_it(q) = q h_it / (1 + (q - 1) h_it).
+
+The leverages of a regression sum to its number of parameters, so q is chosen to solve
+
+    sum_it (1 - m_it) h_it(q) = the number of parameters that the basis adds to the slopes.
+
 See "Covariances" in docs/formulas.md.
 """
 
@@ -14,40 +23,46 @@ from pife._absorb.projection import Projection
 from pife._memory import chunks
 from pife._typing import Floats
 
-_MOST_RAISED = 100.0
+_LARGEST_MULTIPLIER = 100.0
 
 
-def raised(leverage: Floats, factor: float) -> Floats:
-    """Multiply the leverage's odds by a factor."""
-    if factor == 1:
+def raised(leverage: Floats, multiplier: float) -> Floats:
+    """Return h(q): the leverage whose odds are those of `leverage` times the `multiplier` q."""
+    if multiplier == 1:
         return leverage
-    share = leverage * (1 - 1 / factor)
-    share += 1 / factor
-    return np.asarray(np.divide(leverage, share, out=share))
+    denominator = leverage * (1 - 1 / multiplier)
+    denominator += 1 / multiplier
+    return np.asarray(np.divide(leverage, denominator, out=denominator))
 
 
 def raising_factor(equations: ReducedNormalEquations, nullity: int) -> float:
-    """Find the factor. The sum is concave in it, so Newton's steps rise to it from one."""
-    n_parameters, factor = int(equations.periods.ranks.sum()) - nullity, 1.0
-    while factor < _MOST_RAISED:
-        total, slope = equations.total(_sum_and_slope, factor)
-        if total >= n_parameters or slope <= 0:
-            return factor if total >= n_parameters * (1 - 1e-12) else _MOST_RAISED
-        step = (n_parameters - total) / slope
-        factor += step
-        if step < 1e-7 * factor:
-            return float(factor)
-    return _MOST_RAISED
+    """Solve for the multiplier q by Newton's method, up to `_LARGEST_MULTIPLIER`.
+
+    The sum is increasing and concave in q, so the steps rise from one and never pass the solution.
+    """
+    n_parameters, multiplier = int(equations.periods.ranks.sum()) - nullity, 1.0
+    while multiplier < _LARGEST_MULTIPLIER:
+        total, derivative = equations.total(_sum_and_derivative, multiplier)
+        if total >= n_parameters or derivative <= 0:
+            return multiplier if total >= n_parameters * (1 - 1e-12) else _LARGEST_MULTIPLIER
+        step = (n_parameters - total) / derivative
+        multiplier += step
+        if step < 1e-7 * multiplier:
+            return float(multiplier)
+    return _LARGEST_MULTIPLIER
 
 
-def _sum_and_slope(entity_slopes: EntitySlopes, projection: Projection, factor: float) -> Floats:
-    leverage, taken = (
-        entity_slopes.layout.flat(side.leverage) for side in (projection, entity_slopes)
+def _sum_and_derivative(
+    entity_slopes: EntitySlopes, projection: Projection, multiplier: float
+) -> Floats:
+    """Return sum_it (1 - m_it) h_it(q) and its derivative in q."""
+    leverage, entity_leverage = (
+        entity_slopes.layout.flat(regression.leverage) for regression in (projection, entity_slopes)
     )
     sums = np.zeros(2)
     for rows in chunks(len(leverage), 8):
         h = leverage[rows]
-        shrunk = 1 / (1 + (factor - 1) * h)
-        share = h * shrunk * (1 - taken[rows])
-        sums += factor * share.sum(), share @ ((1 - h) * shrunk)
+        reciprocal = 1 / (1 + (multiplier - 1) * h)
+        terms = h * reciprocal * (1 - entity_leverage[rows])
+        sums += multiplier * terms.sum(), terms @ ((1 - h) * reciprocal)
     return sums

@@ -1,18 +1,25 @@
-"""The linear system that is left once the entities' slopes are eliminated.
+"""The reduced normal equations for the periods' coefficients, once the slopes are eliminated.
 
-Let U and V hold orthonormal columns for the entities' and the periods' regressions, and
-B = U'V. The periods' coordinates g (T, L) solve (I - B'B) g = r. The matrix is singular: what
-the basis explains of the slopes cannot be told from the periods' coefficients. Its nullity is
-the number of parameters that the two sides share. All of it is a sum over the entities, so
-they may lie in many places. Shapes: r right-hand sides, and k series.
+Let U hold the orthonormal columns of all the entities' regressions (see `EntitySlopes`), V those of
+all the periods' (see `Projection`), and B = U'V. The regression of a scaled variable s on both has
+the normal equations
 
-Multiply by B'B with no pass over the rows, where the system is well conditioned.
+    [ I   B ] [ a ]   [ U's ]
+    [ B'  I ] [ g ] = [ V's ].
 
-Only the sums over t of w_it phi_i'c_t, and over i of w_it phi_i a_i, are needed. An entity's
-weight changes only where its spells begin and end, so these follow from running sums over the
-periods. Shapes: N entities, T periods, P stored columns, r right-hand sides, k series.
+Eliminating a leaves equations in the periods' coordinates g, whose matrix is the Schur complement:
 
-See "The known part" in docs/formulas.md.
+    (I - B'B) g = V'(I - UU') s.
+
+That matrix is positive semi-definite, and singular: the part of the slopes that the basis explains
+cannot be told apart from the periods' coefficients. Its nullity is the number of parameters that
+the two regressions share, and every solution gives the same residuals. The matrix and its products
+are sums over entities, so the entities may be spread over Dask's workers.
+
+Shapes: N entities, T periods, k observed factors, r right-hand sides, and a basis of rank L that is
+stored in p columns. The coordinates g have shape (T, L), and the matrix (T L, T L).
+
+See "Absorbed effects" in docs/formulas.md.
 """
 
 from __future__ import annotations
@@ -32,14 +39,19 @@ from pife._layout.grid import Grid
 from pife._memory import chunks, require_memory
 from pife._typing import Floats
 
+# Up to this condition number of the periods' Gram matrices, V'V is the identity to twelve digits.
 _LARGEST_CONDITION = 1e5
 
 
 @dataclass(frozen=True)
 class ReducedNormalEquations:
-    """Both sides of a known part. `grams` are the periods' Phi' W_t Phi, and `inv_chol` the basis's.
+    """The matrix I - B'B: as a product with vectors, as a dense matrix, or as a band.
 
-    ``total(work, *args)`` sums ``work(own, projection, *args)`` over the places that hold entities.
+    `grams` (T, p, p) are the periods' Gram matrices Phi_t' W_t Phi_t, and `periods` holds their
+    inverse Cholesky factors R_t. `inv_chol` (p, L) is that of Phi'Phi over all entities.
+
+    ``total(function, *args)`` sums ``function(entity_slopes, projection, *args)`` over the
+    partitions of the entities. Data in memory are one partition.
     """
 
     observed_factors: Floats
@@ -55,7 +67,7 @@ class ReducedNormalEquations:
     def in_memory(
         cls, entity_slopes: EntitySlopes, projection: Projection
     ) -> ReducedNormalEquations:
-        """Return the system of entities that are all here."""
+        """Return the equations of a panel whose entities are all in memory."""
         assert projection.grams is not None
         return cls(
             observed_factors=entity_slopes.observed_factors,
@@ -70,6 +82,7 @@ class ReducedNormalEquations:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The shape (T, L) of the unknown coordinates."""
         return len(self.observed_factors), self.inv_chol.shape[1]
 
     @property
@@ -77,133 +90,139 @@ class ReducedNormalEquations:
         return self.shape[0] * self.shape[1]
 
     @property
-    def unused(self) -> Floats:
-        """One for each coordinate beyond its period's rank, where V has a column of zeros."""
+    def is_padding(self) -> Floats:
+        """One for each coordinate beyond its period's rank, and zero for the others, (T L,).
+
+        Such a coordinate only pads the array: its column of V is zero.
+        """
         return (np.arange(self.shape[1]) >= self.periods.ranks[:, None]).ravel().astype(float)
 
     def apply(self, coordinates: Floats) -> Floats:
-        """Multiply coordinates (r, T, L), of which the `unused` are zero, by the matrix."""
+        """Return (I - B'B) g for `coordinates` g (r, T, L), whose padding must be zero.
+
+        This is g - V'UU'Vg, or V'(I - UU')Vg if rounding leaves V'V too far from the identity.
+        """
         coefficients = self.periods.coefficients(coordinates)
         if not self.is_well_conditioned:
-            return self.periods.coordinates(self.total(_cross_of_residuals, coefficients))
-        return coordinates - self.periods.coordinates(self.total(_cross_of_slopes, coefficients))
+            return self.periods.coordinates(self.total(_cross_of_entity_residuals, coefficients))
+        return coordinates - self.periods.coordinates(
+            self.total(_cross_of_entity_fits, coefficients)
+        )
 
     @cached_property
     def is_well_conditioned(self) -> bool:
-        """Whether V'V is the identity to twelve digits, so that it need not be formed."""
+        """Whether V'V is the identity to twelve digits, so that it need not be computed."""
         inv_chols, largest = self.periods.inv_chols, np.einsum("tpp->tp", self.grams).max(axis=1)
         return bool(
             (np.einsum("tpl,tpl->t", inv_chols, inv_chols) * largest).max() < _LARGEST_CONDITION
         )
 
     def matrix(self) -> Floats:
-        """Return the matrix, with ones for the `unused` coordinates."""
-        return np.asarray(self.total(_matrix) + np.diag(self.unused))
+        """Return I - B'B, with ones on the diagonal for the padding so that it is not null."""
+        return np.asarray(self.total(_matrix) + np.diag(self.is_padding))
 
     def band(self) -> Floats:
-        """Return its main diagonal and those below it, as LAPACK stores a band."""
+        """Return the main diagonal of `matrix` and those below it, in LAPACK's band storage.
+
+        Two periods interact only through an entity that is observed in both, so there are at most
+        `longest_spell` times L such diagonals.
+        """
         band: Floats = self.total(_band, self.longest_spell * self.shape[1])
-        band[0] += self.unused
+        band[0] += self.is_padding
         return band
 
 
 @dataclass(frozen=True)
 class SumInMemory:
-    """The `total` of a system in one place."""
+    """The `total` of equations whose entities are all in memory: a sum with one term."""
 
     entity_slopes: EntitySlopes
     projection: Projection
 
-    def __call__(self, work: Callable[..., Any], *args: object) -> Any:
-        return work(self.entity_slopes, self.projection, *args)
+    def __call__(self, function: Callable[..., Any], *args: object) -> Any:
+        return function(self.entity_slopes, self.projection, *args)
 
 
 class Solver(ABC):
-    """A way to solve the system, which also finds its `nullity`."""
+    """A method of solving the reduced normal equations, which also finds their `nullity`."""
 
     nullity: int
 
     @abstractmethod
-    def solve(self, right: Floats, sizes: Floats) -> Floats:
-        """Return solutions (r, T, L), to tolerances that the `sizes` (r,) of the data set."""
+    def solve(self, right: Floats, norms: Floats) -> Floats:
+        """Return a solution g (r, T, L) for each of the right-hand sides `right` (r, T, L).
+
+        `norms` (r,) are the norms of the variables they came from. Tolerances are relative to them.
+        """
 
 
 def require_room(n_floats: float) -> None:
     """Refuse a solver that would not fit in memory."""
-    require_memory(n_floats, "Solving for the effects with gaps", "Lower n_basis or n_factors.")
+    require_memory(
+        n_floats,
+        "Solving for the effects with missing cells or time-varying weights",
+        "Lower n_basis or n_factors.",
+    )
 
 
-def _cross_of_slopes(
+def _cross_of_entity_residuals(
     entity_slopes: EntitySlopes, projection: Projection, coefficients: Floats
 ) -> Floats:
-    """Return Phi' W_t v_t (r, P, T), for v what the slopes take of each fit (r, P, T)."""
-    if has_shortcut(entity_slopes, projection):
-        return cross_of_slopes(entity_slopes, projection, coefficients)
-    cross = np.empty(coefficients.shape)
-    for j, one in enumerate(coefficients):
-        fit = entity_slopes.layout.product(
-            entity_slopes.remove(projection.fitted(one), precisely=True),
-            entity_slopes.observed_factors,
-        )
-        cross[j] = projection.cross(fit * projection.layout.sqrt_weights**2)
-    return cross
+    """Return Phi_t' W_t e_t (r, p, T) for each set of `coefficients` c (r, p, T).
 
-
-def _cross_of_residuals(
-    entity_slopes: EntitySlopes, projection: Projection, coefficients: Floats
-) -> Floats:
-    """Do the same for what they leave."""
+    Here e is the residual of each entity's regression of phi(z_i)'c_t on the observed factors.
+    Multiplied by R_t', the result is V'(I - UU')Vg.
+    """
     cross = np.empty(coefficients.shape)
-    for j, one in enumerate(coefficients):
-        fit = projection.fitted(one)
+    for j, c in enumerate(coefficients):
+        fit = projection.fitted(c)
         entity_slopes.remove(fit, precisely=True)
         fit *= projection.layout.sqrt_weights
         cross[j] = projection.cross(fit)
     return cross
 
 
-def _terms(entity_slopes: EntitySlopes, projection: Projection) -> Iterator[tuple[slice, Floats]]:
-    """Yield terms that sum to I - B'B, each with its range of rows and columns.
-
-    The null space shows only if U and V are orthonormal to the last digit. So U is made so
-    once more, and V'V stands for I.
-    """
-    rank = projection.basis.rank
-    for block in entity_slopes.layout.blocks((entity_slopes.observed_factors.shape[1] + 2) * rank):
-        u, v = entity_slopes.units(block), projection.units(block)
-        u = 1.5 * u - 0.5 * (u @ u.transpose(0, 2, 1)) @ u
-        rows = (u[..., None] * v[:, None]).reshape(-1, v[0].size)
-        term, places = -(rows.T @ rows), np.arange(v[0].size).reshape(-1, rank)
-        term[places[:, :, None], places[:, None, :]] += v.transpose(1, 2, 0) @ v.transpose(1, 0, 2)
-        yield slice(block.periods.start * rank, block.periods.stop * rank), term
-
-
-def _matrix(entity_slopes: EntitySlopes, projection: Projection) -> Floats:
-    size = len(entity_slopes.observed_factors) * projection.basis.rank
-    matrix = np.zeros((size, size))
-    for place, term in _terms(entity_slopes, projection):
-        matrix[place, place] += term
-    return matrix
-
-
-def _band(entity_slopes: EntitySlopes, projection: Projection, width: int) -> Floats:
-    band = np.zeros((width, len(entity_slopes.observed_factors) * projection.basis.rank), order="F")
-    for place, term in _terms(entity_slopes, projection):
-        n_diagonals = min(width, len(term))
-        padded = np.vstack([term, np.zeros((n_diagonals, len(term)))])
-        down, across = padded.strides
-        band[:n_diagonals, place] += np.lib.stride_tricks.as_strided(
-            padded, (n_diagonals, len(term)), (down, down + across)
-        )
-    return band
-
-
-def cross_of_slopes(
+def _cross_of_entity_fits(
     entity_slopes: EntitySlopes, projection: Projection, coefficients: Floats
 ) -> Floats:
-    """Return Phi' W_t v_t (r, P, T), for v what the slopes take of each fit (r, P, T)."""
+    """Return Phi_t' W_t f_t (r, p, T) for each set of `coefficients` c (r, p, T).
+
+    Here f_it = a_i'd_t is the fit of each entity's regression of phi(z_i)'c_t on the observed
+    factors. Multiplied by R_t', the result is V'UU'Vg = B'Bg.
+    """
+    if _can_use_shortcut(entity_slopes, projection):
+        return _cross_by_shortcut(entity_slopes, projection, coefficients)
+    cross = np.empty(coefficients.shape)
+    for j, c in enumerate(coefficients):
+        fit = entity_slopes.layout.product(
+            entity_slopes.remove(projection.fitted(c), precisely=True),
+            entity_slopes.observed_factors,
+        )
+        cross[j] = projection.cross(fit * projection.layout.sqrt_weights**2)
+    return cross
+
+
+def _can_use_shortcut(entity_slopes: EntitySlopes, projection: Projection) -> bool:
+    """Return whether `_cross_by_shortcut` is accurate enough, and faster than forming the fits."""
+    all_dense = projection.basis.stored.is_dense and isinstance(projection.layout, Grid)
+    return not entity_slopes.is_ill_conditioned and (all_dense or projection.changes is not None)
+
+
+def _cross_by_shortcut(
+    entity_slopes: EntitySlopes, projection: Projection, coefficients: Floats
+) -> Floats:
+    """Compute `_cross_of_entity_fits` without forming a fitted value for every row.
+
+    Only two sums are needed, with G_i the entity's Gram matrix of the observed factors:
+
+        a_i = G_i^-1 sum_t w_it d_t c_t' phi(z_i),    Phi_t' W_t f_t = sum_i w_it phi(z_i) a_i' d_t.
+
+    An entity's weight often changes only when it enters or leaves the panel. Summation by parts
+    then gives both from those changes and from running sums over the periods, with no pass over the
+    rows. Otherwise, on a grid with a dense basis, they are products with the matrix of weights.
+    """
     (n_fits, width, n_periods), k = coefficients.shape, entity_slopes.observed_factors.shape[1]
-    # (T, P, k r): each fit times each series.
+    # The products c_t d_t', for each right-hand side, (T, p, k r).
     by_period = coefficients.T[:, :, None, :] * entity_slopes.observed_factors[:, None, :, None]
     by_period = by_period.reshape(n_periods, width, -1)
 
@@ -216,9 +235,11 @@ def cross_of_slopes(
 
     changes: sparse.csr_array | None = projection.changes
     if changes is not None:
-        from_here_on = np.cumsum(by_period[::-1], axis=0)[::-1].reshape(n_periods * width, -1)
-        steps = _times(changes.T, slopes(_times(changes, from_here_on), slice(None)))
-        cross = np.cumsum(steps.reshape(by_period.shape), axis=0)
+        tail_sums = np.cumsum(by_period[::-1], axis=0)[::-1].reshape(n_periods * width, -1)
+        increments = _sparse_product(
+            changes.T, slopes(_sparse_product(changes, tail_sums), slice(None))
+        )
+        cross = np.cumsum(increments.reshape(by_period.shape), axis=0)
     else:
         cross, flat = np.zeros(by_period.shape), by_period.reshape(n_periods, -1)
         all_weights = projection.layout.matrix(projection.layout.squares)
@@ -226,8 +247,8 @@ def cross_of_slopes(
             weights = all_weights[entities]
             basis = projection.basis.take(entities).stored.to_dense()[:, None, :]
             sums = basis @ (weights @ flat).reshape(len(weights), width, -1)
-            each = basis.transpose(0, 2, 1) * slopes(sums[:, 0], entities)[:, None, :]
-            cross += (weights.T @ each.reshape(len(weights), -1)).reshape(cross.shape)
+            products = basis.transpose(0, 2, 1) * slopes(sums[:, 0], entities)[:, None, :]
+            cross += (weights.T @ products.reshape(len(weights), -1)).reshape(cross.shape)
     return np.asarray(
         np.einsum(
             "tpkr,tk->rpt", cross.reshape(n_periods, width, k, -1), entity_slopes.observed_factors
@@ -235,14 +256,50 @@ def cross_of_slopes(
     )
 
 
-def _times(matrix: Any, columns: Floats) -> Floats:
-    """Multiply by a sparse matrix, for which SciPy does a few columns faster one by one."""
+def _sparse_product(matrix: Any, columns: Floats) -> Floats:
+    """Multiply a sparse matrix by `columns`. If they are few, SciPy is faster one at a time."""
     if columns.shape[1] > 4:
         return np.asarray(matrix @ columns)
     return np.column_stack([matrix @ column for column in columns.T])
 
 
-def has_shortcut(entity_slopes: EntitySlopes, projection: Projection) -> bool:
-    """Whether `cross_of_slopes` is exact enough here, and quicker than the rows."""
-    all_dense = projection.basis.stored.is_dense and isinstance(projection.layout, Grid)
-    return not entity_slopes.lose_digits and (all_dense or projection.changes is not None)
+def _matrix_terms(
+    entity_slopes: EntitySlopes, projection: Projection
+) -> Iterator[tuple[slice, Floats]]:
+    """Yield the terms V'V - B'B of blocks of entities, each with its range of rows and columns.
+
+    They sum to I - B'B. Its null eigenvalues come out as zero only if U and V are orthonormal to
+    the last digit. So U is orthonormalised again by one Newton-Schulz step, and the computed V'V
+    takes the place of I.
+    """
+    rank = projection.basis.rank
+    for block in entity_slopes.layout.blocks((entity_slopes.observed_factors.shape[1] + 2) * rank):
+        u, v = entity_slopes.units(block), projection.units(block)
+        u = 1.5 * u - 0.5 * (u @ u.transpose(0, 2, 1)) @ u
+        b = (u[..., None] * v[:, None]).reshape(-1, v[0].size)
+        term, diagonal_blocks = -(b.T @ b), np.arange(v[0].size).reshape(-1, rank)
+        term[diagonal_blocks[:, :, None], diagonal_blocks[:, None, :]] += v.transpose(
+            1, 2, 0
+        ) @ v.transpose(1, 0, 2)
+        yield slice(block.periods.start * rank, block.periods.stop * rank), term
+
+
+def _matrix(entity_slopes: EntitySlopes, projection: Projection) -> Floats:
+    size = len(entity_slopes.observed_factors) * projection.basis.rank
+    matrix = np.zeros((size, size))
+    for span, term in _matrix_terms(entity_slopes, projection):
+        matrix[span, span] += term
+    return matrix
+
+
+def _band(entity_slopes: EntitySlopes, projection: Projection, width: int) -> Floats:
+    band = np.zeros((width, len(entity_slopes.observed_factors) * projection.basis.rank), order="F")
+    for span, term in _matrix_terms(entity_slopes, projection):
+        n_diagonals = min(width, len(term))
+        # Strides that step down and across at once read each diagonal of the term as a row.
+        padded = np.vstack([term, np.zeros((n_diagonals, len(term)))])
+        down, across = padded.strides
+        band[:n_diagonals, span] += np.lib.stride_tricks.as_strided(
+            padded, (n_diagonals, len(term)), (down, down + across)
+        )
+    return band

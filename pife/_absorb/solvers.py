@@ -1,8 +1,14 @@
-"""Choose the solver that suits a system.
+"""The choice of a solver for the reduced normal equations (I - B'B) g = b, and the direct solvers.
 
-Solvers that factor the system: whole, on the entities' side, or as a band.
+    DenseSolver              Few unknowns T L: takes the pseudo-inverse of I - B'B.
+    WoodburySolver           Fewer entity-specific slopes N k: takes that of I - BB' instead.
+    BandedSolver             Entities that span few periods: factors I - B'B as a band.
+    ConjugateGradientSolver  Whenever those are costly: iterates, with no matrix.
 
-See "The known part" in docs/formulas.md.
+B and g are defined in normal_equations.py, and ^+ is the pseudo-inverse. Shapes: N entities,
+T periods, k observed factors, and a basis of rank L.
+
+See "Absorbed effects" in docs/formulas.md.
 """
 
 from __future__ import annotations
@@ -18,63 +24,111 @@ from pife._absorb.normal_equations import ReducedNormalEquations, Solver, SumInM
 from pife._typing import Floats
 from pife.exceptions import IdentificationError
 
-# Smaller eigenvalues count as zero. The entities' side is built with fewer exact digits.
-_NULL_EIGENVALUE, _NULL_BY_ENTITY = 1e-12, 1e-10
+# Smaller eigenvalues count as zero. Woodbury's I - BB' is computed to fewer digits than I - B'B.
+_NULL_EIGENVALUE = 1e-12
+_NULL_EIGENVALUE_WOODBURY = 1e-10
+# The largest order of a dense matrix, and the most entries of a band, that are factored.
+_MOST_TO_INVERT = 600
+_MOST_BAND_FLOATS = 2e8
+# A factorisation that takes fewer operations than this is faster than any iteration.
+_CHEAP = 1e9
+# With more unknowns than this for each row of data, iterating is slow.
+_MANY_UNKNOWNS_PER_ROW = 0.1
+# If conjugate gradients need more steps, or find more unexpected null directions, the periods have
+# too few entities in common for them, and a direct solver takes over.
+_QUICK_STEPS = 200
+_FEW_NULL_DIMENSIONS = 5
+# The limit on steps if no direct solver can take over.
+_MOST_STEPS = 5000
 
 
-class _Inverted(Solver):
-    def _factor(self, matrix: Floats, null: float) -> None:
-        values, vectors = np.linalg.eigh(matrix)
-        kept = values > null
-        self._inv_chol = vectors[:, kept] / np.sqrt(values[kept])
-        self.nullity = int((~kept).sum())
+def choose_solver(equations: ReducedNormalEquations) -> Solver:
+    """Return a direct solver if one is cheap, and otherwise iterate.
 
-    def _invert(self, right: Floats) -> Floats:
+    If the iteration fails to converge quickly, the direct solver is used after all. If the
+    equations are too large for any direct solver, the iteration is allowed many more steps.
+    """
+    n_slopes = equations.n_entities * equations.observed_factors.shape[1]
+    bandwidth = equations.longest_spell * equations.shape[1]
+    direct_solver: type[DenseSolver | WoodburySolver | BandedSolver]
+    in_memory = isinstance(equations.total, SumInMemory)
+    if in_memory and n_slopes < min(equations.size, _MOST_TO_INVERT + 1):
+        direct_solver, cost = WoodburySolver, n_slopes**2 * (equations.size + 8 * n_slopes)
+    elif equations.size <= _MOST_TO_INVERT:
+        direct_solver, cost = DenseSolver, n_slopes * bandwidth**2 + 8 * equations.size**3
+    elif equations.size * bandwidth <= _MOST_BAND_FLOATS:
+        direct_solver, cost = BandedSolver, (n_slopes + 4 * equations.size) * bandwidth**2
+    else:
+        return ConjugateGradientSolver(equations, _MOST_STEPS, equations.size)
+    if cost > _worth_factoring(equations):
+        with suppress(IdentificationError):
+            return _IterativeWithFallback(equations, direct_solver)
+    return direct_solver(equations)
+
+
+def _worth_factoring(equations: ReducedNormalEquations) -> float:
+    """Return the number of operations up to which a factorisation is faster than iterating."""
+    if equations.size > _MANY_UNKNOWNS_PER_ROW * equations.n_rows:
+        # With few rows for each unknown, the steps are many and each is slow.
+        return 100 * _CHEAP
+    return _CHEAP if equations.is_well_conditioned else 10 * _CHEAP
+
+
+class _PseudoInverseSolver(Solver):
+    """A solver that keeps a symmetric matrix's pseudo-inverse as RR', from its eigenvectors."""
+
+    def _factor(self, matrix: Floats, tolerance: float) -> None:
+        eigenvalues, eigenvectors = np.linalg.eigh(matrix)
+        is_positive = eigenvalues > tolerance
+        self._inv_chol = eigenvectors[:, is_positive] / np.sqrt(eigenvalues[is_positive])
+        self.nullity = int((~is_positive).sum())
+
+    def _apply_inverse(self, right: Floats) -> Floats:
         flat = right.reshape(-1, len(self._inv_chol))
         return np.asarray(flat @ self._inv_chol @ self._inv_chol.T).reshape(right.shape)
 
 
-class DenseSolver(_Inverted):
-    """Inverts the matrix itself."""
+class DenseSolver(_PseudoInverseSolver):
+    """Computes g = (I - B'B)^+ b, with the pseudo-inverse of the whole matrix (T L, T L)."""
 
     def __init__(self, equations: ReducedNormalEquations) -> None:
         require_room(5 * equations.size**2)
         self._factor(equations.matrix(), _NULL_EIGENVALUE)
 
-    def solve(self, right: Floats, sizes: Floats) -> Floats:  # noqa: ARG002
-        return self._invert(right)
+    def solve(self, right: Floats, norms: Floats) -> Floats:  # noqa: ARG002
+        return self._apply_inverse(right)
 
 
-class WoodburySolver(_Inverted):
-    """Inverts I - BB', by Woodbury's identity. The entities must be in memory."""
+class WoodburySolver(_PseudoInverseSolver):
+    """Computes g = b + B'(I - BB')^+ B b, by Woodbury's identity.
+
+    I - BB' has shape (N k, N k), and the same nullity as I - B'B. The entities must be in memory.
+    """
 
     def __init__(self, equations: ReducedNormalEquations) -> None:
         assert isinstance(equations.total, SumInMemory)
-        self._entity_slopes, self._projection = (
-            equations.total.entity_slopes,
-            equations.total.projection,
-        )
+        self._entity_slopes = equations.total.entity_slopes
+        self._projection = equations.total.projection
         size = equations.n_entities * equations.observed_factors.shape[1]
         require_room(5 * size**2)
-        units = np.array(
+        u = np.array(
             [self._entity_slopes.unit(j) for j in range(equations.observed_factors.shape[1])]
         )
-        singly = CountSketch.singly(np.ones(equations.n_entities, dtype=bool))
-        overlap = singly.between(self._projection, units).reshape(size, size)
-        self._factor(np.eye(size) - overlap, _NULL_BY_ENTITY)
+        # With one entity in each bucket the sketch is exact, and gives BB' = U'VV'U.
+        exact = CountSketch.singly(np.ones(equations.n_entities, dtype=bool))
+        overlap = exact.between(self._projection, u).reshape(size, size)
+        self._factor(np.eye(size) - overlap, _NULL_EIGENVALUE_WOODBURY)
 
-    def solve(self, right: Floats, sizes: Floats) -> Floats:  # noqa: ARG002
-        return np.array([one + self._through_entities(one) for one in right])
+    def solve(self, right: Floats, norms: Floats) -> Floats:  # noqa: ARG002
+        return np.array([b + self._correction(b) for b in right])
 
-    def _through_entities(self, right: Floats) -> Floats:
-        entity_slopes, projection, layout = (
-            self._entity_slopes,
-            self._projection,
-            self._entity_slopes.layout,
-        )
+    def _correction(self, right: Floats) -> Floats:
+        """Return B'(I - BB')^+ B b for one right-hand side b (T, L)."""
+        entity_slopes, projection = self._entity_slopes, self._projection
+        layout = entity_slopes.layout
         fit = projection.fitted(projection.periods.coefficients(right))
         sums = layout.matrix(fit * layout.sqrt_weights) @ entity_slopes.observed_factors
-        solved = self._invert(np.einsum("nkj,nk->nj", entity_slopes.inv_chols, sums))
+        solved = self._apply_inverse(np.einsum("nkj,nk->nj", entity_slopes.inv_chols, sums))
         fit = layout.product(
             np.einsum("nkj,nj->nk", entity_slopes.inv_chols, solved), entity_slopes.observed_factors
         )
@@ -82,99 +136,72 @@ class WoodburySolver(_Inverted):
 
 
 class BandedSolver(Solver):
-    """Factors the band that short spells leave, with a small ridge to make it regular."""
+    """Solves by the Cholesky factor of the band A = I - B'B, which is narrow if spells are short.
+
+    A is singular, so A + eI is factored for a tiny ridge e, and iterative refinement removes the
+    ridge's effect. Doubling e doubles each eigenvalue that comes from the null space, and leaves
+    the others almost unchanged. So
+
+        nullity = log2 det(A + 2eI) - log2 det(A + eI).
+    """
 
     def __init__(self, equations: ReducedNormalEquations) -> None:
         from scipy.linalg import cholesky_banded
 
-        width = equations.longest_spell * equations.shape[1]
-        require_room(3 * equations.size * width + 8 * width**2)
+        bandwidth = equations.longest_spell * equations.shape[1]
+        require_room(3 * equations.size * bandwidth + 8 * bandwidth**2)
         self._equations, band = equations, equations.band()
         log_determinants = []
-        for ridge, regular in [(2 * _NULL_EIGENVALUE, band.copy("F")), (_NULL_EIGENVALUE, band)]:
-            regular[0] += ridge
+        for ridge, regularised in [
+            (2 * _NULL_EIGENVALUE, band.copy("F")),
+            (_NULL_EIGENVALUE, band),
+        ]:
+            regularised[0] += ridge
             self._factor = cholesky_banded(
-                regular, overwrite_ab=True, lower=True, check_finite=False
+                regularised, overwrite_ab=True, lower=True, check_finite=False
             )
             log_determinants.append(2 * np.log2(self._factor[0]).sum())
-        # Doubling the ridge doubles each null eigenvalue, and leaves the others as they are.
         self.nullity = round(log_determinants[0] - log_determinants[1])
 
-    def solve(self, right: Floats, sizes: Floats) -> Floats:
+    def solve(self, right: Floats, norms: Floats) -> Floats:
         from scipy.linalg import cho_solve_banded
 
-        solution, left = np.zeros(right.shape), right.copy()
+        solution, residual = np.zeros(right.shape), right.copy()
         active = np.arange(len(right))
-        # Each round removes most of what is left of the ridge's effect, until rounding rules.
+        # Each round removes most of the ridge's remaining effect, until only rounding is left.
         for _ in range(10):
-            columns = left[active].reshape(len(active), -1).T
+            columns = residual[active].reshape(len(active), -1).T
             step = cho_solve_banded((self._factor, True), columns, check_finite=False)
-            closer = solution[active] + step.T.reshape(-1, *right.shape[1:])
-            still_left = right[active] - self._equations.apply(closer)
-            lengths = np.linalg.norm(still_left, axis=(1, 2))
-            better = lengths < np.linalg.norm(columns, axis=0)
-            solution[active[better]] = closer[better]
-            left[active[better]] = still_left[better]
-            active = active[better & (lengths > 1e-14 * sizes[active])]
+            refined = solution[active] + step.T.reshape(-1, *right.shape[1:])
+            new_residual = right[active] - self._equations.apply(refined)
+            residual_norms = np.linalg.norm(new_residual, axis=(1, 2))
+            is_better = residual_norms < np.linalg.norm(columns, axis=0)
+            solution[active[is_better]] = refined[is_better]
+            residual[active[is_better]] = new_residual[is_better]
+            active = active[is_better & (residual_norms > 1e-14 * norms[active])]
             if not len(active):
                 break
         return solution
 
 
-_MOST_TO_INVERT = 600
-_MOST_BAND_FLOATS = 2e8
-# A factorisation of fewer operations is quicker than any iteration.
-_CHEAP = 1e9
-_THIN = 0.1
-# If conjugate gradients need more than this, the periods are too loosely linked for them.
-_QUICK_STEPS, _FEW_NULL_DIMENSIONS = 200, 5
-_MOST_STEPS = 5000
+class _IterativeWithFallback(Solver):
+    """Solves by conjugate gradients, and changes to a direct solver if they fail to converge.
 
-
-def choose_solver(equations: ReducedNormalEquations) -> Solver:
-    """Factor the system if that is cheap; else iterate, and factor it only if that is slow."""
-    by_entity = equations.n_entities * equations.observed_factors.shape[1]
-    width = equations.longest_spell * equations.shape[1]
-    factored: type[DenseSolver | WoodburySolver | BandedSolver]
-    if isinstance(equations.total, SumInMemory) and by_entity < min(
-        equations.size, _MOST_TO_INVERT + 1
-    ):
-        factored, cost = WoodburySolver, by_entity**2 * (equations.size + 8 * by_entity)
-    elif equations.size <= _MOST_TO_INVERT:
-        factored, cost = DenseSolver, by_entity * width**2 + 8 * equations.size**3
-    elif equations.size * width <= _MOST_BAND_FLOATS:
-        factored, cost = BandedSolver, (by_entity + 4 * equations.size) * width**2
-    else:
-        return ConjugateGradientSolver(equations, _MOST_STEPS, equations.size)
-    if cost > _worth_factoring(equations):
-        with suppress(IdentificationError):
-            return _IterateOrFactor(equations, factored)
-    return factored(equations)
-
-
-def _worth_factoring(equations: ReducedNormalEquations) -> float:
-    """Return the operations up to which a factorisation beats iterating."""
-    if equations.size > _THIN * equations.n_rows:
-        # With few rows for each parameter, the steps are many and each is slow.
-        return 100 * _CHEAP
-    return _CHEAP if equations.is_well_conditioned else 10 * _CHEAP
-
-
-class _IterateOrFactor(Solver):
-    """Iterates; but a variable can prove harder than the probes were, and is then factored for."""
+    That can happen late, as a variable can be harder than the random vectors that were tried first.
+    """
 
     def __init__(
         self,
         equations: ReducedNormalEquations,
-        factored: Callable[[ReducedNormalEquations], Solver],
+        direct_solver: Callable[[ReducedNormalEquations], Solver],
     ) -> None:
-        self._equations, self._factored = equations, factored
+        self._equations, self._direct_solver = equations, direct_solver
         self.solver: Solver = ConjugateGradientSolver(equations, _QUICK_STEPS, _FEW_NULL_DIMENSIONS)
         self.nullity = self.solver.nullity
 
-    def solve(self, right: Floats, sizes: Floats) -> Floats:
+    def solve(self, right: Floats, norms: Floats) -> Floats:
         try:
-            return self.solver.solve(right, sizes)
+            return self.solver.solve(right, norms)
         except IdentificationError:
-            self.solver = self._factored(self._equations)
-            return self.solver.solve(right, sizes)
+            self.solver = self._direct_solver(self._equations)
+            return self.solver.solve(right, norms)
