@@ -1,7 +1,13 @@
-"""What both layouts offer. Code that keeps to it costs in proportion to the rows.
+"""`Layout`, the interface to a panel's cells and weights that `Grid` and `RowList` implement.
 
-Values have the layout's `shape`: (N, T) on a `Grid`, with zero in an empty cell, and (rows,)
-in a `RowList`.
+Code that uses only this interface takes time and memory in proportion to the number of rows.
+
+One variable's values have the layout's `shape`. That is (N, T) on a `Grid`, with zero in a missing
+cell, and (rows,) in a `RowList`. A *row* is an observed cell, and its *position* is its index in
+the flattened values. Methods that work in chunks take `floats_per_cell`, the work space that the
+caller needs for each cell, and size the chunks by it.
+
+Shapes: N entities, T periods, k variables.
 """
 
 from __future__ import annotations
@@ -17,25 +23,20 @@ import numpy as np
 from pife._memory import chunks
 from pife._typing import Bools, Floats, Ints
 
-# Blocks of fewer entities make poor use of a matrix product.
-LEAST_IN_BLOCK = 64
+# Matrix products are inefficient on blocks of fewer entities than this.
+MIN_ENTITIES_PER_BLOCK = 64
 
-# Turns values (..., *shape) of one layout into those of another.
+# A function that rearranges values (..., *shape) from one layout into another.
 Move = Callable[[Floats], Floats]
-
-
-@dataclass(frozen=True)
-class Block:
-    """Some entities, and a range of periods that holds all of their rows."""
-
-    entities: slice | Ints
-    periods: slice
-    dense: Move
 
 
 @dataclass(frozen=True, eq=False)
 class Layout(ABC):
-    """N entities and T periods. `sqrt_weights` broadcast to `shape`."""
+    """Which cells of N entities and T periods are observed, and with what weights.
+
+    `sqrt_weights` holds the square-root weights, and broadcasts to `shape`. A cell with zero weight
+    counts as missing.
+    """
 
     n_entities: int
     n_periods: int
@@ -48,29 +49,37 @@ class Layout(ABC):
 
     @property
     def is_even(self) -> bool:
-        """Whether every period has the same entities with the same weights."""
+        """Whether the panel is a balanced `Grid`, with weights that are constant within entity.
+
+        Every period then has the same projection. Some entities may have zero weight throughout.
+        """
         return False
 
     @cached_property
     def is_unweighted(self) -> bool:
-        """Whether every weight is one or zero, which spares many passes over the cells."""
+        """Whether every weight is one or zero, in which case multiplying by them can be skipped."""
         return bool(((self.sqrt_weights == 1) | (self.sqrt_weights == 0)).all())
 
     @property
     def squares(self) -> Floats:
-        """The weights, in the shape of their roots. Not to be changed in place."""
+        """The weights, in the shape of `sqrt_weights`. It may be that array: do not change it."""
         return self.sqrt_weights if self.is_unweighted else self.sqrt_weights**2
 
     def scaled_again(self, values: Floats) -> Floats:
-        """Multiply by the root weights values that are zero in the gaps; perhaps with no copy."""
+        """Multiply scaled values by the square-root weights once more: sqrt(w) v becomes w v.
+
+        `values` must be zero in the missing cells. Without weights it is returned, not copied.
+        """
         return values if self.is_unweighted else values * self.sqrt_weights
 
     @property
     def weights(self) -> Floats:
+        """The weight of each cell, as a read-only array of the layout's `shape`."""
         return np.broadcast_to(self.squares, self.shape)
 
     @property
     def observed(self) -> Bools:
+        """Whether each cell has positive weight, as a read-only array of the layout's `shape`."""
         return np.broadcast_to(self.sqrt_weights > 0, self.shape)
 
     @cached_property
@@ -88,7 +97,7 @@ class Layout(ABC):
 
     @cached_property
     def longest_spell(self) -> int:
-        """The most periods from an entity's first row to its last."""
+        """An upper bound on the periods from an entity's first row to its last, both included."""
         return self.n_periods
 
     def entity_means(self, values: Floats) -> Floats:
@@ -101,12 +110,12 @@ class Layout(ABC):
 
     def ss_within_entities(self, values: Floats) -> float:
         """Return the weighted sum of squares about the entities' means."""
-        rest = values - self.of_entities(self.entity_means(values))
-        rest *= self.sqrt_weights
-        return float(np.vdot(rest, rest))
+        deviations = values - self.of_entities(self.entity_means(values))
+        deviations *= self.sqrt_weights
+        return float(np.vdot(deviations, deviations))
 
     def grand_means(self, values: Floats) -> Floats:
-        """Return the weighted mean of each of values (k, *shape)."""
+        """Return the weighted mean over all rows of each variable in `values` (k, *shape)."""
         weights = self.squares
         sums = [self.sum_by_period(variable, weights).sum() for variable in values]
         return np.asarray(np.array(sums) / self._weight_by_period.sum())
@@ -120,26 +129,33 @@ class Layout(ABC):
         return self.sum_by_period(self.squares)
 
     def only(self, entities: Bools) -> Self:
-        """Keep the shape, but give all other entities no weight."""
+        """Return a layout of the same shape, with zero weight outside the mask `entities` (N,)."""
         return replace(self, sqrt_weights=self.sqrt_weights * self.of_entities(entities))
 
     def flat(self, values: Floats) -> Floats:
-        """Return one variable's values in a line, as `cells` numbers them."""
+        """Return one variable's values as a vector, which the positions from `cells` index."""
         return np.broadcast_to(values, self.shape).reshape(-1)
 
     def spells(
         self, entities: Ints, floats_per_cell: int = 16
     ) -> Iterator[tuple[Ints, Ints, Ints]]:
-        """Yield entities (m,) with equally many rows, and those rows' positions and periods."""
+        """Yield `entities` in chunks whose members have the same number of rows, for batched work.
+
+        Each chunk is the entities (m,), their rows' positions (m, length), and those rows' periods
+        (m, length). The periods need not be consecutive. Entities with no rows are skipped.
+        """
         lengths = self.rows_per_entity[entities]
         for length in np.unique(lengths[lengths > 0]):
-            alike = entities[lengths == length]
-            for part in chunks(len(alike), floats_per_cell * length):
-                positions, _, time = self.cells(alike[part])
-                yield alike[part], positions.reshape(-1, length), time.reshape(-1, length)
+            same_length = entities[lengths == length]
+            for part in chunks(len(same_length), floats_per_cell * length):
+                positions, _, time = self.cells(same_length[part])
+                yield same_length[part], positions.reshape(-1, length), time.reshape(-1, length)
 
     def entity_products(self, rows: Floats, weights: Floats | None = None) -> Floats:
-        """Return each entity's weighted sum of v v' for rows (k, *shape); (N, k, k)."""
+        """Return each entity's sum_t weights_it v_it v_it' (N, k, k), for `rows` v (k, *shape).
+
+        The layout's own weights are not applied.
+        """
         sums = np.zeros((self.n_entities, len(rows), len(rows)))
         for entities, cells in self.paths(len(rows)):
             block = rows[:, cells]
@@ -149,11 +165,17 @@ class Layout(ABC):
 
     @abstractmethod
     def cells(self, entities: Ints) -> tuple[Ints, Ints, Ints]:
-        """Return these entities' rows as positions, places in `entities`, and periods."""
+        """List the rows of some entities, which may repeat, by entity and then by period.
+
+        Return each row's position, the index of its entity in `entities`, and its period.
+        """
 
     @abstractmethod
     def weight_changes(self) -> tuple[Ints, Ints, Floats]:
-        """Return the entities and periods where the weight changes, in order, and by how much."""
+        """Return the entity, the period and w_it - w_i,t-1 wherever that difference is not zero.
+
+        They are ordered by entity and then by period. The weight before the first period is zero.
+        """
 
     @abstractmethod
     def of_entities(self, values: Any) -> Any:
@@ -173,11 +195,11 @@ class Layout(ABC):
 
     @abstractmethod
     def matrix(self, values: Floats) -> Any:
-        """Return values as an N x T matrix, dense or sparse, to multiply with."""
+        """Return one variable as an N x T matrix, dense or sparse, for use in matrix products."""
 
     @abstractmethod
     def product(self, by_entity: Floats, by_period: Floats) -> Floats:
-        """Return a_i'g_t in each row, for a (N, k) and g (T, k)."""
+        """Return a_i'g_t in each row, for `by_entity` a (N, k) and `by_period` g (T, k)."""
 
     @abstractmethod
     def dense(self, values: Floats) -> Floats:
@@ -185,23 +207,38 @@ class Layout(ABC):
 
     @abstractmethod
     def paths(self, floats_per_cell: int) -> Iterator[tuple[slice | Ints, slice | Ints]]:
-        """Yield a few entities at a time, and the index that gives their values, (n, length)."""
+        """Yield chunks of n entities, each with the index that selects their time series.
+
+        Indexing one variable with it gives an array (n, length), with a line for each entity.
+        """
 
     @abstractmethod
     def lagged_products(self, rows: Floats, lag: int) -> Floats:
-        """Return the sum of v_t v_(t - lag)' within entity for rows (k, *shape); (k, k)."""
+        """Return sum_it v_it v_i,t-lag' (k, k), for `rows` v (k, *shape) and a positive `lag`."""
 
     @abstractmethod
     def blocks(self, floats_per_cell: int) -> Iterator[Block]:
-        """Cover the entities with blocks that are small enough to make dense."""
+        """Split the entities into blocks that are small enough to hold as dense arrays."""
 
     @abstractmethod
     def transposed(self) -> tuple[Layout, Move]:
-        """Exchange the entities and the periods."""
+        """Exchange entities and periods; return that layout and a function that converts values."""
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some entities, and a range of periods that holds all of their rows.
+
+    `dense` turns values (..., *shape) into a dense array (..., entities, periods) for the block.
+    """
+
+    entities: slice | Ints
+    periods: slice
+    dense: Move
 
 
 def product_at(by_entity: Floats, by_period: Floats, entity: Ints, time: Ints) -> Floats:
-    """Return a_i'g_t in the cells (entity, time), for a (N, k) and g (T, k)."""
+    """Return a_i'g_t in the cells (entity, time) alone, for a (N, k) and g (T, k)."""
     values = np.empty(len(entity))
     by_entity, by_period = np.ascontiguousarray(by_entity), np.ascontiguousarray(by_period)
     for rows in chunks(len(entity), 2 * by_entity.shape[1]):
@@ -212,4 +249,5 @@ def product_at(by_entity: Floats, by_period: Floats, entity: Ints, time: Ints) -
 
 
 def _ratio(numerator: Floats, denominator: Floats | Ints) -> Floats:
+    """Divide, treating a denominator of zero as one, so that an empty sum has a mean of zero."""
     return np.asarray(numerator / np.where(denominator > 0, denominator, 1))

@@ -1,4 +1,4 @@
-"""The layout of a panel that fills much of its grid, on which matrix products are fast."""
+"""`Grid`, the layout of a panel with many of its cells observed, where matrix products are fast."""
 
 from __future__ import annotations
 
@@ -8,18 +8,22 @@ from typing import Any, Self
 
 import numpy as np
 
-from pife._layout.base import LEAST_IN_BLOCK, Block, Layout, Move
+from pife._layout.base import MIN_ENTITIES_PER_BLOCK, Block, Layout, Move
 from pife._memory import chunks
 from pife._typing import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
 class Grid(Layout):
-    """Every cell. `sqrt_weights` is (N, 1) if the panel is even, and else (N, T)."""
+    """Stores every cell, in N x T arrays. A missing cell has zero weight.
+
+    `sqrt_weights` has shape (N, 1) if the panel is balanced with weights constant within entity,
+    and (N, T) otherwise.
+    """
 
     @classmethod
     def of(cls, sqrt_weights: Floats, n_periods: int) -> Grid:
-        """Build a grid, keeping one column of the weights if all are alike."""
+        """Build a grid, keeping a single column of `sqrt_weights` if all its columns are equal."""
         if sqrt_weights.shape[1] > 1 and (sqrt_weights == sqrt_weights[:, :1]).all():
             sqrt_weights = sqrt_weights[:, :1].copy()
         return cls(len(sqrt_weights), n_periods, sqrt_weights)
@@ -36,17 +40,19 @@ class Grid(Layout):
         return self.of(self.sqrt_weights * entities[:, None], self.n_periods)  # type: ignore[return-value]
 
     def cells(self, entities: Ints) -> tuple[Ints, Ints, Ints]:
-        seen = np.broadcast_to(self.sqrt_weights[entities] > 0, (len(entities), self.n_periods))
-        place, time = np.nonzero(seen)
-        return entities[place] * self.n_periods + time, place, time
+        is_observed = np.broadcast_to(
+            self.sqrt_weights[entities] > 0, (len(entities), self.n_periods)
+        )
+        entity_index, time = np.nonzero(is_observed)
+        return entities[entity_index] * self.n_periods + time, entity_index, time
 
     def weight_changes(self) -> tuple[Ints, Ints, Floats]:
-        scale = self.sqrt_weights
-        changed = np.hstack([scale[:, :1] > 0, scale[:, 1:] != scale[:, :-1]])
+        sqrt_weights = self.sqrt_weights
+        changed = np.hstack([sqrt_weights[:, :1] > 0, sqrt_weights[:, 1:] != sqrt_weights[:, :-1]])
         cells = np.flatnonzero(changed)
-        entity, time = np.divmod(cells, scale.shape[1])
-        before = np.where(time > 0, scale.take(cells - 1), 0)
-        return entity, time, scale.take(cells) ** 2 - before**2
+        entity, time = np.divmod(cells, sqrt_weights.shape[1])
+        before = np.where(time > 0, sqrt_weights.take(cells - 1), 0)
+        return entity, time, sqrt_weights.take(cells) ** 2 - before**2
 
     def of_entities(self, values: Any) -> Any:
         return values[:, None]
@@ -61,12 +67,12 @@ class Grid(Layout):
         return self._sum(values, weights, "t")
 
     def matrix(self, values: Floats) -> Any:
-        whole = values.shape == self.shape and all(values.strides)
-        return values if whole else np.broadcast_to(values, self.shape).copy()
+        is_full_array = values.shape == self.shape and all(values.strides)
+        return values if is_full_array else np.broadcast_to(values, self.shape).copy()
 
     def product(self, by_entity: Floats, by_period: Floats) -> Floats:
         if by_entity.shape[1] == 1:
-            # BLAS is several times slower at this.
+            # For an outer product, broadcasting is several times faster than BLAS.
             return by_entity * by_period.T
         return by_entity @ by_period.T
 
@@ -81,7 +87,9 @@ class Grid(Layout):
         return np.tensordot(rows[:, :, lag:], rows[:, :, :-lag], axes=([1, 2], [1, 2]))
 
     def blocks(self, floats_per_cell: int) -> Iterator[Block]:
-        for part in chunks(self.n_entities, floats_per_cell * self.n_periods // 8, LEAST_IN_BLOCK):
+        for part in chunks(
+            self.n_entities, floats_per_cell * self.n_periods // 8, MIN_ENTITIES_PER_BLOCK
+        ):
 
             def dense(values: Floats, part: slice = part) -> Floats:
                 return np.broadcast_to(values, (*values.shape[:-2], *self.shape))[..., part, :]
@@ -89,21 +97,24 @@ class Grid(Layout):
             yield Block(part, slice(0, self.n_periods), dense)
 
     def transposed(self) -> tuple[Layout, Move]:
-        def turn(values: Floats) -> Floats:
+        def transpose(values: Floats) -> Floats:
             return np.ascontiguousarray(np.swapaxes(values, -1, -2))
 
-        return Grid(self.n_periods, self.n_entities, turn(self.dense(self.sqrt_weights))), turn
+        return Grid(
+            self.n_periods, self.n_entities, transpose(self.dense(self.sqrt_weights))
+        ), transpose
 
-    def _sum(self, values: Any, weights: Any, kept: str) -> Floats:
+    def _sum(self, values: Any, weights: Any, by: str) -> Floats:
+        """Sum values times weights for each entity if `by` is "n", or each period if it is "t"."""
         if weights is None and np.shape(values) == (self.n_entities, 1):
             column = np.asarray(values[:, 0], dtype=float)
-            return column * self.n_periods if kept == "n" else np.full(self.n_periods, column.sum())
+            return column * self.n_periods if by == "n" else np.full(self.n_periods, column.sum())
         values = np.broadcast_to(values, self.shape)
         if np.shape(weights) == (self.n_entities, 1):
             column = weights[:, 0]
             return np.asarray(
-                values @ np.ones(self.n_periods) * column if kept == "n" else column @ values
+                values @ np.ones(self.n_periods) * column if by == "n" else column @ values
             )
         if weights is None:
-            return np.asarray(values.sum(axis=1 if kept == "n" else 0, dtype=float))
-        return np.asarray(np.einsum(f"nt,nt->{kept}", values, np.broadcast_to(weights, self.shape)))
+            return np.asarray(values.sum(axis=1 if by == "n" else 0, dtype=float))
+        return np.asarray(np.einsum(f"nt,nt->{by}", values, np.broadcast_to(weights, self.shape)))

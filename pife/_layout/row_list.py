@@ -1,4 +1,4 @@
-"""The layout of a panel whose grid would be mostly empty."""
+"""`RowList`, the layout of a panel whose grid would be mostly empty."""
 
 from __future__ import annotations
 
@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pife._layout.base import LEAST_IN_BLOCK, Block, Layout, Move, product_at
+from pife._layout.base import MIN_ENTITIES_PER_BLOCK, Block, Layout, Move, product_at
 from pife._memory import chunks
 from pife._typing import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
 class RowList(Layout):
-    """The filled cells alone, in order of `entity` and then of `time`."""
+    """Stores only the observed cells, sorted by their `entity` and then their `time` (rows,)."""
 
     entity: Ints
     time: Ints
@@ -28,7 +28,7 @@ class RowList(Layout):
 
     @cached_property
     def longest_spell(self) -> int:
-        first, last = self._ends
+        first, last = self._first_and_last_periods
         return int((last - first).max()) + 1
 
     def by_period(self) -> Iterator[tuple[int, Ints]]:
@@ -39,10 +39,12 @@ class RowList(Layout):
 
     def cells(self, entities: Ints) -> tuple[Ints, Ints, Ints]:
         starts, lengths = self._starts[entities], np.diff(self._starts)[entities]
-        place = np.repeat(np.arange(len(entities)), lengths)
-        positions = np.arange(len(place)) + (starts - (lengths.cumsum() - lengths))[place]
-        seen = self.sqrt_weights[positions] > 0
-        return positions[seen], place[seen], self.time[positions[seen]]
+        entity_index = np.repeat(np.arange(len(entities)), lengths)
+        positions = (
+            np.arange(len(entity_index)) + (starts - (lengths.cumsum() - lengths))[entity_index]
+        )
+        has_weight = self.sqrt_weights[positions] > 0
+        return positions[has_weight], entity_index[has_weight], self.time[positions[has_weight]]
 
     def weight_changes(self) -> tuple[Ints, Ints, Floats]:
         weights = self.matrix(self.sqrt_weights**2)
@@ -88,13 +90,14 @@ class RowList(Layout):
         return np.asarray(rows[:, later] @ rows[:, earlier[later]].T)
 
     def blocks(self, floats_per_cell: int) -> Iterator[Block]:
-        first, last = self._ends
+        first, last = self._first_and_last_periods
         order = np.argsort(first, kind="stable")
-        # Entities that start near one another share most of their periods.
+        # Entities that enter at about the same time share most of their periods, so a block of
+        # them has few empty cells.
         cohort = first[order] // max(1, self.longest_spell // 4)
         for members in np.split(order, np.flatnonzero(np.diff(cohort)) + 1):
             for part in chunks(
-                len(members), floats_per_cell * self.longest_spell // 8, LEAST_IN_BLOCK
+                len(members), floats_per_cell * self.longest_spell // 8, MIN_ENTITIES_PER_BLOCK
             ):
                 entities = members[part]
                 yield self._block(
@@ -103,34 +106,35 @@ class RowList(Layout):
 
     def transposed(self) -> tuple[Layout, Move]:
         order = self._in_time_order()
-        turned = RowList(
+        layout = RowList(
             self.n_periods,
             self.n_entities,
             self.sqrt_weights[order],
             self.time[order],
             self.entity[order],
         )
-        return turned, lambda values: np.take(values, order, axis=-1)
+        return layout, lambda values: np.take(values, order, axis=-1)
 
     @cached_property
     def _starts(self) -> Ints:
+        """The position of each entity's first row, followed by the number of rows, (N + 1,)."""
         return np.searchsorted(self.entity, np.arange(self.n_entities + 1))
 
     @cached_property
-    def _ends(self) -> tuple[Ints, Ints]:
-        """Each entity's first and last period."""
+    def _first_and_last_periods(self) -> tuple[Ints, Ints]:
         return self.time[self._starts[:-1]], self.time[self._starts[1:] - 1]
 
     def _in_time_order(self) -> Ints:
+        """Return the positions of the rows, sorted by period and then by entity."""
         # NumPy sorts small integers in linear time.
         return np.argsort(self.time.astype(np.min_scalar_type(self.n_periods)), kind="stable")
 
     def _block(self, entities: Ints, start: int, stop: int) -> Block:
-        positions, place, time = self.cells(entities)
+        positions, entity_index, time = self.cells(entities)
 
         def dense(values: Floats) -> Floats:
             block = np.zeros((*values.shape[:-1], len(entities), stop - start))
-            block[..., place, time - start] = values[..., positions]
+            block[..., entity_index, time - start] = values[..., positions]
             return block
 
         return Block(entities, slice(start, stop), dense)
