@@ -1,6 +1,8 @@
-"""Families of functions of one characteristic, rescaled to [0, 1].
+"""The families of basis functions of one characteristic: B-splines, polynomials, Fourier and Haar.
 
-Each is built from the entities' values u (N,) and a size J, and spans a constant.
+Each is built from the entities' values u (N,), rescaled to [0, 1], and the number of functions
+`size`, which is the paper's J. Each spans a constant.
+
 See "PanelIFE" in docs/formulas.md.
 """
 
@@ -19,7 +21,7 @@ _CUBIC = 3
 
 
 class Family(Protocol):
-    """Functions on [0, 1]."""
+    """A set of basis functions on [0, 1]."""
 
     def __call__(self, u: Floats) -> BasisColumns:
         """Evaluate every function at u (N,)."""
@@ -27,14 +29,18 @@ class Family(Protocol):
 
 @dataclass(frozen=True)
 class Spline:
-    """B-splines of some degree on interior knots."""
+    """B-splines of a given `degree` on [0, 1], with the knots `interior` inside it."""
 
     interior: Floats
     degree: int
 
     @classmethod
     def at_quantiles(cls, u: Floats, size: int) -> Spline:
-        """Span what R's ``bs(u, df=size, intercept=TRUE)`` spans."""
+        """Place the knots at equally spaced quantiles of u.
+
+        The span is that of R's ``bs(u, df=size, intercept=TRUE)``. The splines are cubic, or of
+        degree `size` - 1 if that is lower.
+        """
         degree = min(_CUBIC, size - 1)
         pieces, ordered = size - degree, np.sort(u)
         # Integer arithmetic, so that a quantile on a tied value equals it exactly.
@@ -57,9 +63,13 @@ class Spline:
 
 @dataclass(frozen=True)
 class Polynomial:
-    """Polynomials orthonormal on the sample, kept as their three-term recurrence.
+    """Polynomials that are orthonormal on the sample, stored as their three-term recurrence.
 
-    Fixed families such as Legendre's lose rank on a skewed characteristic.
+    With p_0 = 1 and p_(-1) = 0,
+
+        norms_j p_j(u) = (u - centres_j) p_(j-1)(u) - norms_(j-1) p_(j-2)(u).
+
+    A fixed family, such as Legendre's, loses rank numerically on a skewed characteristic.
     """
 
     centres: Floats
@@ -67,16 +77,17 @@ class Polynomial:
 
     @classmethod
     def on_sample(cls, u: Floats, size: int) -> Polynomial:
-        """Span the polynomials of degree `size` - 1."""
+        """Find the recurrence for the polynomials of degree up to `size` - 1."""
         columns = np.ones((size, len(u)))
         centres, norms = np.zeros(size), np.ones(size)
         for j in range(1, size):
-            raised = u * columns[j - 1]
-            centres[j] = raised @ columns[j - 1] / len(u)
+            column = u * columns[j - 1]
+            centres[j] = column @ columns[j - 1] / len(u)
+            # Gram-Schmidt is done twice, to remove the rounding errors of the first pass.
             for _ in range(2):
-                raised -= (columns[:j] @ raised / len(u)) @ columns[:j]
-            norms[j] = np.sqrt(raised @ raised / len(u))
-            columns[j] = raised / norms[j]
+                column -= (columns[:j] @ column / len(u)) @ columns[:j]
+            norms[j] = np.sqrt(column @ column / len(u))
+            columns[j] = column / norms[j]
         return cls(centres, norms)
 
     def __call__(self, u: Floats) -> BasisColumns:
@@ -105,17 +116,20 @@ class Fourier:
 
 @dataclass(frozen=True)
 class Haar:
-    """The span of the first Haar functions of the rank: steps between `edges`."""
+    """Step functions with jumps at `edges`, which span the first Haar wavelets of the rank of u."""
 
     edges: Floats
 
     @classmethod
     def of_ranks(cls, u: Floats, size: int) -> Haar:
-        """Halve the ranks' range, then each half in turn, until there are `size` pieces."""
-        whole = 2 ** int(np.log2(size))
-        cuts = np.append(np.arange(1, whole), np.arange(size - whole) + 0.5) / whole
+        """Split the entities at the median, then at each quartile and so on, into `size` pieces."""
+        n_equal_pieces = 2 ** int(np.log2(size))
+        cuts = (
+            np.append(np.arange(1, n_equal_pieces), np.arange(size - n_equal_pieces) + 0.5)
+            / n_equal_pieces
+        )
         values, counts = np.unique(u, return_counts=True)
-        # Tied entities share their mean rank, and so a piece.
+        # Tied entities get their mean rank, so they fall in the same piece.
         ranks = (np.cumsum(counts) - counts / 2) / len(u)
         above = np.unique(np.searchsorted(ranks, cuts))
         above = above[(above > 0) & (above < len(values))]
@@ -142,8 +156,12 @@ FAMILY_NAMES = {
 
 
 def build_family(name: str, u: Floats, size: int) -> Family:
-    """Build a family; with few distinct values, one that gives each its own level."""
-    # A glance at the first values usually spares the sort.
+    """Build the family `name`, with `size` functions.
+
+    If u has no more than `size` distinct values, return instead the linear spline with a knot at
+    each, which gives every value a free level.
+    """
+    # The first few values usually show that there are enough distinct ones, which avoids a sort.
     if len(np.unique(u[: 4 * size])) <= size and len(distinct := np.unique(u)) <= size:
         return Spline(distinct[1:-1], 1)
     return FAMILIES[name](u, size)
