@@ -1,4 +1,4 @@
-"""Fetch the growth application's files once, and check them at every use."""
+"""Download the growth application's files once, and check their hashes at every use."""
 
 import os
 import time
@@ -11,13 +11,17 @@ from pife.datasets._growth_sources import FILES
 from pife.exceptions import DataError
 
 _FOLDER_VARIABLE = "PIFE_DATA_DIR"
-# The seconds to wait before each further try.
+# The seconds to wait before each retry of a failed download.
 _WAITS = (1, 3, 9)
+# HTTP status codes. Every code from 500 up is a server error.
 _TIMED_OUT, _TOO_MANY_REQUESTS, _SERVER_ERROR = 408, 429, 500
 
 
 def fetch(names: Iterable[str]) -> dict[str, Path]:
-    """Return each file's path. Nothing is written unless a file is absent."""
+    """Return the local path of each named file, downloading those that are absent.
+
+    Nothing is written if all the files are present, so the folder may be read-only.
+    """
     pooch = import_extra("pooch", "growth", "The growth data")
     folder = Path(os.environ.get(_FOLDER_VARIABLE) or pooch.os_cache("pife")).expanduser()
     paths = {name: folder / name for name in names}
@@ -31,7 +35,7 @@ def fetch(names: Iterable[str]) -> dict[str, Path]:
                 )
             continue
         try:
-            _retrieve(pooch, name, folder)
+            _download_with_retries(pooch, name, folder)
         except (OSError, ValueError) as error:
             absent = "\n".join(f"  {n} from {FILES[n][1]}" for n in paths if not paths[n].exists())
             raise DataError(
@@ -41,24 +45,24 @@ def fetch(names: Iterable[str]) -> dict[str, Path]:
     return paths
 
 
-def _retrieve(pooch: Any, name: str, folder: Path) -> None:
+def _download_with_retries(pooch: Any, name: str, folder: Path) -> None:
     sha256, url = FILES[name]
     for wait in [*_WAITS, None]:
         try:
             pooch.retrieve(url, f"sha256:{sha256}", name, folder)
         except (OSError, ValueError) as error:
-            if wait is None or not _may_pass(error):
+            if wait is None or not _is_transient(error):
                 raise
             time.sleep(wait)
         else:
             return
 
 
-def _may_pass(error: Exception) -> bool:
-    """Whether to try again: after a broken transfer or a busy server, but not a full disk."""
+def _is_transient(error: Exception) -> bool:
+    """Whether a retry may succeed: after a broken transfer or a busy server, not a full disk."""
     if isinstance(error, ValueError):
         return True  # The hash differs, as it does when a transfer is cut short.
     if not hasattr(error, "response"):
-        return False
+        return False  # The error is local, as only network errors have this attribute.
     status = getattr(error.response, "status_code", None)
     return status is None or status >= _SERVER_ERROR or status in {_TIMED_OUT, _TOO_MANY_REQUESTS}

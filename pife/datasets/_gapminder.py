@@ -1,4 +1,4 @@
-"""The bundled Gapminder panel."""
+"""The Gapminder panel, which is installed with pife."""
 
 from importlib.resources import files
 

@@ -1,8 +1,8 @@
-"""Where the growth application's files are, and which countries the paper uses."""
+"""The addresses of the growth application's files, and its lists of countries by ISO3 code."""
 
 _GITHUB = "https://raw.githubusercontent.com/"
 
-# Each file's SHA-256 and address. The World Bank revises its series, so these are
+# Each file's SHA-256 and its folder on GitHub. The World Bank revises its series, so these are
 # third parties' copies of the vintage that gives the paper's numbers, pinned by commit.
 _COPIES = {
     "API_SP.DYN.LE00.IN_DS2_en_csv_v2_2445326.csv": (
@@ -39,10 +39,12 @@ _COPIES = {
         "cran/pwt10/957b298fd706a567af96ccb1663ad68d5e5d07ba/data/",
     ),
 }
+# The SHA-256 and the full address of each file, by its name.
 FILES = {name: (sha, _GITHUB + folder + name) for name, (sha, folder) in _COPIES.items()}
 PENN_WORLD_TABLE, COORDINATES = "pwt10.0.rda", "countries.csv"
 
-PAPER = """
+# The 129 countries of the paper's sample.
+PAPER_COUNTRIES = """
 ABW AGO ALB ARE ARG ATG AUS AUT BDI BEL BEN BFA BGD BGR BHR BLZ BRA BRB BRN BTN BWA CAF CAN
 CHE CHL CHN CMR COL COM CPV CRI CYP DEU DJI DNK DOM DZA ECU ESP ETH FIN FJI FRA GAB GBR GHA
 GIN GNB GNQ GRC GRD GTM GUY HND HTI HUN IDN IND IRL IRQ ISL ISR ITA JAM JOR JPN KEN KHM LBN
@@ -51,8 +53,8 @@ NPL NZL OMN PAK PAN PER PHL POL PRT PRY QAT ROU RWA SAU SDN SEN SGP SLE SLV STP 
 SYR TCD TGO THA TTO TUN TUR UGA URY USA VCT ZAF ZMB ZWE
 """
 
-# The paper's list, which lacks Korea and seven other members.
-OECD = """
+# The paper's 30 OECD countries. Its list lacks Korea and seven other members.
+OECD_COUNTRIES = """
 AUS AUT BEL CAN CHE CHL COL DEU DNK ESP FIN FRA GBR GRC HUN IRL ISL ISR ITA JPN LUX MEX NLD
 NOR NZL POL PRT SWE TUR USA
 """
@@ -60,7 +62,8 @@ NOR NZL POL PRT SWE TUR USA
 # The years of the Penn World Table 10.0.
 PENN_YEARS = range(1950, 2020)
 
-# Gaps that the publishers' whole files have too, so that no other download would fill them.
+# Countries that are absent or blank even in the publishers' complete files. No other download
+# would supply them, so they raise no warning.
 NOT_IN_WORLD_BANK = "AIA MSR TWN"
 BLANK_IN_WORLD_BANK = "BMU CYM DMA KNA TCA VGB"
 NOT_IN_PENN = """
