@@ -1,4 +1,4 @@
-"""Fit one estimator to simulated panels, and record how far off it was."""
+"""Fit one estimator to simulated panels, and record its estimation errors and coverage."""
 
 from __future__ import annotations
 
@@ -14,12 +14,14 @@ from pife._models.base import Model
 from pife._models.pcife import PCIFE
 from pife.exceptions import IdentificationError, OptionError
 
+# The outcome of one fit for one coefficient, or the reason why the fit failed.
 Record = dict[str, Any]
 
 
+# The repr of this class is part of a saved cell's file name. See `_study._cell_path`.
 @dataclass(frozen=True)
 class Estimator:
-    """A model, and the ways to fit it.
+    """A model to estimate in a `study`, with one or more sets of options for its fit.
 
     Parameters
     ----------
@@ -60,8 +62,12 @@ class Estimator:
             )
 
 
-def describe(design: Any) -> str:
-    """Write a design's fields, alike for Python's numbers and NumPy's."""
+def design_key(design: Any) -> str:
+    """Return the text that identifies a design, such as "n_entities=100,n_periods=10,...".
+
+    Unlike the repr, it is the same for Python's numbers and NumPy's. It seeds the replications
+    and enters the file names of saved cells, so it must not change.
+    """
     return ",".join(f"{name}={value}" for name, value in asdict(design).items())
 
 
@@ -70,38 +76,49 @@ def replicate(
 ) -> list[Record]:
     """Return a record for each replication, fit and coefficient.
 
-    A panel depends on the seed, the design and the replication's number alone, so every
-    estimator sees the same panels, however the work is split.
+    `reps` holds the numbers of the replications to run. A panel depends only on the seed, the
+    design and the replication's number, so every estimator sees the same panels, however the work
+    is split. A fit that is not identified gives a single record, with the reason under "failure".
     """
     records = []
     for rep in reps:
-        rng = np.random.default_rng([seed, zlib.crc32(describe(design).encode()), rep])
-        draw, fit_seed, model = design.draw(rng), int(rng.integers(2**63)), None
-        at_model = 0
+        rng = np.random.default_rng([seed, zlib.crc32(design_key(design).encode()), rep])
+        draw = design.draw(rng)
+        fit_seed = int(rng.integers(2**63))
+        # The fits share one model, so a warning raised in building it counts for each of them.
+        model, n_model_warnings = None, 0
         for name, options in estimator.fits.items():
-            seeded = estimator.model is PCIFE or options.get("cov_type") == "bootstrap"
+            needs_seed = estimator.model is PCIFE or options.get("cov_type") == "bootstrap"
             with collected_warnings() as caught:
                 try:
                     if model is None:
                         model = estimator.model.from_formula(
                             estimator.formula, draw.data, **estimator.options
                         )
-                        at_model = len(caught)
-                    results = model.fit(**({"seed": fit_seed} if seeded else {}) | dict(options))
-                    found = _measure(results, draw.params, levels)
+                        n_model_warnings = len(caught)
+                    results = model.fit(
+                        **({"seed": fit_seed} if needs_seed else {}) | dict(options)
+                    )
+                    rows = _compare_with_truth(results, draw.params, levels)
                 except IdentificationError as error:
-                    found = [{"failure": str(error)}]
-            records += [{"fit": name, "warned": bool(at_model or caught), **row} for row in found]
+                    rows = [{"failure": str(error)}]
+            warned = bool(n_model_warnings or caught)
+            records += [{"fit": name, "warned": warned, **row} for row in rows]
     return records
 
 
-def _measure(results: Any, truth: Any, levels: Sequence[float]) -> list[Record]:
+def _compare_with_truth(results: Any, true_params: Any, levels: Sequence[float]) -> list[Record]:
+    """Return a record for each coefficient that has a true value.
+
+    It holds the estimate minus the true value, the standard error, the number of factors if the
+    model has one, and whether the confidence interval at each of `levels` covers the true value.
+    """
     params = results.params
-    true_values = truth.reindex(params.index).to_numpy()
+    true_values = true_params.reindex(params.index).to_numpy()
     if np.isnan(true_values).all():
         raise OptionError(
-            f"The design gives true values for {list(truth.index)}, and the formula estimates "
-            f"{list(params.index)}. Use the design's regressors."
+            f"The design gives true values for {list(true_params.index)}, and the formula "
+            f"estimates {list(params.index)}. Use the design's regressors."
         )
     columns = {
         "variable": params.index,
