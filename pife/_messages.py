@@ -1,4 +1,4 @@
-"""Wording of errors and warnings, and where they point."""
+"""Issue warnings, find the user's calling code, and format labels and counts for messages."""
 
 import difflib
 import importlib
@@ -13,11 +13,12 @@ from typing import Any
 
 from pife.exceptions import PifeWarning
 
+# The list of the innermost `collected_warnings` block, or None outside any such block.
 _collected: ContextVar[list[PifeWarning] | None] = ContextVar("collected", default=None)
 
 
 def caller() -> tuple[FrameType, int]:
-    """Return the nearest frame outside pife, and how many calls up it is."""
+    """Return the nearest stack frame outside pife, and how many calls up the stack it is."""
     frame = inspect.currentframe()
     assert frame is not None
     depth = 0
@@ -27,19 +28,19 @@ def caller() -> tuple[FrameType, int]:
 
 
 def caller_variables() -> Mapping[str, Any]:
-    """Return the names that are visible where the user called pife."""
+    """Return the variables that are visible where the user called pife."""
     frame, _ = caller()
     return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
 def _is_internal(frame: FrameType) -> bool:
     package = str(frame.f_globals.get("__name__")).partition(".")[0]
-    # Cached properties and syntax-tree visitors pass through these two.
+    # pife's own calls pass through functools (cached properties) and ast (syntax-tree visitors).
     return package in {"pife", "functools", "ast"}
 
 
 def warn(message: str, category: type[PifeWarning]) -> None:
-    """Warn at the user's own line."""
+    """Issue a warning that points to the user's line, or add it to `collected_warnings`."""
     collected = _collected.get()
     if collected is None:
         warnings.warn(message, category, stacklevel=caller()[1])
@@ -49,7 +50,10 @@ def warn(message: str, category: type[PifeWarning]) -> None:
 
 @contextmanager
 def collected_warnings() -> Iterator[list[PifeWarning]]:
-    """Gather pife's warnings in a list; unlike `warnings`, this is safe across threads."""
+    """Gather pife's warnings in a list instead of issuing them.
+
+    Unlike `warnings.catch_warnings`, this is safe across threads.
+    """
     collected: list[PifeWarning] = []
     token = _collected.set(collected)
     try:
@@ -59,31 +63,31 @@ def collected_warnings() -> Iterator[list[PifeWarning]]:
 
 
 def show(label: object) -> str:
-    """Write a label as a user would type it."""
+    """Format a label as a user would type it: text in quotes, and anything else without."""
     return repr(str(label)) if isinstance(label, str) else str(label)
 
 
 def listing(labels: Iterable[object], most: int = 5) -> str:
-    """Write the first few labels and count the rest."""
+    """List the first `most` labels and count the rest, as in "'a', 'b' and 3 more"."""
     labels = list(labels)
     text = ", ".join(show(label) for label in labels[:most])
     return text if len(labels) <= most else f"{text} and {len(labels) - most:,} more"
 
 
 def count(number: int, singular: str, plural: str | None = None) -> str:
-    """Write a number with its noun."""
+    """Format a number with its noun, as in "1 factor" or "1,200 rows"."""
     return f"{number:,} {singular if number == 1 else plural or singular + 's'}"
 
 
 def suggest(word: object, choices: Iterable[object]) -> str:
-    """Return a sentence that offers the nearest choice, or nothing."""
+    """Return " Did you mean ...?" with the choice closest to `word`, or "" if none is close."""
     by_lower_case = {str(choice).lower(): choice for choice in choices}
     close = difflib.get_close_matches(str(word).lower(), by_lower_case, n=1)
     return f" Did you mean {show(by_lower_case[close[0]])}?" if close else ""
 
 
 def import_extra(module: str, extra: str, purpose: str) -> Any:
-    """Import an optional dependency, or say how to install it."""
+    """Import an optional dependency, or raise an error that names the `extra` to install."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -1,4 +1,8 @@
-"""Checks on the options that users pass."""
+"""Checks on the options that users pass.
+
+A check returns the value in a standard form, or raises an OptionError that says what is allowed.
+Its argument `name` is the option's name in that message.
+"""
 
 import functools
 import inspect
@@ -16,13 +20,13 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 # Limits far above real use, past which a call would seem to hang. docs/data.md states them.
-MOST_DRAWS = 1_000_000
-MOST_STARTS = 10_000
-MOST_TERMS = 2_000
-MOST_FUNCTIONS = 1_000
-MOST_COLUMNS = 10_000
+MOST_DRAWS = 1_000_000  # Bootstrap draws, other random draws, or Monte Carlo replications.
+MOST_STARTS = 10_000  # Starting values of PCIFE's search.
+MOST_TERMS = 2_000  # Terms of an expanded formula.
+MOST_FUNCTIONS = 1_000  # Basis functions of one variable, or observed factors.
+MOST_COLUMNS = 10_000  # Columns of the sieve basis.
 
-# Options and values that other packages, or pife's other models, teach people to try.
+# Advice on options and values that a user may know from other packages or pife's other models.
 _HINTS = {
     "cluster_entity": "Clustering by entity is the default, so leave it out.",
     "cluster_time": "To cluster by entity and by period, use cov_type='two-way'.",
@@ -31,12 +35,6 @@ _HINTS = {
     "kernel": "The kernel covariance is cov_type='conley', or PanelIFE's 'driscoll-kraay'.",
     "HC1": "HC1 is cov_type='robust'.",
 }
-
-
-def _hint(word: object, choices: Collection[str]) -> str:
-    return (
-        f" {_HINTS[word]}" if isinstance(word, str) and word in _HINTS else suggest(word, choices)
-    )
 
 
 def one_of(name: str, value: object, choices: Collection[str]) -> str:
@@ -51,21 +49,21 @@ def one_of(name: str, value: object, choices: Collection[str]) -> str:
 
 def one_or_more(values: object) -> list[Any]:
     """Return a collection as a list, and anything else as a list of one."""
-    is_one = (
+    is_scalar = (
         isinstance(values, str)
         or not isinstance(values, Iterable)
         or getattr(values, "ndim", 1) == 0
     )
-    return [values] if is_one else list(values)  # type: ignore[call-overload]
+    return [values] if is_scalar else list(values)  # type: ignore[call-overload]
 
 
 def first_or_named(name: str, value: object, choices: Sequence[str]) -> str:
-    """Return `value` if it is among `choices`, and the first of them for None."""
+    """Return `value` if it is among `choices`, or the first choice if `value` is None."""
     return choices[0] if value is None else one_of(name, value, choices)
 
 
 def some_of(name: str, values: Iterable[str] | None, choices: Collection[str]) -> list[str]:
-    """Return one or more of `choices`, without repeats; None means all."""
+    """Return `values` without repeats if each is among `choices`. None means all the choices."""
     given = list(choices) if values is None else one_or_more(values)
     if not given:
         raise OptionError(f"{name} is empty. Choose from {listing(choices, most=20)}.")
@@ -75,7 +73,10 @@ def some_of(name: str, values: Iterable[str] | None, choices: Collection[str]) -
 def whole_number(
     name: str, value: object, least: int, otherwise: str = "", *, most: int | None = None
 ) -> int:
-    """Return `value` if it is an integer from `least` to `most`."""
+    """Return `value` if it is an integer from `least` to `most`.
+
+    `otherwise` adds to the message any other values that the caller accepts, as in " or None".
+    """
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
         raise OptionError(
             f"{name} must be a whole number of at least {least}{otherwise}; got {value!r}."
@@ -93,7 +94,7 @@ def whole_numbers(name: str, given: object, least: int, *, most: int) -> list[in
 
 
 def flag(name: str, value: object) -> bool:
-    """Return `value` if it is a boolean; the text "False" would count as true."""
+    """Return `value` if it is a boolean. Nothing is converted, as "False" would become true."""
     if isinstance(value, bool | np.bool_):
         return bool(value)
     raise OptionError(f"{name} must be True or False; got {value!r}.")
@@ -107,7 +108,11 @@ def probability(name: str, value: object) -> float:
 
 
 def significance(alpha: object, level: object) -> float:
-    """Return alpha from statsmodels' `alpha` or linearmodels' `level`; 0.05 from neither."""
+    """Return the significance level, which is 0.05 by default.
+
+    It may be given as `alpha`, as in statsmodels, or as the confidence `level`, 1 - alpha, as in
+    linearmodels.
+    """
     if alpha is not None and level is not None:
         raise OptionError("Give alpha or level, not both: level is 1 - alpha.")
     if level is not None:
@@ -129,7 +134,7 @@ def generator(seed: Seed) -> np.random.Generator:
 
 
 def refuse_unknown(given: Iterable[str], known: Collection[str], owner: str) -> None:
-    """Refuse the first keyword that `owner` does not take."""
+    """Raise an error at the first of the `given` keywords that `owner` does not take."""
     for name in given:
         if name not in known:
             takes = f"Its options are {listing(known, most=20)}."
@@ -140,7 +145,7 @@ def refuse_unknown(given: Iterable[str], known: Collection[str], owner: str) -> 
 
 
 def checked_keywords(function: Callable[P, R]) -> Callable[P, R]:
-    """Answer an unknown keyword with the list of valid ones."""
+    """Decorate a function so that an unknown keyword raises an error listing the valid ones."""
     known = [n for n in inspect.signature(function).parameters if n not in {"self", "cls"}]
     owner = function.__qualname__.removesuffix(".__init__")
 
@@ -150,3 +155,10 @@ def checked_keywords(function: Callable[P, R]) -> Callable[P, R]:
         return function(*args, **kwargs)
 
     return checked
+
+
+def _hint(word: object, choices: Collection[str]) -> str:
+    """Return the advice on a known mistake, or else a suggestion of the closest choice."""
+    if isinstance(word, str) and word in _HINTS:
+        return f" {_HINTS[word]}"
+    return suggest(word, choices)

@@ -1,4 +1,4 @@
-"""Run tasks through joblib, in order, behind a progress bar."""
+"""Run tasks in parallel through joblib, with a progress bar, and yield their results in order."""
 
 import itertools
 import numbers
@@ -10,6 +10,7 @@ from pife.exceptions import OptionError
 
 R = TypeVar("R")
 _MOST_JOBS = 10_000
+# The tasks per process in each batch, for backends that cannot return results one at a time.
 _TASKS_PER_JOB = 4
 
 
@@ -20,33 +21,35 @@ def run_tasks(
     n_jobs: int | None,
     label: str | None,
 ) -> Iterator[R]:
-    """Yield ``function(*task)`` for each task, which advances the bar by its size.
+    """Yield ``function(*task)`` for each task, in the order of `tasks`.
 
-    The bar appears after a second, and never without a `label`.
+    Each finished task advances the progress bar by its entry in `sizes`. The bar appears after a
+    second, and not at all if `label` is None.
     """
     from joblib import delayed
     from tqdm import tqdm
 
-    is_count = isinstance(n_jobs, numbers.Integral) and 0 < abs(n_jobs) <= _MOST_JOBS
-    if n_jobs is not None and not is_count:
+    is_valid = isinstance(n_jobs, numbers.Integral) and 0 < abs(n_jobs) <= _MOST_JOBS
+    if n_jobs is not None and not is_valid:
         raise OptionError(
             f"n_jobs must be a number of processes up to {_MOST_JOBS:,}, or -1 for all; got "
             f"{n_jobs!r}."
         )
-    calls = (delayed(_quietly)(function, *task) for task in tasks)
+    calls = (delayed(_run_without_bar)(function, *task) for task in tasks)
     with tqdm(total=sum(sizes), desc=label, disable=label is None, delay=1, leave=False) as bar:
-        for result, size in zip(_in_order(calls, n_jobs), sizes, strict=True):
+        for result, size in zip(_results_in_order(calls, n_jobs), sizes, strict=True):
             bar.update(size)
             yield result
 
 
-def _quietly(function: Callable[..., R], *task: Any) -> R:
-    """Run a task, whose own fits show no bar."""
+def _run_without_bar(function: Callable[..., R], *task: Any) -> R:
+    """Run a task, and hide the progress bars of the fits inside it."""
     with progress_bar("", shown=False):
         return function(*task)
 
 
-def _in_order(calls: Iterator[Any], n_jobs: int | None) -> Iterator[Any]:
+def _results_in_order(calls: Iterator[Any], n_jobs: int | None) -> Iterator[Any]:
+    """Yield the results of joblib's delayed `calls` in order, as early as the backend allows."""
     from joblib import Parallel, effective_n_jobs
 
     try:

@@ -1,4 +1,4 @@
-"""Aliases for the types that recur."""
+"""Type aliases that are used throughout pife."""
 
 from typing import Any, TypeAlias
 

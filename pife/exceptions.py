@@ -35,7 +35,7 @@ class OptionError(PifeError):
 
 
 class IdentificationError(PifeError):
-    """The data cannot determine what was asked for."""
+    """The coefficients, or another requested quantity, are not identified by the data."""
 
 
 class PifeWarning(UserWarning):
@@ -47,7 +47,7 @@ class MissingValueWarning(PifeWarning):
 
 
 class AbsorbedWarning(PifeWarning):
-    """A regressor, a series or a refit was left out, as it is absorbed or not identified."""
+    """A regressor, observed factor or refit was left out, being absorbed or not identified."""
 
 
 class LeverageWarning(PifeWarning):
@@ -55,19 +55,26 @@ class LeverageWarning(PifeWarning):
 
 
 class BootstrapWarning(PifeWarning):
-    """Bootstrap draws were unusable, or too few for the level asked."""
+    """Bootstrap draws were unusable, or too few for the requested confidence level."""
 
 
 class ExtrapolationWarning(PifeWarning):
-    """A characteristic lies outside the fitted range, or a factor lies mostly in the gaps."""
+    """A result is an extrapolation beyond the observed data.
+
+    A characteristic lies outside the fitted range, or most of a factor's sum of squares lies in
+    the missing cells of an unbalanced panel.
+    """
 
 
 class ConvergenceWarning(PifeWarning):
-    """The search for the least sum of squares did not settle."""
+    """The minimisation of the sum of squared residuals did not converge."""
 
 
 class FactorCountWarning(PifeWarning):
-    """A criterion chose the most factors that it was allowed, or a number with no minimum."""
+    """The number of factors that a criterion chose is in doubt.
+
+    It is the largest number that was allowed, or one for which no least-squares solution was found.
+    """
 
 
 class SpecificationWarning(PifeWarning):
