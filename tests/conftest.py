@@ -5,7 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import pife
-from pife._layout import choose as layouts
+from pife._layout import choose
 from pife.datasets._growth_sources import FILES
 from tests.panels import make_panel
 
@@ -52,6 +52,6 @@ def data():
 
 @pytest.fixture(params=["grid", "list"])
 def layout(request, monkeypatch):
-    """Put every panel in one layout, whatever its gaps."""
-    monkeypatch.setattr(layouts, "_LEAST_FILLED", 0 if request.param == "grid" else 2)
+    """Put every panel in one layout, however many of its cells are missing."""
+    monkeypatch.setattr(choose, "_LEAST_FILLED", 0 if request.param == "grid" else 2)
     return request.param

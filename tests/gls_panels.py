@@ -13,8 +13,8 @@ def gls(data, formula=LINEAR, **options):
     return PanelIFE.from_formula(formula, data, method="gls", **options)
 
 
-def persistent(n_entities=40, n_periods=8, share=0.0, seed=0):
-    """A panel whose errors are random walks, with a `share` of gaps."""
+def persistent(n_entities=40, n_periods=8, missing_share=0.0, seed=0):
+    """A panel whose errors are random walks, and which lacks a share of its cells."""
     data, rng = make_panel(n_entities, n_periods, seed), np.random.default_rng(seed + 1)
     data["y"] += rng.standard_normal((n_entities, n_periods)).cumsum(axis=1).ravel()
-    return data[rng.uniform(size=len(data)) >= share]
+    return data[rng.uniform(size=len(data)) >= missing_share]

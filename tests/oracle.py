@@ -33,7 +33,7 @@ class DummyRegression:
         regressors=("x1", "x2"),
         weights=None,
         entity_effects=False,
-        series=None,
+        observed_factors=None,
     ):
         basis = basis_by_row(data) if basis is None else basis
         self.entity = pd.factorize(data.index.get_level_values(0), sort=True)[0]
@@ -42,8 +42,8 @@ class DummyRegression:
         nuisance = (periods[:, :, None] * orth(basis)[:, None, :]).reshape(len(data), -1)
         if entity_effects:
             nuisance = np.hstack([nuisance, self.members])
-        if series is not None:
-            slopes = self.members[:, :, None] * orth(series)[:, None, :]
+        if observed_factors is not None:
+            slopes = self.members[:, :, None] * orth(observed_factors)[:, None, :]
             nuisance = np.hstack([nuisance, slopes.reshape(len(data), -1)])
         scale = (
             np.ones(len(data)) if weights is None else np.sqrt(data[weights] / data[weights].mean())
@@ -70,7 +70,7 @@ class DummyRegression:
         """Return the rows that map residuals to CR2 influences.
 
         They are Bell and McCaffrey's where the leverage is constant within entity, and
-        otherwise come from the two-step root.
+        otherwise come from the two-step inverse square root.
         """
         leverage = (self.span**2).sum(axis=1)
         maker, rows = self.residual_maker(), np.empty(self.x.shape)
@@ -79,8 +79,11 @@ class DummyRegression:
             if np.ptp(leverage[own]) < 1e-12:
                 adjustment = matrix_power(block, -0.5)
             else:
-                gap = 1 - leverage[own]
-                scaling = np.diag(np.where(gap > 1e-9, np.abs(gap) + 1e-300, np.inf) ** -0.5)
+                one_minus_leverage = 1 - leverage[own]
+                scaling = np.diag(
+                    np.where(one_minus_leverage > 1e-9, np.abs(one_minus_leverage) + 1e-300, np.inf)
+                    ** -0.5
+                )
                 adjustment = matrix_power(scaling @ block @ scaling, -0.5) @ scaling
             rows[own] = adjustment.T @ self.x[own] @ self.bread
         return rows

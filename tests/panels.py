@@ -14,7 +14,7 @@ FORMULA = "y ~ x1 + x2 + loadings(~ z1 + z2)"
 GROWTH = "growth ~ con + gov + inv + invpri + young + fert + life + pop"
 
 
-def make_panel(n_entities=40, n_periods=6, seed=0, gaps=0.0, noise=1.0, gamma=0.5):
+def make_panel(n_entities=40, n_periods=6, seed=0, missing_share=0.0, noise=1.0, gamma=0.5):
     """Two factors; `w` varies by row, `v` by entity, and `group` holds whole entities."""
     rng = np.random.default_rng(seed)
     shape = n_entities, n_periods
@@ -39,7 +39,7 @@ def make_panel(n_entities=40, n_periods=6, seed=0, gaps=0.0, noise=1.0, gamma=0.
         [range(n_entities), range(2001, 2001 + n_periods)], names=["firm", "year"]
     )
     data = pd.DataFrame({k: np.broadcast_to(v, shape).ravel() for k, v in columns.items()}, index)
-    return data[rng.uniform(size=len(data)) >= gaps]
+    return data[rng.uniform(size=len(data)) >= missing_share]
 
 
 def fit(data, formula=FORMULA, **options):
@@ -64,7 +64,7 @@ def munnell():
     return logs.assign(unemp=raw["UNEMP"])
 
 
-def patterned_gaps(data, modulus, n_late):
+def drop_patterned_cells(data, modulus, n_late):
     """Drop the rows that the stored references drop, by the entities' and periods' positions."""
     i, t = (pd.factorize(data.index.get_level_values(level))[0] for level in (0, 1))
     return data[((5 * i + 3 * t) % modulus != 0) & ~((i % 6 == 0) & (t < n_late))]

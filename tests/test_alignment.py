@@ -109,10 +109,10 @@ def test_a_key_under_another_name_is_pointed_out(first, name):
     table = data.groupby("firm").z1.first()[::-1].rename_axis("ID").reset_index()
     with pytest.raises(DataError, match=r"rename\(columns=\{'ID': 'firm'\}\)"):
         build(name, "x1", data.drop(columns="z1"), characteristics=table)
-    mended = build(
+    fixed = build(
         name, "x1", data.drop(columns="z1"), characteristics=table.rename(columns={"ID": "firm"})
     )
-    assert_same(mended.fit(), build(name, "x1", data).fit())
+    assert_same(fixed.fit(), build(name, "x1", data).fit())
 
 
 def test_entities_that_are_numbered_like_rows(data):

@@ -104,7 +104,7 @@ def test_categories_in_the_order_of_the_alphabet(kind):
 
 
 HOLIDAY = pd.bdate_range("2021-06-28", periods=11).drop("2021-07-05")
-WITH_GAPS = {
+CALENDARS_WITH_GAPS = {
     "a holiday": (HOLIDAY, "2021-07-06"),
     "annual, then biennial": (
         [*range(1993, 1998), *range(1999, 2008, 2)],
@@ -115,10 +115,10 @@ WITH_GAPS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.parametrize("kind", WITH_GAPS)
+@pytest.mark.parametrize("kind", CALENDARS_WITH_GAPS)
 @pytest.mark.filterwarnings("ignore::pife.exceptions.LeverageWarning")
 def test_a_lost_period_is_named_and_can_be_kept(name, kind):
-    labels, lost = WITH_GAPS[kind]
+    labels, lost = CALENDARS_WITH_GAPS[kind]
     data = relabelled(labels)
     with pytest.warns(MissingValueWarning, match=f"all of period {lost}.*consecutive=True"):
         build(name, "diff(x1)", data)
@@ -129,7 +129,7 @@ def test_a_lost_period_is_named_and_can_be_kept(name, kind):
         assert_allclose(found.predict(data).dropna(), found.fitted_values)
 
 
-def test_consecutive_periods_keep_an_entitys_own_gaps():
+def test_consecutive_periods_keep_an_entitys_missing_cells():
     data = relabelled([1990, 1993, 1995, 2000, 2002, 2007, 2009, 2011, 2015, 2020]).drop(15)
     with pytest.raises(DataError, match=r"unevenly spaced.*consecutive=True"):
         build("PanelIFE", TERMS, data)

@@ -20,9 +20,9 @@ def test_plm_on_munnell(method):
     assert_allclose(results.std_errors, expected.se, rtol=1e-6)
 
 
-@pytest.mark.parametrize("gaps", [0, 0.2])
-def test_one_regression_per_entity(gaps):
-    data = make_panel(25, 16, gaps=gaps)[["x1", "x2", "y"]]
+@pytest.mark.parametrize("missing_share", [0, 0.2])
+def test_one_regression_per_entity(missing_share):
+    data = make_panel(25, 16, missing_share=missing_share)[["x1", "x2", "y"]]
     averages, left = data.groupby("year").transform("mean").assign(one=1), []
     for firm, rows in data.groupby("firm"):
         h = averages.loc[firm].to_numpy()
@@ -71,7 +71,7 @@ def test_an_entity_without_slopes_is_named():
 
 
 def test_offsets_scales_and_entity_effects_change_nothing():
-    data = make_panel(20, 12, gaps=0.1)
+    data = make_panel(20, 12, missing_share=0.1)
     expected = CCE.from_formula("y ~ x1 + x2", data).fit()
     assert_same(CCE.from_formula("y ~ x1 + x2 + EntityEffects", data).fit(), expected)
     moved = CCE.from_formula("y ~ I(x1 * 1e7) + I(x2 + 1e6)", data).fit()

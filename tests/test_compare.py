@@ -176,8 +176,8 @@ def test_a_table_marks_a_fit_that_did_not_converge(fits, unconverged):
 
 
 def test_hausman_and_maketables_warn_of_a_fit_that_did_not_converge(data, unconverged):
-    projected = fit(data)
-    for pair, place in [((projected, unconverged), "second"), ((unconverged, projected), "first")]:
+    panel_ife = fit(data)
+    for pair, place in [((panel_ife, unconverged), "second"), ((unconverged, panel_ife), "first")]:
         with pytest.warns(ConvergenceWarning, match=f"PCIFE fit, given {place}.*n_factors"):
             hausman(*pair)
     with pytest.warns(ConvergenceWarning, match="PCIFE fit of 'y'.*n_factors") as caught:

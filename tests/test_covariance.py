@@ -15,8 +15,8 @@ from tests.panels import fit, make_panel
 pytestmark = pytest.mark.filterwarnings("ignore:Driscoll-Kraay learns the variance")
 
 DESIGNS = [
-    (gaps, weights, effects)
-    for gaps in (0, 0.15)
+    (missing_share, weights, effects)
+    for missing_share in (0, 0.15)
     for weights in (None, "v", "w")
     for effects in (False, True)
 ]
@@ -36,8 +36,11 @@ EVERY_KIND = [
 ]
 
 
-def prepare(gaps=0, weights=None, effects=False):
-    data, options = make_panel(gaps=gaps), {"weights": weights, "entity_effects": effects}
+def prepare(missing_share=0, weights=None, effects=False):
+    data, options = (
+        make_panel(missing_share=missing_share),
+        {"weights": weights, "entity_effects": effects},
+    )
     return data, fit(data, **options).model, DummyRegression(data, **options)
 
 
@@ -110,7 +113,7 @@ def test_approximate_leverage_is_announced(design):
 def test_approximate_leverage_is_near_the_exact_cr2(weights):
     ratios = []
     for seed in range(10):
-        data = make_panel(50, 5, seed, gaps=0.3)
+        data = make_panel(50, 5, seed, missing_share=0.3)
         oracle = DummyRegression(data, weights=weights, entity_effects=True)
         maker = oracle.residual_maker()
         influences = [
@@ -181,7 +184,7 @@ def test_pvalues_invert_the_interval(design, options):
     ("kernel", "bandwidth"), [("bartlett", None), ("bartlett", 4), ("parzen", 3), ("qs", 3)]
 )
 def test_driscoll_kraay_is_linearmodels(kernel, bandwidth):
-    data = make_panel(20, 25, gaps=0.1)
+    data = make_panel(20, 25, missing_share=0.1)
     options = {"kernel": kernel, "bandwidth": bandwidth}
     ours = fit(data, n_basis=1).model.fit("driscoll-kraay", **options)
     theirs = PanelOLS.from_formula("y ~ x1 + x2 + TimeEffects", data).fit(
@@ -279,7 +282,7 @@ def test_bad_options(data, options, message):
         fit(data).model.fit(**options)
 
 
-def test_one_unit_that_carries_a_coefficient_is_named():
+def test_one_cluster_or_period_that_carries_a_coefficient_is_named():
     data = make_panel(90, 10)
     year = data.index.get_level_values("year")
     data["treated"], data["once"] = (data.group == 4) * (year > 2005), data.x2 * (year == 2003)

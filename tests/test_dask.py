@@ -16,9 +16,8 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
 from pife import PCIFE, PanelIFE, hausman
-from pife._absorb import conjugate_gradients as iterated
-from pife._absorb import solvers as factored
-from pife._panel_ife.dask import estimator as distributed_fit
+from pife._absorb import conjugate_gradients, solvers
+from pife._panel_ife.dask import estimator
 from pife.exceptions import DataError, FormulaError, IdentificationError, OptionError
 from pife.simulation import Design, Estimator, study
 from tests.panels import FORMULA, assert_same, make_panel
@@ -52,7 +51,7 @@ def split(flat, n=5):
 
 
 def both(flat, formula=FORMULA, frame=None, **options):
-    """Build the model both ways; they must warn alike."""
+    """Build the model both ways; they must give the same warnings."""
     models, messages = [], []
     for data in (flat, split(flat) if frame is None else frame):
         with warnings.catch_warnings(record=True) as caught:
@@ -71,28 +70,31 @@ def assert_agree(models, fits=({},)):
 
 
 @pytest.mark.parametrize("order", ["firm", "year", "x1"])
-@pytest.mark.parametrize(("gaps", "weights"), [(0, None), (0, "v"), (0.2, None), (0.2, "w")])
-def test_any_partitioning_gives_the_numbers_of_pandas(order, gaps, weights):
-    flat = make_panel(50, 11, gaps=gaps).reset_index().sort_values(order)
+@pytest.mark.parametrize(
+    ("missing_share", "weights"), [(0, None), (0, "v"), (0.2, None), (0.2, "w")]
+)
+def test_any_partitioning_gives_the_numbers_of_pandas(order, missing_share, weights):
+    flat = make_panel(50, 11, missing_share=missing_share).reset_index().sort_values(order)
     assert_agree(both(flat, weights=weights), FITS)
 
 
 @pytest.mark.parametrize("term", ["EntityEffects", "EntityTrends"])
 @pytest.mark.parametrize(
-    ("gaps", "weights", "order"),
+    ("missing_share", "weights", "order"),
     [(0, None, "year"), (0, "v", "x1"), (0, "w", "firm"), (0.2, None, "x1"), (0.6, "w", "year")],
 )
-def test_entities_own_slopes(term, gaps, weights, order):
-    flat = make_panel(50, 11, gaps=gaps).reset_index().sort_values(order)
+def test_entity_specific_slopes(term, missing_share, weights, order):
+    flat = make_panel(50, 11, missing_share=missing_share).reset_index().sort_values(order)
     assert_agree(both(flat, f"{FORMULA} + {term}", weights=weights), [FITS[0], *FITS[2:5]])
 
 
 @pytest.mark.parametrize(
-    "solver", [factored.BandedSolver, lambda s: iterated.ConjugateGradientSolver(s, 500, 50)]
+    "solver",
+    [solvers.BandedSolver, lambda s: conjugate_gradients.ConjugateGradientSolver(s, 500, 50)],
 )
 def test_short_spells_with_each_solver(solver, monkeypatch):
-    monkeypatch.setattr(distributed_fit, "choose_solver", solver)
-    flat = make_panel(400, 4, gaps=0.1).reset_index()
+    monkeypatch.setattr(estimator, "choose_solver", solver)
+    flat = make_panel(400, 4, missing_share=0.1).reset_index()
     flat["year"] += np.random.default_rng(0).integers(14, size=400)[flat.firm]
     assert_agree(both(flat.sort_values("year"), entity_effects=True))
 
@@ -113,7 +115,7 @@ def test_singletons_leave_a_balanced_panel_exact():
     ],
 )
 def test_terms_along_an_entitys_rows(formula):
-    flat = make_panel(70, 12, gaps=0.1).reset_index().query("year != 2006")
+    flat = make_panel(70, 12, missing_share=0.1).reset_index().query("year != 2006")
     flat["C2"] = np.where(flat.w > 1.5, "high", "low")
     flat["firm"] = "f" + flat.firm.astype(str)
     flat.loc[flat.index[::23], "x1"] = np.nan
@@ -138,7 +140,7 @@ def test_a_partition_that_lacks_periods_keeps_to_the_whole_calendar(consecutive,
 
 @pytest.mark.parametrize(("index", "shuffles"), [("firm", False), ("year", True)])
 def test_rows_are_shuffled_only_if_an_entity_is_split(index, shuffles):
-    flat = make_panel(gaps=0.1).reset_index()
+    flat = make_panel(missing_share=0.1).reset_index()
     formula = f"{FORMULA} + lag(x1) + EntityEffects"
     models = both(flat, formula, frame=split(flat).set_index(index))
     assert_agree(models)
@@ -147,7 +149,7 @@ def test_rows_are_shuffled_only_if_an_entity_is_split(index, shuffles):
 
 @pytest.mark.parametrize("effects", [False, True])
 def test_estimated_degrees_of_freedom_are_those_of_pandas(effects):
-    flat = make_panel(2100, 6, gaps=0.1).reset_index()
+    flat = make_panel(2100, 6, missing_share=0.1).reset_index()
     flat["x2"] = 1.0 * (flat.z1 > 0.9) * (flat.year > 2003)
     models = both(flat, n_basis=None, entity_effects=effects)
     assert_agree(models)
@@ -155,17 +157,17 @@ def test_estimated_degrees_of_freedom_are_those_of_pandas(effects):
     assert_allclose(found.df_denom, expected.df_denom, rtol=1e-8)
 
 
-@pytest.mark.parametrize("gaps", [0, 0.2])
-def test_joint_tests_over_several_blocks_of_periods(gaps, monkeypatch):
-    monkeypatch.setattr(distributed_fit, "_CELLS_PER_BLOCK", 160)
-    models = both(make_panel(gaps=gaps).reset_index())
+@pytest.mark.parametrize("missing_share", [0, 0.2])
+def test_joint_tests_over_several_blocks_of_periods(missing_share, monkeypatch):
+    monkeypatch.setattr(estimator, "_CELLS_PER_BLOCK", 160)
+    models = both(make_panel(missing_share=missing_share).reset_index())
     expected, found = (model.fit().wald_test("x1 = 2, x2 = -1") for model in models)
     assert_allclose([found.stat, found.df_denom], [expected.stat, expected.df_denom], rtol=1e-8)
 
 
-@pytest.mark.parametrize("gaps", [0, 0.1])
-def test_many_entities_and_a_sparse_basis(gaps):
-    assert_agree(both(make_panel(6000, 3, gaps=gaps).reset_index(), n_basis=None))
+@pytest.mark.parametrize("missing_share", [0, 0.1])
+def test_many_entities_and_a_sparse_basis(missing_share):
+    assert_agree(both(make_panel(6000, 3, missing_share=missing_share).reset_index(), n_basis=None))
 
 
 @pytest.mark.parametrize(
@@ -178,7 +180,7 @@ def test_many_entities_and_a_sparse_basis(gaps):
     ],
 )
 def test_terms(formula):
-    flat = make_panel(60, 8, gaps=0.1).reset_index()
+    flat = make_panel(60, 8, missing_share=0.1).reset_index()
     flat["size"] = pd.cut(flat.w, 3, labels=["low", "mid", "high"])
     assert_agree(both(flat.sort_values("size"), formula, drop_absorbed=True))
 
@@ -274,7 +276,7 @@ def client():
 @pytest.mark.xdist_group("cluster")
 def test_a_worker_dies_in_mid_fit(client, tmp_path):
     flat, first_pids = (
-        make_panel(200, 10, gaps=0.1).reset_index(),
+        make_panel(200, 10, missing_share=0.1).reset_index(),
         set(client.run(os.getpid).values()),
     )
 
@@ -297,14 +299,14 @@ def test_a_worker_dies_in_mid_fit(client, tmp_path):
 
 @pytest.mark.xdist_group("cluster")
 def test_no_rows_reach_the_client(client, tmp_path, monkeypatch):
-    flat, received, total = make_panel(30, 400).reset_index(), [], distributed_fit.total
+    flat, received, total = make_panel(30, 400).reset_index(), [], estimator.total
     split(flat.sample(frac=1, random_state=0)).to_parquet(tmp_path)
 
     def recorded(parts, merge):
         received.append(len(pickle.dumps(result := total(parts, merge))))
         return result
 
-    monkeypatch.setattr(distributed_fit, "total", recorded)
+    monkeypatch.setattr(estimator, "total", recorded)
     monkeypatch.setattr("pife._panel_ife.dask.scan.total", recorded)
     with client.as_current(), dask.config.set(scheduler="distributed"):
         assert_agree(both(flat, frame=dd.read_parquet(tmp_path), n_basis=2), [{}, FITS[5]])
@@ -315,13 +317,15 @@ def test_no_rows_reach_the_client(client, tmp_path, monkeypatch):
 
 @pytest.mark.xdist_group("cluster")
 def test_effects_and_lags_on_the_cluster(client, tmp_path):
-    flat = make_panel(2500, 30, gaps=0.1).reset_index().sample(frac=1, random_state=0)
+    flat = make_panel(2500, 30, missing_share=0.1).reset_index().sample(frac=1, random_state=0)
     split(flat).to_parquet(tmp_path)
     formula = "y ~ lag(y) + diff(x1) + lead(x2) + EntityTrends + loadings(~ z1 + initial(x1))"
     with client.as_current(), dask.config.set(scheduler="distributed"):
         models = both(flat, formula, frame=dd.read_parquet(tmp_path), n_basis=8, weights="w")
         assert_agree(models, [{}, FITS[2]])
-    assert isinstance(models[0]._fit.absorber.solver.solver, iterated.ConjugateGradientSolver)
+    assert isinstance(
+        models[0]._fit.absorber.solver.solver, conjugate_gradients.ConjugateGradientSolver
+    )
 
 
 @pytest.mark.xdist_group("cluster")

@@ -18,25 +18,25 @@ pytestmark = pytest.mark.filterwarnings("ignore:Driscoll-Kraay learns the varian
 
 LAGGED = "y ~ lag(x1) + x2 + loadings(~ z1 + initial(x2))"
 FLAT = {"entity": "firm", "time": "year"}
-MONTHS = pd.date_range("2001-09-01", periods=6, freq="MS")
+MONTH_STARTS = pd.date_range("2001-09-01", periods=6, freq="MS")
 ORDERED_PERIODS = {
     "floats": np.arange(2001.0, 2007),
     "fractions": 2001.5 + np.arange(6) / 4,
     "nullable": pd.array(range(6), dtype="Int64"),
     "year ends": pd.date_range("2001", periods=6, freq="YE"),
-    "month starts": MONTHS,
-    "time zone": MONTHS.tz_localize("Europe/Paris"),
+    "month starts": MONTH_STARTS,
+    "time zone": MONTH_STARTS.tz_localize("Europe/Paris"),
     "weeks": pd.date_range("2001-12-10", periods=6, freq="W"),
     "working days": pd.bdate_range("2001-12-12", periods=6),
-    "date objects": MONTHS.date,
+    "date objects": MONTH_STARTS.date,
     "quarters": pd.period_range("2001Q3", periods=6, freq="Q"),
-    "yyyymm": MONTHS.strftime("%Y%m").astype(int),
+    "yyyymm": MONTH_STARTS.strftime("%Y%m").astype(int),
     "text numbers": [str(t) for t in range(7, 13)],
     "text quarters": ["Q3 2001", "Q4 2001", "Q1 2002", "Q2 2002", "Q3 2002", "Q4 2002"],
-    "text iso": MONTHS.strftime("%Y-%m-%d"),
-    "text months": MONTHS.strftime("%b %Y"),
-    "text stata": [f"{date.year}m{date.month}" for date in MONTHS],
-    "text day first": (MONTHS + pd.Timedelta(days=14)).strftime("%d/%m/%Y"),
+    "text iso": MONTH_STARTS.strftime("%Y-%m-%d"),
+    "text months": MONTH_STARTS.strftime("%b %Y"),
+    "text stata": [f"{date.year}m{date.month}" for date in MONTH_STARTS],
+    "text day first": (MONTH_STARTS + pd.Timedelta(days=14)).strftime("%d/%m/%Y"),
     "text waves": [f"wave {t}" for t in range(7, 13)],
     "ordered categories": pd.Categorical(list("fbdeac"), list("xfbdeacy"), ordered=True),
     "categories of numbers": pd.Categorical(range(6), [5, 3, 9, 1, 0, 2, 4]),
@@ -53,7 +53,7 @@ def relabel(data, name, labels):
 @drops_rows
 @pytest.mark.parametrize("kind", ORDERED_PERIODS)
 def test_period_labels(kind):
-    data = make_panel(60, gaps=0.05)
+    data = make_panel(60, missing_share=0.05)
     flat, expected = relabel(data, "year", ORDERED_PERIODS[kind]), fit(data, LAGGED, n_basis=3)
     assert_same(fit(flat, LAGGED, n_basis=3, **FLAT), expected)
     results = fit(flat.set_index(["firm", "year"]), LAGGED, n_basis=3)
@@ -239,7 +239,7 @@ def test_weights_in_every_form(data):
 @pytest.mark.parametrize("basis", ["bspline", "polynomial", "fourier"])
 @pytest.mark.parametrize("effects", [False, True])
 def test_wild_scales_and_offsets(basis, effects):
-    data = make_panel(60, gaps=0.1).round({"y": 3, "x1": 3, "z1": 4})
+    data = make_panel(60, missing_share=0.1).round({"y": 3, "x1": 3, "z1": 4})
     changed = data.assign(
         y=data.y + 1e8,
         x1=(data.x1 + 1e8) * 1e12,

@@ -21,9 +21,9 @@ def with_many(data):
     return data.assign(**dict(zip(MANY[2:], noise, strict=True)))
 
 
-def uneven(n_entities, n_periods, gaps):
+def uneven(n_entities, n_periods, missing_share):
     """Regressors that are spread evenly, persistent, on a few entities, and on few neighbours."""
-    data = make_panel(n_entities, n_periods, gaps=gaps)
+    data = make_panel(n_entities, n_periods, missing_share=missing_share)
     firm, year = (data.index.get_level_values(level).to_numpy() for level in range(2))
     late = year > 2000 + n_periods / 2
     slopes = np.random.default_rng(2).standard_normal(n_entities)
@@ -40,10 +40,12 @@ def all_df(model):
 
 
 @pytest.mark.parametrize("least_filled", [0.3, 2], ids=["grid", "list"])
-@pytest.mark.parametrize(("gaps", "effects"), [(0, False), (0, True), (0.2, False)])
-def test_many_regressors_against_the_dummy_regression(gaps, effects, least_filled, monkeypatch):
+@pytest.mark.parametrize(("missing_share", "effects"), [(0, False), (0, True), (0.2, False)])
+def test_many_regressors_against_the_dummy_regression(
+    missing_share, effects, least_filled, monkeypatch
+):
     monkeypatch.setattr(choose, "_LEAST_FILLED", least_filled)
-    data = with_many(make_panel(70, 6, gaps=gaps))
+    data = with_many(make_panel(70, 6, missing_share=missing_share))
     # One entity alone carries the last coefficient.
     data["x10"] *= data.index.get_level_values("firm") == 3
     results = fit(data, f"y ~ {' + '.join(MANY)} + loadings(~ z1 + z2)", entity_effects=effects)
@@ -59,7 +61,7 @@ def test_many_regressors_against_the_dummy_regression(gaps, effects, least_fille
     [{}, {"cov_type": "jackknife"}, {"clusters": "group"}, {"cov_type": "bootstrap", "seed": 0}],
 )
 def test_moments_from_the_rows_equal_stored_ones(options, monkeypatch):
-    data, tables = with_many(make_panel(90, 7, gaps=0.2)), []
+    data, tables = with_many(make_panel(90, 7, missing_share=0.2)), []
     for stores in (True, False):
         monkeypatch.setattr(moments, "stores_moments", lambda *_, stores=stores: stores)
         model = fit(data, f"y ~ {' + '.join(MANY)} + loadings(~ z1)", weights="w").model
@@ -67,10 +69,10 @@ def test_moments_from_the_rows_equal_stored_ones(options, monkeypatch):
     pd.testing.assert_frame_equal(*tables, rtol=1e-9)
 
 
-@pytest.mark.parametrize("gaps", [0, 0.2])
-def test_the_estimate_is_near_the_dummy_regression(gaps, monkeypatch):
+@pytest.mark.parametrize("missing_share", [0, 0.2])
+def test_the_estimate_is_near_the_dummy_regression(missing_share, monkeypatch):
     monkeypatch.setattr(satterthwaite.Satterthwaite, "_is_cheap", lambda *_: False)
-    data, names = uneven(400, 4, gaps), MANY[:4]
+    data, names = uneven(400, 4, missing_share), MANY[:4]
     results = fit(data, f"y ~ {' + '.join(names)} + loadings(~ z1 + z2)")
     oracle = DummyRegression(data, regressors=names)
     exact = [oracle.satterthwaite(c) for c in np.eye(4)]
@@ -79,12 +81,14 @@ def test_the_estimate_is_near_the_dummy_regression(gaps, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("n_entities", "n_periods", "gaps", "effects"),
+    ("n_entities", "n_periods", "missing_share", "effects"),
     [(1500, 12, 0.1, True), (2001, 3, 0.1, False), (2300, 4, 0, True), (1200, 30, 0.8, False)],
 )
-def test_within_one_percent_of_the_exact_sums(n_entities, n_periods, gaps, effects, monkeypatch):
+def test_within_one_percent_of_the_exact_sums(
+    n_entities, n_periods, missing_share, effects, monkeypatch
+):
     formula = "y ~ x1 + x2 + x3 + x4 + loadings(~ z1 + z2)"
-    data = uneven(n_entities, n_periods, gaps)
+    data = uneven(n_entities, n_periods, missing_share)
     model = PanelIFE.from_formula(formula, data, entity_effects=effects)
     found = all_df(model)
     monkeypatch.setattr(satterthwaite.Satterthwaite, "_is_cheap", lambda *_: True)

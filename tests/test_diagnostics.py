@@ -22,23 +22,23 @@ from tests.oracle import DummyRegression, basis_by_row, dummies
 from tests.panels import FORMULA, MUNNELL, fit, make_panel, munnell
 
 
-def principal(data, formula="y ~ x1 + x2", n_factors=2, **options):
+def fit_pcife(data, formula="y ~ x1 + x2", n_factors=2, **options):
     return PCIFE.from_formula(formula, data, n_factors=n_factors).fit(n_starts=3, **options)
 
 
 @pytest.mark.parametrize("clusters", [None, "group"])
 def test_hausman_from_both_influences(data, clusters):
-    second, slow = principal(data, "y ~ x2 + x1", clusters=clusters), DummyRegression(data)
+    second, slow = fit_pcife(data, "y ~ x2 + x1", clusters=clusters), DummyRegression(data)
     groups = dummies(data[clusters]) if clusters else slow.members
     f, loadings = (orth(part) for part in (second.factors().factors, second.factors().loadings))
     maker = np.kron(np.eye(40) - loadings @ loadings.T, np.eye(6) - f @ f.T)
     z = maker @ data[["x1", "x2"]].to_numpy()
     e = second.resids.to_numpy() / np.sqrt(1 - (loadings**2).sum(axis=1).repeat(6))
-    gaps = slow.x * (slow.e / np.sqrt(1 - (slow.span**2).sum(axis=1)))[:, None] @ slow.bread
-    gaps = groups.T @ (gaps - z * e[:, None] @ np.linalg.inv(z.T @ z))
+    differences = slow.x * (slow.e / np.sqrt(1 - (slow.span**2).sum(axis=1)))[:, None] @ slow.bread
+    differences = groups.T @ (differences - z * e[:, None] @ np.linalg.inv(z.T @ z))
     distance = slow.params - second.params[["x1", "x2"]].to_numpy()
-    stat = distance @ np.linalg.solve(gaps.T @ gaps, distance)
-    g = len(gaps)
+    stat = distance @ np.linalg.solve(differences.T @ differences, distance)
+    g = len(differences)
     pval = stats.f.sf(stat * (g - 2) / (2 * g), 2, g - 2)
     for test in (hausman(fit(data), second), hausman(second, fit(data))):
         assert_allclose([test.stat, test.df, test.pval], [stat, 2, pval])
@@ -50,7 +50,7 @@ def test_hausman_rejects_a_shared_loading():
         data.x1 + (shared := data.y - 2 * data.x1 + data.x2) / 3,
         data.y + shared * 2 / 3,
     )
-    test = hausman(fit(data), principal(data))
+    test = hausman(fit(data), fit_pcife(data))
     assert test.pval < 0.01
     assert_allclose(test.pval, stats.chi2.sf(test.stat, 2))
 
@@ -60,9 +60,9 @@ def test_hausman_needs_matching_fits(data):
     for second, error, message in [
         (first, OptionError, "one PanelIFE and one PCIFE"),
         (first.model, OptionError, r"\.fit\(\)"),
-        (principal(data, "y ~ x1"), DataError, "Only one of the fits has 'x2'"),
-        (principal(data.iloc[1:]), DataError, "240 and 239"),
-        (principal(data, "I(2 * y) ~ x1 + x2"), DataError, "different values for 'y'"),
+        (fit_pcife(data, "y ~ x1"), DataError, "Only one of the fits has 'x2'"),
+        (fit_pcife(data.iloc[1:]), DataError, "240 and 239"),
+        (fit_pcife(data, "I(2 * y) ~ x1 + x2"), DataError, "different values for 'y'"),
     ]:
         with pytest.raises(error, match=message):
             hausman(first, second)
@@ -70,29 +70,31 @@ def test_hausman_needs_matching_fits(data):
 
 def test_hausman_refuses_to_test_rounding(data):
     with pytest.raises(IdentificationError, match="same regression"):
-        hausman(fit(data, n_basis=1), principal(data, "y ~ x1 + x2 + TimeEffects", 0))
+        hausman(fit(data, n_basis=1), fit_pcife(data, "y ~ x1 + x2 + TimeEffects", 0))
     with pytest.raises(IdentificationError, match="has 2"):
-        hausman(fit(data), principal(data, clusters=data.group % 2))
+        hausman(fit(data), fit_pcife(data, clusters=data.group % 2))
 
 
 def test_permutation_test_really_permutes():
     data = make_panel()
     data["z1"], data["z2"] = np.random.default_rng(1).uniform(size=(2, 40)).repeat(6, axis=1)
     results = fit(data)
-    paths = (data.y - data[["x1", "x2"]] @ results.params).unstack().to_numpy()
-    paths = paths - paths.mean(axis=0)
-    paths /= np.linalg.norm(paths, axis=1, keepdims=True)
-    paths -= paths.mean(axis=0)
+    residuals = (data.y - data[["x1", "x2"]] @ results.params).unstack().to_numpy()
+    residuals = residuals - residuals.mean(axis=0)
+    residuals /= np.linalg.norm(residuals, axis=1, keepdims=True)
+    residuals -= residuals.mean(axis=0)
     span, rng = orth(basis_by_row(data)[::6]), np.random.default_rng(3)
     orders = [np.arange(40), *(rng.permutation(40) for _ in range(99))]
-    shares = np.array([np.sum((span.T @ paths[order]) ** 2) for order in orders]) / np.sum(paths**2)
+    shares = np.array([np.sum((span.T @ residuals[order]) ** 2) for order in orders]) / np.sum(
+        residuals**2
+    )
     test = results.loadings_test(reps=99, seed=3)
     assert_allclose([test.stat, test.pval], [shares[0], np.mean(shares >= shares[0])])
-    assert fit(make_panel(gaps=0.1)).loadings_test().pval == 0.001
+    assert fit(make_panel(missing_share=0.1)).loadings_test().pval == 0.001
 
 
 def test_cd_with_plain_signs_is_plms():
-    results = principal(munnell(), MUNNELL + " + EntityEffects", n_factors=0)
+    results = fit_pcife(munnell(), MUNNELL + " + EntityEffects", n_factors=0)
     errors = results.resids.unstack().to_numpy()
     (stat,), _ = weighted_cd(errors, np.ones((48, 17)), np.ones((17, 1)), 0, np.ones((1, 48)))
     # plm counts 17 periods, where the entity effects leave 16.
@@ -100,7 +102,7 @@ def test_cd_with_plain_signs_is_plms():
 
 
 def test_cd_pair_by_pair():
-    data = make_panel(15, 12, gaps=0.15)
+    data = make_panel(15, 12, missing_share=0.15)
     results = PCIFE.from_formula("y ~ x1 + x2", data, n_factors=1, weights="w").fit()
     scale = np.sqrt(data.w).unstack().fillna(0).to_numpy()
     errors = results.resids.unstack().fillna(0).to_numpy() * scale
@@ -134,7 +136,7 @@ def test_cd_averages_to_one_unless_a_factor_is_omitted():
     data = make_panel(60, 40)
     right, wrong = (
         np.mean([results.cd_test(seed=seed).stat ** 2 for seed in range(2000)])
-        for results in (principal(data), principal(data, n_factors=1))
+        for results in (fit_pcife(data), fit_pcife(data, n_factors=1))
     )
     assert abs(right - 1) < 0.15
     assert wrong > 2
@@ -142,7 +144,7 @@ def test_cd_averages_to_one_unless_a_factor_is_omitted():
 
 @pytest.mark.filterwarnings("ignore::pife.exceptions.LeverageWarning")
 def test_sensitivity_is_a_refit_of_each_basis():
-    data = make_panel(gaps=0.1)
+    data = make_panel(missing_share=0.1)
     options = {"weights": "w", "entity_effects": True}
     table = fit(data, **options).model.sensitivity(level=0.9, clusters="group")
     assert list(table.index.unique("basis")) == ["bspline", "polynomial", "fourier"]
@@ -161,9 +163,9 @@ def test_sensitivity_names_what_it_leaves_out(data):
 
 
 @pytest.mark.usefixtures("layout")
-@pytest.mark.parametrize(("gaps", "weights"), [(0, None), (0, "v"), (0.2, "w")])
-def test_unexplained_statistic_matches_a_loop_over_entities(gaps, weights):
-    data = make_panel(50, 10, gaps=gaps, gamma=0.2)
+@pytest.mark.parametrize(("missing_share", "weights"), [(0, None), (0, "v"), (0.2, "w")])
+def test_unexplained_statistic_matches_a_loop_over_entities(missing_share, weights):
+    data = make_panel(50, 10, missing_share=missing_share, gamma=0.2)
     formula = "y ~ x1 + x2 + EntityEffects + loadings(~ linear(z1) + linear(z2))"
     results = PanelIFE.from_formula(formula, data, weights=weights).fit()
     factors = results.factors(2).factors

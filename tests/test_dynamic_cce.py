@@ -15,7 +15,7 @@ from pife.exceptions import (
     OptionError,
     SpecificationWarning,
 )
-from tests.panels import make_panel, munnell_peers, patterned_gaps, reference
+from tests.panels import drop_patterned_cells, make_panel, munnell_peers, reference
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dropped", "ignore:An entity needs")
 MUNNELL = munnell_peers("dynamic_cce_munnell")[0]
@@ -26,7 +26,7 @@ DYNAMIC = "y ~ lag(y) + x1"
 @pytest.mark.parametrize("case", CASES, ids=str)
 def test_the_stored_values(case, layout):
     kind, given = case[0], dict(part.split("=") for part in case[1].split("; "))
-    data = patterned_gaps(MUNNELL, 29, 2) if given["gaps"] == "1" else MUNNELL
+    data = drop_patterned_cells(MUNNELL, 29, 2) if given["gaps"] == "1" else MUNNELL
     terms = given["x"].replace("Ly", "lag(y)").replace("Lx", "lag(lemp)")
     formula = f"y ~ {terms}" + " + EntityTrends" * int(given["trend"])
     options = {"averages": kind == "cce"}
@@ -73,8 +73,8 @@ def by_hand(data, averaged, n_lags, halves=False):
 
 
 @pytest.mark.parametrize("halves", [False, True])
-def test_gaps_late_entry_and_missing_values(halves, layout):
-    data = make_panel(20, 60, gaps=0.05)[["y", "x1", "x2", "w"]]
+def test_missing_cells_late_entry_and_missing_values(halves, layout):
+    data = make_panel(20, 60, missing_share=0.05)[["y", "x1", "x2", "w"]]
     firm, year = (data.index.get_level_values(level) for level in (0, 1))
     data = data.assign(x1=data.x1.mask(data.w > 2.9), x2=data.x2.mask(data.w < 1))
     data = data[(year > 2000 + firm) & (year != 2030)]
@@ -106,8 +106,10 @@ def test_terms_are_averaged_without_their_lags():
     assert "y, np.log(w), x1:x2, C(size)[T.small]; 1 lag" in " ".join(str(found).split())
     # The same controls, given as observed factors.
     means = data[["y", "log_w", "both", "small"]].groupby("year").transform("mean").add_prefix("m_")
-    series = " + ".join(f"{name} + lag({name})" for name in means)
-    expected = CCE.from_formula(f"{plain} + factors(~ {series})", data.join(means), averages=False)
+    observed_factors = " + ".join(f"{name} + lag({name})" for name in means)
+    expected = CCE.from_formula(
+        f"{plain} + factors(~ {observed_factors})", data.join(means), averages=False
+    )
     assert_allclose(found.params, expected.fit().params)
 
 
@@ -160,7 +162,7 @@ def test_a_lagged_outcome_with_no_lags_keeps_its_numbers_and_warns():
 
 @pytest.mark.parametrize("method", ["pooled", "mean-group"])
 def test_the_jackknife_repeats_the_averages_and_the_correction(method):
-    data = make_panel(18, 40, gaps=0.03)
+    data = make_panel(18, 40, missing_share=0.03)
 
     def fit(part, **options):
         model = CCE.from_formula(DYNAMIC, part, method=method, lags=1, averages=["w"])

@@ -1,5 +1,6 @@
 """The estimate against the dummy regression, and what it must ignore."""
 
+import hypothesis
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,10 +11,10 @@ from linearmodels.panel.data import PanelData
 from numpy.testing import assert_allclose
 
 from pife import PanelIFE
-from pife._absorb import solvers as choose
-from pife._sieve import basis as basis_module
+from pife._absorb import solvers
 from tests.oracle import DummyRegression, basis_by_row
 from tests.panels import FORMULA, assert_same, fit, make_panel
+from tests.seeds import MISSING_CELLS_SEED, ROW_ORDER_SEED, SIEVE_TERM_SEED
 
 pytestmark = pytest.mark.filterwarnings("ignore::pife.exceptions.LeverageWarning")
 seeds = st.integers(0, 2**32 - 1)
@@ -76,21 +77,22 @@ def test_each_kind_of_term_spans_what_it_should(data, term, options, columns, ra
 
 
 @pytest.mark.filterwarnings("ignore:Of what two-way effects")
+@hypothesis.seed(MISSING_CELLS_SEED)
 @settings(max_examples=80)
 @given(
     seed=seeds,
     n_periods=st.integers(3, 7),
-    gaps=st.sampled_from([0, 0.1, 0.3, 0.5]),
+    missing_share=st.sampled_from([0, 0.1, 0.3, 0.5]),
     weights=st.sampled_from([None, "w", "v"]),
     effects=st.booleans(),
     thin_period=st.booleans(),
     split=st.booleans(),
     large=st.booleans(),
 )
-def test_gaps_weights_and_effects(
-    seed, n_periods, gaps, weights, effects, thin_period, split, large
+def test_missing_cells_weights_and_effects(
+    seed, n_periods, missing_share, weights, effects, thin_period, split, large
 ):
-    data = make_panel(45, n_periods, seed, gaps)
+    data = make_panel(45, n_periods, seed, missing_share)
     firm, year = (data.index.get_level_values(level) for level in range(2))
     dropped = (thin_period & (year == 2001) & (firm > 4)) | (split & ((firm < 20) == (year < 2003)))
     data = data[~dropped]
@@ -103,17 +105,17 @@ def test_gaps_weights_and_effects(
     assume(oracle.df_resid > 2)
     with pytest.MonkeyPatch.context() as patch:
         if large:
-            patch.setattr(choose, "_CHEAP", 0)
+            patch.setattr(solvers, "_CHEAP", 0)
         assert_matches(fit(data, **options), oracle)
 
 
-@pytest.mark.parametrize("gaps", [0, 0.2])
+@pytest.mark.parametrize("missing_share", [0, 0.2])
 @pytest.mark.parametrize("effects", [False, True])
-def test_sparse_basis_equals_dense(monkeypatch, gaps, effects):
-    data = make_panel(300, 4, gaps=gaps)
+def test_sparse_basis_equals_dense(monkeypatch, missing_share, effects):
+    data = make_panel(300, 4, missing_share=missing_share)
     options = {"n_basis": 14, "weights": "v", "entity_effects": effects}
     dense = fit(data, **options)
-    monkeypatch.setattr(basis_module, "_MOST_DENSE_CELLS", 0)
+    monkeypatch.setattr("pife._sieve.basis._MOST_DENSE_CELLS", 0)
     sparse = fit(data, **options)
     assert type(sparse._fit.absorber.effects.basis) is not type(dense._fit.absorber.effects.basis)
     assert_same(sparse, dense, 1e-8)
@@ -122,7 +124,7 @@ def test_sparse_basis_equals_dense(monkeypatch, gaps, effects):
 
 
 def test_a_constant_basis_is_two_way_fixed_effects():
-    data = make_panel(gaps=0.2)
+    data = make_panel(missing_share=0.2)
     ours = fit(data, n_basis=1, entity_effects=True, weights="w")
     theirs = PanelOLS.from_formula(
         "y ~ x1 + x2 + EntityEffects + TimeEffects", data, weights=data.w
@@ -157,13 +159,13 @@ def test_cross_validation_leaves_each_entity_out(data):
 
 
 def test_cross_validation_finds_a_cubic():
-    data = make_panel(300, 8, gaps=0.1, gamma=0, noise=0.3)
+    data = make_panel(300, 8, missing_share=0.1, gamma=0, noise=0.3)
     assert fit(data, n_basis="cv", basis="polynomial").n_basis == 4
 
 
-@pytest.mark.parametrize("gaps", [0, 0.15])
-def test_frames_and_paneldata_give_the_formulas_numbers(gaps):
-    data = make_panel(gaps=gaps)
+@pytest.mark.parametrize("missing_share", [0, 0.15])
+def test_frames_and_paneldata_give_the_formulas_numbers(missing_share):
+    data = make_panel(missing_share=missing_share)
     expected, x, z = fit(data), data[["x1", "x2"]], data[["z1", "z2"]]
     for parts in [
         (data.y, x, z),
@@ -175,10 +177,11 @@ def test_frames_and_paneldata_give_the_formulas_numbers(gaps):
         assert list(results.params.index) == ["x1", "x2"]
 
 
+@hypothesis.seed(ROW_ORDER_SEED)
 @settings(max_examples=25)
-@given(seed=seeds, basis=bases, gaps=st.sampled_from([0, 0.2]))
-def test_row_order_and_entity_labels_do_not_matter(seed, basis, gaps):
-    data, rng = make_panel(seed=seed, gaps=gaps), np.random.default_rng(seed)
+@given(seed=seeds, basis=bases, missing_share=st.sampled_from([0, 0.2]))
+def test_row_order_and_entity_labels_do_not_matter(seed, basis, missing_share):
+    data, rng = make_panel(seed=seed, missing_share=missing_share), np.random.default_rng(seed)
     labels = {firm: f"firm {code}" for firm, code in enumerate(rng.permutation(40))}
     changed = data.sample(frac=1, random_state=rng).rename(labels, level="firm")
     assert_same(fit(changed, basis=basis), fit(data, basis=basis), 1e-7)
@@ -200,10 +203,11 @@ def test_affine_changes_of_a_characteristic_do_not_matter(seed, basis, size, slo
     assert_allclose(fit(changed, **options).params, fit(data, **options).params, rtol=1e-7)
 
 
+@hypothesis.seed(SIEVE_TERM_SEED)
 @settings(max_examples=25)
-@given(seed=seeds, size=st.floats(0, 1e3), gaps=st.sampled_from([0, 0.2]))
-def test_any_sieve_term_added_to_y_does_not_matter(seed, size, gaps):
-    data = make_panel(seed=seed, gaps=gaps)
+@given(seed=seeds, size=st.floats(0, 1e3), missing_share=st.sampled_from([0, 0.2]))
+def test_any_sieve_term_added_to_y_does_not_matter(seed, size, missing_share):
+    data = make_panel(seed=seed, missing_share=missing_share)
     basis = basis_by_row(data, f"{spline('z1', 5)} + {spline('z2', 5)}")
     coefficients = np.random.default_rng(seed).normal(0, size, (6, basis.shape[1]))
     term = (basis * coefficients[pd.factorize(data.index.get_level_values("year"))[0]]).sum(axis=1)

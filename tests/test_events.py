@@ -30,7 +30,7 @@ def study(flat, terms=WINDOW, **options):
 
 @pytest.mark.parametrize("name", [*MODELS, "Dask"])
 def test_the_term_is_its_dummies(name):
-    flat = staggered(gaps=0.05).sample(frac=1, random_state=0)
+    flat = staggered(missing_share=0.05).sample(frac=1, random_state=0)
     since = (flat.year - flat["first"]).clip(-2, 2)
     by_hand = flat.assign(**{f"d{j}": 1.0 * (since == k) for j, k in enumerate([-2, 0, 1, 2])})
     expected = build(name, "x1 + d0 + d1 + d2 + d3", by_hand).fit("clustered")
@@ -186,8 +186,8 @@ def test_other_codes_are_never_silent():
     for name, coded in [("Dask", flat.fillna({"first": 2050})), ("PCIFE", from_zero)]:
         with pytest.warns(SpecificationWarning, match="takes '(2050|0)' as real"):
             build(name, WINDOW, coded)
-    mended = "event(first.mask(first == 0), window=(-2, 2))"
-    assert_allclose(study(flat.fillna({"first": 0}), mended), study(flat))
+    fixed = "event(first.mask(first == 0), window=(-2, 2))"
+    assert_allclose(study(flat.fillna({"first": 0}), fixed), study(flat))
 
 
 @pytest.mark.parametrize(
@@ -242,8 +242,8 @@ def test_an_interaction_is_a_study_of_its_own():
     )
 
 
-def test_cohorts_recover_effects_that_one_path_cannot():
-    flat = staggered(50, gaps=0.1)
+def test_cohorts_recover_effects_that_a_pooled_study_cannot():
+    flat = staggered(50, missing_share=0.1)
     since = flat.year - flat["first"]
     effect = ((since + 1) * (2014 - flat["first"])).where(since >= 0, 0)
     flat["y"] = effect + flat.v + np.sin(flat.year) + 1e-6 * flat.x1
@@ -258,14 +258,14 @@ def test_cohorts_with_no_reference_or_no_controls_are_not_averaged():
     with pytest.raises(DataError, match=r"cohort '2001' .* no row at the reference"):
         study(flat.replace({"first": {2006: 2001}}), term, drop_absorbed=True)
     with pytest.warns(AbsorbedWarning, match="Dropped"):
-        cohorts, path = (
+        cohorts, pooled = (
             build("PCIFE", t, flat.dropna(), drop_absorbed=True).fit()
             for t in (term, "event(first)")
         )
     with pytest.raises(IdentificationError, match="cannot be averaged"):
         cohorts.event_study()
     with pytest.warns(AbsorbedWarning, match="removed 1 dummy .* more references"):
-        path.event_study(term="event( first )")
+        pooled.event_study(term="event( first )")
 
 
 def test_cohorts_on_dask_give_coefficients_and_no_average():

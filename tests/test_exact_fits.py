@@ -22,7 +22,7 @@ def with_short_entities(flat, n_entities, n_rows):
     return pd.concat([short.assign(group=short.firm % 7 + 100), flat], ignore_index=True)
 
 
-def assert_alike(found, expected, rtol=1e-7):
+def assert_same_inference(found, expected, rtol=1e-7):
     assert_allclose(found.tidy(), expected.tidy(), rtol=rtol, atol=1e-10)
     assert found.df_resid == expected.df_resid
     tests = [results.wald_test("x1 = 2, x2 = -1") for results in (found, expected)]
@@ -30,9 +30,9 @@ def assert_alike(found, expected, rtol=1e-7):
 
 
 @pytest.mark.parametrize("n_short", [50, 2100])
-@pytest.mark.parametrize(("gaps", "weights"), [(0, None), (0, "v"), (0.15, "w")])
-def test_singletons_in_panel_ife(n_short, gaps, weights):
-    flat = flat_panel(20, 8, gaps=gaps)
+@pytest.mark.parametrize(("missing_share", "weights"), [(0, None), (0, "v"), (0.15, "w")])
+def test_singletons_in_panel_ife(n_short, missing_share, weights):
+    flat = flat_panel(20, 8, missing_share=missing_share)
     wide = with_short_entities(flat, n_short, 1)
     found, expected = (
         build("PanelIFE", "x1 + x2", data, entity_effects=True, weights=weights)
@@ -53,7 +53,7 @@ def test_singletons_in_panel_ife(n_short, gaps, weights):
         *({"correction": "CR1"}, {"correction": "CR0"}, {"clusters": "group"}),
         *(BOOTSTRAP | more for more in ({}, {"interval": "studentized"}, {"clusters": "group"})),
     ]:
-        assert_alike(found.fit(**options), expected.fit(**options))
+        assert_same_inference(found.fit(**options), expected.fit(**options))
     found, expected = found.fit(), expected.fit()
     assert_allclose(found.factors().eigenvalues, expected.factors().eigenvalues)
     for test in ("loadings_test",):
@@ -78,7 +78,9 @@ def test_a_period_that_only_singletons_have(name):
     flat = flat_panel(20, 8)
     wide = with_short_entities(flat, 30, 1)
     wide.loc[:5, "year"] = 1990
-    assert_alike(*(build(name, "x1 + x2", d, entity_effects=True).fit() for d in (wide, flat)))
+    assert_same_inference(
+        *(build(name, "x1 + x2", d, entity_effects=True).fit() for d in (wide, flat))
+    )
 
 
 @pytest.mark.parametrize("on_dask", [False, True])
@@ -99,7 +101,7 @@ def test_entities_that_the_basis_fits_exactly(on_dask):
         {"cov_type": "jackknife"},
         BOOTSTRAP,
     ]:
-        assert_alike(found.fit(**options), expected.fit(**options))
+        assert_same_inference(found.fit(**options), expected.fit(**options))
 
 
 @pytest.mark.parametrize(
@@ -113,7 +115,7 @@ def test_entities_that_the_basis_fits_exactly(on_dask):
         ("y ~ x1 + x2", 2, 2, {"weights": "w"}),
     ],
 )
-def test_short_entities_in_pcife(formula, n_factors, n_rows, options):
+def test_singletons_in_pcife(formula, n_factors, n_rows, options):
     flat = flat_panel(25, 10, noise=0.5)
     wide = with_short_entities(flat, 400, n_rows)
     found, expected = (
@@ -126,7 +128,9 @@ def test_short_entities_in_pcife(formula, n_factors, n_rows, options):
         {"cov_type": "unadjusted"},
         BOOTSTRAP,
     ]:
-        assert_alike(found.fit(n_starts=3, **kind), expected.fit(n_starts=3, **kind), rtol=1e-6)
+        assert_same_inference(
+            found.fit(n_starts=3, **kind), expected.fit(n_starts=3, **kind), rtol=1e-6
+        )
     found, expected = found.fit(n_starts=3), expected.fit(n_starts=3)
     assert_allclose(found.factors().factors, expected.factors().factors, atol=1e-6)
     assert_allclose(found.predict(wide), found.fitted_values, atol=1e-6)
@@ -134,7 +138,7 @@ def test_short_entities_in_pcife(formula, n_factors, n_rows, options):
 
 
 @pytest.mark.parametrize("n_rows", [1, 2, 3])
-def test_short_entities_choose_no_factors(n_rows):
+def test_singletons_choose_no_factors(n_rows):
     flat = flat_panel(30, 25, noise=0.3)
     found, expected = (
         PCIFE.from_formula(BOTH, d, **FLAT) for d in (with_short_entities(flat, 300, n_rows), flat)
@@ -147,13 +151,13 @@ def test_short_entities_choose_no_factors(n_rows):
 
 
 @pytest.mark.parametrize("kind", [True, "dynamic"])
-def test_short_entities_leave_a_panel_balanced_for_the_bias_correction(kind):
+def test_singletons_leave_a_panel_balanced_for_the_bias_correction(kind):
     flat = flat_panel(30, 12)
     found, expected = (
         PCIFE.from_formula(BOTH, data, n_factors=1, **FLAT).fit(bias_correction=kind)
         for data in (with_short_entities(flat, 9, 2), flat)
     )
-    assert_alike(found, expected)
+    assert_same_inference(found, expected)
 
 
 def test_periods_with_one_entity_choose_no_factors():
@@ -179,7 +183,7 @@ def test_hausman_counts_entities_with_residuals():
     assert_allclose(found.pval, expected.pval, rtol=1e-5)
 
 
-def test_cce_counts_them_in_the_averages_alone():
+def test_cce_counts_singletons_in_the_averages_alone():
     flat = flat_panel(12, 14)
     wide = with_short_entities(flat, 60, 3)
     with pytest.warns(LeverageWarning, match="still enter the periods' averages") as caught:
@@ -187,8 +191,8 @@ def test_cce_counts_them_in_the_averages_alone():
     assert "say nothing" not in str(caught[0].message)
     averages = wide.groupby("year")[["x1", "y"]].mean().assign(one=1).to_numpy()
     x, y = (
-        paths - paths @ np.linalg.pinv(averages).T @ averages.T
-        for paths in (flat[name].to_numpy().reshape(12, 14) for name in ("x1", "y"))
+        grid - grid @ np.linalg.pinv(averages).T @ averages.T
+        for grid in (flat[name].to_numpy().reshape(12, 14) for name in ("x1", "y"))
     )
     grams, crosses = (x * x).sum(axis=1), (x * y).sum(axis=1)
     slope = crosses.sum() / grams.sum()

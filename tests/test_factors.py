@@ -41,17 +41,19 @@ def test_the_papers_formulas(data, effects, weights):
 
 @pytest.mark.parametrize("effects", [False, True])
 @pytest.mark.parametrize("weights", [None, "w"])
-def test_gaps_and_weights_leave_exact_factors_exact(effects, weights):
+def test_missing_cells_and_weights_leave_exact_factors_exact(effects, weights):
     options = {"n_entities": 120, "n_periods": 10, "noise": 1e-7, "gamma": 0}
     full = fit(make_panel(**options), entity_effects=effects).factors(2)
-    found = fit(make_panel(**options, gaps=0.2), entity_effects=effects, weights=weights).factors()
+    found = fit(
+        make_panel(**options, missing_share=0.2), entity_effects=effects, weights=weights
+    ).factors()
     assert found.n_factors == 2
     assert subspace_angles(found.factors, full.factors).max() < 1e-5
     assert_allclose(found.loadings @ found.factors.T, full.loadings @ full.factors.T, atol=1e-5)
 
 
 def test_each_entitys_loadings_come_from_its_own_periods():
-    data = make_panel(60, 10, gaps=0.2)
+    data = make_panel(60, 10, missing_share=0.2)
     results = fit(data, weights="w")
     found, outcome = results.factors(2), data.y - data[["x1", "x2"]] @ results.params
     for firm in (0, 17):
@@ -92,9 +94,9 @@ def test_loading_functions_of_a_derived_characteristic(data):
 
 
 @pytest.mark.parametrize("effects", [False, True])
-@pytest.mark.parametrize("gaps", [0, 0.2])
-def test_predictions_for_known_entities(effects, gaps):
-    data = make_panel(gaps=gaps)
+@pytest.mark.parametrize("missing_share", [0, 0.2])
+def test_predictions_for_known_entities(effects, missing_share):
+    data = make_panel(missing_share=missing_share)
     results = fit(
         data,
         "y ~ center(x1) + x2 * C(year > 2003) - C(year > 2003) + loadings(~ z1 + kind)",

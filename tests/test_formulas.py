@@ -71,8 +71,8 @@ def test_quoted_names_and_index_levels(data):
 
 @drops_rows
 @pytest.mark.parametrize("step", [1, 5])
-def test_lag_and_diff_respect_gaps(step):
-    data = make_panel(60, 9, gaps=0.1).query("year != 2005").sample(frac=1, random_state=0)
+def test_lag_and_diff_respect_missing_cells_and_gaps_in_the_calendar(step):
+    data = make_panel(60, 9, missing_share=0.1).query("year != 2005").sample(frac=1, random_state=0)
     wide = data.x1.unstack().reindex(columns=range(2001, 2010))
     by_hand = data.assign(
         one=wide.shift(axis=1).stack(), two=wide.shift(2, axis=1).stack(), change=data.x1
@@ -98,7 +98,7 @@ def test_a_lag_is_taken_before_rows_are_dropped(data):
 
 @drops_rows
 def test_entity_mean_and_initial_use_the_values_given():
-    data = make_panel(gaps=0.1).sample(frac=1, random_state=0)
+    data = make_panel(missing_share=0.1).sample(frac=1, random_state=0)
     data["s"] = data.w.mask(data.x2 > 1)
     groups = data.sort_index().s.groupby("firm")
     by_hand = data.assign(a=groups.transform("mean"), b=np.log(groups.transform("first")))

@@ -25,7 +25,7 @@ from tests.panels import build
         {"correction": "CR1"},
     ],
 )
-def test_covariances_that_take_the_weights_as_known_are_refused(data, options):
+def test_covariances_that_ignore_the_estimation_of_the_weights_are_refused(data, options):
     with pytest.raises(OptionError, match=f"{next(iter(options.values()))}' is not valid with"):
         gls(data).fit(**options)
 
@@ -74,9 +74,9 @@ def test_a_regressor_that_rests_on_one_entity_is_named(data):
 
 
 @pytest.mark.parametrize("change", ["interpolated", "rounded", "mostly", "carried", "one copy"])
-@pytest.mark.parametrize("share", [0, 0.05])
+@pytest.mark.parametrize("missing_share", [0, 0.05])
 @pytest.mark.usefixtures("layout")
-def test_an_outcome_that_was_filled_in_is_named(change, share):
+def test_an_outcome_that_was_filled_in_is_named(change, missing_share):
     data = persistent(30, 11)
     wide = data.y.unstack()
     measured = wide.iloc[:, ::5].reindex(columns=wide.columns)
@@ -87,7 +87,7 @@ def test_an_outcome_that_was_filled_in_is_named(change, share):
         "carried": measured.ffill(axis=1),
         "one copy": wide.drop(columns=2004).reindex(columns=wide.columns).ffill(axis=1),
     }[change]
-    data = data.assign(y=filled.stack()).sample(frac=1 - share, random_state=0)
+    data = data.assign(y=filled.stack()).sample(frac=1 - missing_share, random_state=0)
     found = {"carried": "in 8 periods", "one copy": r"in 1 period \(2004\)"}
     with pytest.warns(SpecificationWarning, match=found.get(change, "looks interpolated")):
         model = gls(data, weights="v")
@@ -118,9 +118,9 @@ def test_with_one_direction_in_time_gls_is_least_squares():
         pife.hausman(plain, weighted)
 
 
-@pytest.mark.parametrize("share", [0, 0.1])
-def test_a_perfect_fit_has_nothing_to_test(share):
-    data = persistent(share=share).eval("y = 2 * x1 - x2")
+@pytest.mark.parametrize("missing_share", [0, 0.1])
+def test_a_perfect_fit_has_nothing_to_test(missing_share):
+    data = persistent(missing_share=missing_share).eval("y = 2 * x1 - x2")
     plain, weighted = PanelIFE.from_formula(LINEAR, data).fit(), gls(data).fit()
     assert_allclose(weighted.params, [2, -1])
     assert "Hausman" not in str(weighted.summary)
@@ -131,8 +131,8 @@ def test_a_perfect_fit_has_nothing_to_test(share):
 
 
 @pytest.mark.parametrize("unit", [1e-120, 1e120])
-@pytest.mark.parametrize("share", [0, 0.1])
-def test_extreme_units(unit, share):
-    data = persistent(share=share)
+@pytest.mark.parametrize("missing_share", [0, 0.1])
+def test_extreme_units(unit, missing_share):
+    data = persistent(missing_share=missing_share)
     scaled = gls(data.assign(y=unit * data.y)).fit()
     assert_allclose(scaled.std_errors / unit, gls(data).fit().std_errors)

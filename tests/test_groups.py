@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pife import CCE, PCIFE, PanelIFE
-from pife._absorb import solvers as choose
-from pife._inference import cr2_groups as group_leverage
+from pife._absorb import solvers
+from pife._inference import cr2_groups
 from pife.exceptions import (
     BootstrapWarning,
     ConvergenceWarning,
@@ -20,22 +20,24 @@ from tests.panels import (
     FORMULA,
     MODELS,
     build,
+    drop_patterned_cells,
     europe_and_americas,
     make_panel,
     munnell,
-    patterned_gaps,
     reference,
 )
 
-KNOWN = {"none": "", "entity": " + EntityEffects", "trends": " + EntityTrends"}
+EFFECT_TERMS = {"none": "", "entity": " + EntityEffects", "trends": " + EntityTrends"}
 GROUPS = dict(list(reference("groups").groupby(["effects", "gaps", "weights"])))
 # Regions own some of the basis's knots, so their leverage is near one, or one.
 ignore_leverage = pytest.mark.filterwarnings("ignore::pife.exceptions.LeverageWarning")
 
 
-def regions_model(effects, gaps, weights):
-    data = patterned_gaps(europe_and_americas(), 11, 3) if gaps else europe_and_americas()
-    formula = "life ~ np.log(gdp) + np.log(pop) + loadings(~ lat + lon)" + KNOWN[effects]
+def regions_model(effects, unbalanced, weights):
+    data = (
+        drop_patterned_cells(europe_and_americas(), 11, 3) if unbalanced else europe_and_americas()
+    )
+    formula = "life ~ np.log(gdp) + np.log(pop) + loadings(~ lat + lon)" + EFFECT_TERMS[effects]
     return PanelIFE.from_formula(formula, data, n_basis=6, weights="w" if weights else None)
 
 
@@ -51,10 +53,10 @@ def test_cr2_is_clubsandwichs(case, layout):
 
 
 @ignore_leverage
-@pytest.mark.parametrize("effects", KNOWN)
+@pytest.mark.parametrize("effects", EFFECT_TERMS)
 def test_cr2_as_large_panels_compute_it(effects, monkeypatch):
-    monkeypatch.setattr(group_leverage, "_FEW_ROWS", 0)
-    monkeypatch.setattr(choose, "_worth_factoring", lambda _: 0)
+    monkeypatch.setattr(cr2_groups, "_FEW_ROWS", 0)
+    monkeypatch.setattr(solvers, "_worth_factoring", lambda _: 0)
     found = regions_model(effects, 1, 1).fit(clusters="region", correction="CR2").tidy()
     assert_allclose(found[["std_error", "df"]], GROUPS[effects, 1, 1][["se", "df"]], rtol=1e-3)
 
@@ -71,7 +73,7 @@ def exact_cr2(oracle, groups):
 @ignore_leverage
 @pytest.mark.parametrize("kind", ["one treated", "short entities", "spells", "many regressors"])
 def test_cr2_on_awkward_panels(kind, layout):
-    data, names = make_panel(45, 8, gaps=0.1), ["x1", "x2"]
+    data, names = make_panel(45, 8, missing_share=0.1), ["x1", "x2"]
     firm, year = (data.index.get_level_values(level) for level in (0, 1))
     if kind == "one treated":
         data["x2"] = 1.0 * ((data.group == 0) & (year > 2004))
@@ -156,10 +158,10 @@ MAKERS = {
 
 @ignore_leverage
 @pytest.mark.parametrize("name", MAKERS)
-@pytest.mark.parametrize("gaps", [0, 0.1])
-def test_the_jackknife_for_groups_equals_real_refits(name, gaps, layout):
-    data = make_panel(36, 14, gaps=gaps)
-    if gaps and name != "PCIFE" and name != "intercept":
+@pytest.mark.parametrize("missing_share", [0, 0.1])
+def test_the_jackknife_for_groups_equals_real_refits(name, missing_share, layout):
+    data = make_panel(36, 14, missing_share=missing_share)
+    if missing_share and name != "PCIFE" and name != "intercept":
         # Without group 0, the first period is gone.
         data = data[(data.index.get_level_values(1) > 2001) | (data.group == 0)]
     search = {"n_starts": 2} if name in {"PCIFE", "intercept"} else {}

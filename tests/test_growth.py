@@ -46,14 +46,16 @@ def test_the_printed_tables(growth, sample, table):
     data, formula = growth[sample], f"{GROWTH} + loadings(~ lat + lon)"
     model = PanelIFE.from_formula(formula, data, basis="polynomial")
     printed = TABLES.loc[table].loc[model.exog_names]
-    principal = PCIFE.from_formula(GROWTH, data, n_factors="PC1", center=True).fit()
+    pcife = PCIFE.from_formula(GROWTH, data, n_factors="PC1", center=True).fit()
     assert_allclose(model.fit().params.round(4), printed.pife_paper, atol=1e-12)
-    assert_allclose(principal.params.round(4), printed.pcife_paper, atol=1e-12)
+    assert_allclose(pcife.params.round(4), printed.pcife_paper, atol=1e-12)
 
     # The printed limits are one run of 1,000 draws, rounded; 40 runs give their spread.
     runs = [model.fit("bootstrap", interval="percentile", seed=s).conf_int() for s in range(40)]
-    gaps = np.abs(printed[["pife_lo_paper", "pife_hi_paper"]].to_numpy() - np.mean(runs, axis=0))
-    assert (gaps <= 3.5 * np.std(runs, axis=0, ddof=1) + 0.00005).all()
+    differences = np.abs(
+        printed[["pife_lo_paper", "pife_hi_paper"]].to_numpy() - np.mean(runs, axis=0)
+    )
+    assert (differences <= 3.5 * np.std(runs, axis=0, ddof=1) + 0.00005).all()
 
 
 @pytest.fixture

@@ -389,7 +389,7 @@ def test_arguments_that_are_not_paths(folder, argument):
             growth_from_files(**good | {argument: folder})
 
 
-def test_the_publishers_own_gaps_raise_no_warning(growth, upstream):
+def test_the_publishers_own_missing_values_raise_no_warning(growth, upstream):
     with warnings.catch_warnings(record=True, action="always") as caught:
         panel = growth_from_files(upstream / "pwt10.0.rda", upstream)
     assert [str(warning.message)[:21] for warning in caught] == ["Left out 'CUW', 'SXM'"]

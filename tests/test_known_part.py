@@ -4,6 +4,7 @@ import tracemalloc
 from pathlib import Path
 
 import dask.dataframe as dd
+import hypothesis
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,10 +14,8 @@ from numpy.testing import assert_allclose
 from scipy.linalg import orth
 
 from pife import CCE, PCIFE, PanelIFE, compare
-from pife._absorb import conjugate_gradients as iterated
-from pife._absorb import solvers as choose
-from pife._absorb import solvers as factored
-from pife._layout import choose as layouts
+from pife._absorb import conjugate_gradients, solvers
+from pife._layout import choose
 from pife.exceptions import (
     AbsorbedWarning,
     DataError,
@@ -40,10 +39,11 @@ from tests.panels import (
     munnell,
     reference,
 )
+from tests.seeds import ABSORBED_EFFECTS_SEED
 
-quiet = pytest.mark.filterwarnings("ignore::pife.exceptions.LeverageWarning")
-Z = "loadings(~ z1 + z2)"
-# Each term with the series on which it gives an entity slopes, beside a level.
+ignore_leverage = pytest.mark.filterwarnings("ignore::pife.exceptions.LeverageWarning")
+LOADINGS = "loadings(~ z1 + z2)"
+# Each term with the observed factors on which it gives each entity a slope, beside a level.
 BY_ENTITY = {
     "EntityEffects": [],
     "EntityTrends": ["t"],
@@ -52,22 +52,24 @@ BY_ENTITY = {
 }
 SOLVERS = {
     "factored": {},
-    "by entity": {"choose_solver": factored.WoodburySolver},
-    "banded": {"choose_solver": factored.BandedSolver},
+    "by entity": {"choose_solver": solvers.WoodburySolver},
+    "banded": {"choose_solver": solvers.BandedSolver},
     "iterated": {
-        "choose_solver": lambda system: iterated.ConjugateGradientSolver(system, 5000, 500)
+        "choose_solver": lambda equations: conjugate_gradients.ConjugateGradientSolver(
+            equations, 5000, 500
+        )
     },
 }
 
 
-def with_series(data):
+def with_observed_factors(data):
     year = data.index.get_level_values("year").to_numpy()
     t = year - 2005.0
     # The square is the calendar year's, less a constant and in other units.
     return data.assign(t=t, oil=np.sin(1.7 * t), late=1.0 * (t > 1), square=t + t**2 / 4010)
 
 
-def series_of(data, terms):
+def observed_factors_of(data, terms):
     names = [name for term in terms for name in BY_ENTITY[term]]
     return data[names].assign(one=1.0).to_numpy() if terms else None
 
@@ -85,37 +87,42 @@ def thinned(data, pattern, seed):
     return data[kept[pattern]]
 
 
-@quiet
+@ignore_leverage
+@hypothesis.seed(ABSORBED_EFFECTS_SEED)
 @settings(max_examples=150)
 @given(
     seed=st.integers(0, 999),
-    gaps=st.sampled_from([0, 0.1, 0.4]),
+    missing_share=st.sampled_from([0, 0.1, 0.4]),
     pattern=st.sampled_from(["whole", "no 2003", "spells", "split", "thin"]),
     weights=st.sampled_from([None, "v", "w"]),
     terms=st.lists(st.sampled_from(list(BY_ENTITY)), unique=True),
-    by_period=st.sampled_from([None, "TimeEffects", Z, "loadings(~ kind)", f"TimeEffects + {Z}"]),
+    by_period=st.sampled_from(
+        [None, "TimeEffects", LOADINGS, "loadings(~ kind)", f"TimeEffects + {LOADINGS}"]
+    ),
     listed=st.booleans(),
     solver=st.sampled_from(list(SOLVERS)),
 )
-def test_every_known_part_is_the_dummy_regression(
-    seed, gaps, pattern, weights, terms, by_period, listed, solver
+def test_any_absorbed_effects_give_the_dummy_regression(
+    seed, missing_share, pattern, weights, terms, by_period, listed, solver
 ):
-    data = thinned(with_series(make_panel(44, 12, seed, gaps)), pattern, seed)
+    data = thinned(with_observed_factors(make_panel(44, 12, seed, missing_share)), pattern, seed)
     if by_period is None:
         basis = np.zeros((len(data), 1))
     elif "kind" in by_period:
         basis = dummies(data.kind)
     else:
-        basis = basis_by_row(data) if Z in by_period else np.ones((len(data), 1))
+        basis = basis_by_row(data) if LOADINGS in by_period else np.ones((len(data), 1))
     try:
-        oracle = DummyRegression(data, basis, weights=weights, series=series_of(data, terms))
+        oracle = DummyRegression(
+            data, basis, weights=weights, observed_factors=observed_factors_of(data, terms)
+        )
     except np.linalg.LinAlgError:
         assume(False)
     assume(oracle.df_resid > 15)
     formula = " + ".join(["y ~ x1 + x2", *terms, *filter(None, [by_period])])
     sieve = {"n_basis": 4} if "loadings" in formula else {}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(layouts, "_LEAST_FILLED", 2 if listed else 0)
+        patch.setattr(choose, "_LEAST_FILLED", 2 if listed else 0)
         for name, value in SOLVERS[solver].items():
             patch.setattr(f"pife._absorb.absorber.{name}", value)
         models = [PCIFE.from_formula(formula, data, weights=weights, n_factors=0, **sieve)]
@@ -130,15 +137,15 @@ def test_every_known_part_is_the_dummy_regression(
 
 
 TRENDS = ["EntityTrends", "factors(~ oil)"]
-FORMULA = " + ".join(["y ~ x1 + x2", *TRENDS, Z])
+TRENDS_FORMULA = " + ".join(["y ~ x1 + x2", *TRENDS, LOADINGS])
 
 
 @pytest.mark.parametrize("weights", [None, "v"])
 def test_covariances_with_trends(weights):
-    data = with_series(make_panel(40, 9))
-    model = fit(data, FORMULA, weights=weights).model
-    series, basis = series_of(data, TRENDS), basis_by_row(data)
-    oracle = DummyRegression(data, weights=weights, series=series)
+    data = with_observed_factors(make_panel(40, 9))
+    model = fit(data, TRENDS_FORMULA, weights=weights).model
+    observed_factors, basis = observed_factors_of(data, TRENDS), basis_by_row(data)
+    oracle = DummyRegression(data, weights=weights, observed_factors=observed_factors)
     n, dof = len(data), oracle.df_resid
     assert_allclose(model.fit("robust").cov, oracle.sandwich(range(n)) * n / dof)
     assert_allclose(
@@ -158,7 +165,9 @@ def test_covariances_with_trends(weights):
     assert_allclose(model.fit().tidy()["df"], [np.trace(o) ** 2 / np.sum(o**2) for o in omegas])
     shifts = np.array(
         [
-            DummyRegression(data[rest], basis[rest], weights=weights, series=series[rest]).params
+            DummyRegression(
+                data[rest], basis[rest], weights=weights, observed_factors=observed_factors[rest]
+            ).params
             - oracle.params
             for rest in ~oracle.members.T.astype(bool)
         ]
@@ -171,14 +180,16 @@ def test_covariances_with_trends(weights):
 
 
 @pytest.mark.parametrize("weights", [None, "w"])
-def test_the_approximate_leverage_with_trends_and_gaps(weights):
-    data = with_series(make_panel(60, 10, gaps=0.1))
-    oracle = DummyRegression(data, weights=weights, series=series_of(data, TRENDS))
+def test_the_approximate_leverage_with_trends_and_missing_cells(weights):
+    data = with_observed_factors(make_panel(60, 10, missing_share=0.1))
+    oracle = DummyRegression(
+        data, weights=weights, observed_factors=observed_factors_of(data, TRENDS)
+    )
     maker, rows = oracle.residual_maker(), np.empty(oracle.x.shape)
     for own in oracle.members.T.astype(bool):
         rows[own] = matrix_power(maker[np.ix_(own, own)], -0.5) @ oracle.x[own] @ oracle.bread
     exact = np.linalg.norm(oracle.members.T @ (rows * oracle.e[:, None]), axis=0)
-    results = fit(data, FORMULA, weights=weights)
+    results = fit(data, TRENDS_FORMULA, weights=weights)
     assert_allclose(results.std_errors, exact, rtol=0.03)
     assert "approximate" in str(results)
 
@@ -220,23 +231,25 @@ def everything(name, data):
 
 @pytest.mark.filterwarnings("ignore::pife.exceptions.PifeWarning")
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.parametrize("gaps", [0, 0.1])
-def test_nothing_depends_on_an_entitys_own_slopes_or_on_the_layout(name, gaps, monkeypatch):
-    data = with_series(make_panel(30, 16, gaps=gaps))
+@pytest.mark.parametrize("missing_share", [0, 0.1])
+def test_nothing_depends_on_entity_specific_slopes_or_on_the_layout(
+    name, missing_share, monkeypatch
+):
+    data = with_observed_factors(make_panel(30, 16, missing_share=missing_share))
     expected = everything(name, data)
     own = np.random.default_rng(0).normal(size=(3, 30))[:, data.index.get_level_values("firm")]
-    if name != "CCE" or not gaps:
-        # With gaps, CCE's averages are over other entities in each period.
+    if name != "CCE" or not missing_share:
+        # In an unbalanced panel, CCE's averages are over other entities in each period.
         moved = data.assign(y=data.y + 10 * (own[0] + own[1] * data.t + own[2] * data.oil))
         assert_allclose(everything(name, moved), expected, rtol=1e-5, atol=1e-7)
-    monkeypatch.setattr(layouts, "_LEAST_FILLED", 2)
+    monkeypatch.setattr(choose, "_LEAST_FILLED", 2)
     assert_allclose(everything(name, data), expected, rtol=1e-5, atol=1e-7)
 
 
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.usefixtures("layout")
-def test_predictions_follow_an_entitys_trend_into_its_gaps(name):
-    full, rng = with_series(make_panel(30, 14)), np.random.default_rng(1)
+def test_predictions_follow_an_entitys_trend_into_its_missing_cells(name):
+    full, rng = with_observed_factors(make_panel(30, 14)), np.random.default_rng(1)
     own = rng.normal(size=(3, 30))[:, full.index.get_level_values("firm")]
     full["y"] = 2 * full.x1 + own[0] + own[1] * full.t + own[2] * full.oil + 1e-7 * full.y
     results = estimate(name, "x1 + " + " + ".join(TRENDS), full[rng.uniform(size=len(full)) > 0.1])
@@ -271,7 +284,7 @@ def test_the_trend_is_in_calendar_time():
         )
 
 
-@quiet
+@ignore_leverage
 def test_a_quadratic_over_short_spells_in_a_long_calendar():
     flat = flat_panel(200, 6)
     long = flat.assign(year=flat.year + 6 * (flat.firm // 2) * 7)
@@ -284,8 +297,8 @@ def test_a_quadratic_over_short_spells_in_a_long_calendar():
     assert_same(found, expected, rtol=1e-7)
 
 
-def test_where_a_series_comes_from():
-    flat = with_series(make_panel(30, 10)).reset_index()
+def test_where_an_observed_factor_comes_from():
+    flat = with_observed_factors(make_panel(30, 10)).reset_index()
     expected = estimate("CCE", "x1 + factors(~ oil)", flat)
     price = flat.groupby("year").oil.first()[::-1]  # noqa: F841
     assert_same(
@@ -322,7 +335,7 @@ def test_where_a_series_comes_from():
 )
 def test_refusals(name, terms, error, message):
     with pytest.raises(error, match=message):
-        build(name, terms, with_series(make_panel(20, 12)))
+        build(name, terms, with_observed_factors(make_panel(20, 12)))
 
 
 @pytest.mark.parametrize("name", ["PanelIFE", "PCIFE", "CCE"])
@@ -336,7 +349,7 @@ def test_refusals(name, terms, error, message):
         ("factors(~ oil + I(oil + 1e9))", "factors(~ oil)"),
     ],
 )
-def test_a_series_that_adds_only_rounding_is_left_out(name, terms, needed):
+def test_an_observed_factor_that_adds_only_rounding_is_left_out(name, terms, needed):
     flat = flat_panel(30, 14)
     flat["oil"] = np.sin(flat.year)
     celsius, other = flat.oil.astype("float32"), np.cos(3 * flat.year).astype("float32")
@@ -358,12 +371,12 @@ def test_powers_of_the_calendar_year_are_kept(kind):
 
 
 @pytest.mark.parametrize("name", ["PanelIFE", "PCIFE", "CCE"])
-def test_more_series_than_periods(name):
+def test_more_observed_factors_than_periods(name):
     with pytest.raises(IdentificationError, match="With 3 periods, each entity's effect and its"):
         build(name, "x1 + EntityTrends + factors(~ np.sin(year))", flat_panel(30, 3))
 
 
-@quiet
+@ignore_leverage
 @pytest.mark.parametrize(
     ("terms", "n_rows"),
     [("EntityTrends", 1), ("EntityTrends", 2), ("factors(~ I(year > 2006))", 4)],
@@ -382,7 +395,7 @@ def test_an_entity_without_measured_slopes_leaves_new_entities_their_predictions
         assert_allclose(found, expected)
 
 
-def test_other_refusals():
+def test_trends_written_as_dummies_and_loadings_in_cce_are_refused():
     flat = flat_panel()
     with pytest.raises(IdentificationError, match="write EntityTrends"):
         build("PCIFE", "x1 + C(firm):year", flat)
@@ -406,8 +419,10 @@ def test_a_users_own_names_keep_their_meaning():
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_the_summary_and_the_table_name_the_known_part(name):
-    results = estimate(name, "x1 + EntityTrends + factors(~ oil)", with_series(make_panel(20, 12)))
+def test_the_summary_and_the_table_name_the_absorbed_effects(name):
+    results = estimate(
+        name, "x1 + EntityTrends + factors(~ oil)", with_observed_factors(make_panel(20, 12))
+    )
     assert "Observed factors: oil" in str(results)
     assert "Entity trends" in results.summary.as_csv()
     assert "Observed factors,Oil" in compare([results], labels={"oil": "Oil"}).as_csv()
@@ -429,17 +444,17 @@ def test_cost_follows_the_rows(name):
     assert peak < 30e6
 
 
-@quiet
+@ignore_leverage
 @pytest.mark.parametrize("term", ["EntityEffects", "EntityTrends"])
 @pytest.mark.parametrize("pattern", ["cohorts", "entry"])
-def test_iterating_where_the_gaps_follow_a_characteristic(term, pattern, monkeypatch):
+def test_iterating_where_the_missing_cells_follow_a_characteristic(term, pattern, monkeypatch):
     flat = make_panel(2000, 30).reset_index()
     since = flat.year - 2001 - 14 * (flat.z1 + 1)
     flat = flat[since.abs() < 8 if pattern == "cohorts" else since > 0]
     formula, found = f"y ~ x1 + x2 + {term} + loadings(~ z1 + z2 + kind)", []
     for solver in (
-        factored.BandedSolver,
-        lambda system: iterated.ConjugateGradientSolver(system, 400, 5),
+        solvers.BandedSolver,
+        lambda equations: conjugate_gradients.ConjugateGradientSolver(equations, 400, 5),
     ):
         monkeypatch.setattr("pife._absorb.absorber.choose_solver", solver)
         found.append(PanelIFE.from_formula(formula, flat, **FLAT, n_basis=12).fit("unadjusted"))
@@ -447,25 +462,25 @@ def test_iterating_where_the_gaps_follow_a_characteristic(term, pattern, monkeyp
 
 
 def test_a_solver_that_stalls_gives_way_to_factoring(monkeypatch):
-    data, formula = make_panel(gaps=0.2), f"y ~ x1 + x2 + EntityEffects + {Z}"
+    data, formula = make_panel(missing_share=0.2), f"y ~ x1 + x2 + EntityEffects + {LOADINGS}"
     expected = fit(data, formula)
 
     def stall(*_):
         raise IdentificationError
 
-    monkeypatch.setattr(choose, "_CHEAP", 0)
-    monkeypatch.setattr(iterated.ConjugateGradientSolver, "solve", stall)
+    monkeypatch.setattr(solvers, "_CHEAP", 0)
+    monkeypatch.setattr(conjugate_gradients.ConjugateGradientSolver, "solve", stall)
     assert_same(fit(data, formula), expected)
 
 
-@quiet
+@ignore_leverage
 def test_a_regressor_that_the_effects_absorb_does_not_stall_the_iteration(monkeypatch):
     monkeypatch.setattr("pife._absorb.absorber.choose_solver", SOLVERS["iterated"]["choose_solver"])
     with pytest.raises(IdentificationError, match="'v' is absorbed"):
-        fit(make_panel(gaps=0.2), f"y ~ x1 + v + EntityEffects + {Z}")
+        fit(make_panel(missing_share=0.2), f"y ~ x1 + v + EntityEffects + {LOADINGS}")
 
 
-@quiet
+@ignore_leverage
 @pytest.mark.parametrize("n_entities", [600, 601])
 def test_few_entities_in_short_spells(n_entities):
     flat = make_panel(n_entities, 3).reset_index()
@@ -476,7 +491,7 @@ def test_few_entities_in_short_spells(n_entities):
     assert_allclose(results.params, oracle.params, rtol=1e-8)
 
 
-@quiet
+@ignore_leverage
 def test_rows_scattered_over_many_dates_cost_what_the_rows_do(monkeypatch):
     flat = make_panel(12_000, 4).reset_index()
     flat["year"] = np.random.default_rng(0).integers(1500, size=len(flat))
@@ -488,18 +503,18 @@ def test_rows_scattered_over_many_dates_cost_what_the_rows_do(monkeypatch):
         assert resids.groupby(level=level).sum().abs().max() < 1e-8
 
 
-@quiet
+@ignore_leverage
 @pytest.mark.parametrize("terms", [["EntityEffects"], ["EntityTrends"]])
 def test_a_rotating_panel(terms):
-    data = with_series(make_panel(320, 5))
+    data = with_observed_factors(make_panel(320, 5))
     first = np.random.default_rng(0).integers(35, size=320).repeat(5)
     flat = data.reset_index().assign(year=lambda d: d.year + first)
-    data = with_series(flat.set_index(["firm", "year"]))
-    oracle = DummyRegression(data, series=series_of(data, terms))
+    data = with_observed_factors(flat.set_index(["firm", "year"]))
+    oracle = DummyRegression(data, observed_factors=observed_factors_of(data, terms))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(choose, "_MOST_TO_INVERT", 100)
-        results = fit(data, f"y ~ x1 + x2 + {terms[0]} + {Z}")
-    assert isinstance(results._fit.absorber.solver, factored.BandedSolver)
+        patch.setattr(solvers, "_MOST_TO_INVERT", 100)
+        results = fit(data, f"y ~ x1 + x2 + {terms[0]} + {LOADINGS}")
+    assert isinstance(results._fit.absorber.solver, solvers.BandedSolver)
     assert results.df_resid == oracle.df_resid
     assert_allclose(results.params, oracle.params, rtol=1e-7)
 
@@ -533,15 +548,15 @@ def test_wolfers(model, trends, terms):
     results.model.fit()
 
 
-@quiet
-@pytest.mark.parametrize("gaps", [0, 1])
+@ignore_leverage
+@pytest.mark.parametrize("unbalanced", [0, 1])
 @pytest.mark.parametrize(("method", "stat"), [("mean-group", "mg"), ("pooled", "pooled")])
-def test_cce_with_trends_on_munnell(gaps, method, stat):
+def test_cce_with_trends_on_munnell(unbalanced, method, stat):
     data, (i, t) = munnell(), np.divmod(np.arange(816), 17)
-    if gaps:
+    if unbalanced:
         data = data[((5 * i + 3 * t) % 29 > 0) & ((i % 6 > 0) | (t > 1))]
     results = CCE.from_formula(MUNNELL + " + EntityTrends", data, method=method).fit()
-    expected = reference("cce_trends_munnell").query("gaps == @gaps").set_index("stat").value
+    expected = reference("cce_trends_munnell").query("gaps == @unbalanced").set_index("stat").value
     assert_allclose(results.params, expected[stat], atol=1e-6, rtol=0)
     assert_allclose(results.std_errors, expected[f"{stat}_se"], atol=1e-6, rtol=0)
 
@@ -559,7 +574,7 @@ def haar(u, size):
 @pytest.mark.parametrize("size", [1, 2, 3, 6, 8, 11])
 @pytest.mark.parametrize("ties", [False, True])
 def test_wavelets_are_haar_functions_of_the_rank(size, ties):
-    data = make_panel(101, 5, gaps=0.05)
+    data = make_panel(101, 5, missing_share=0.05)
     data["z1"] = data.z1.round(1) if ties else data.z1
     ranks = (data[["z1", "z2"]].groupby("firm").first().rank() - 0.5) / 101
     columns = np.hstack([haar(ranks[name].to_numpy(), size) for name in ranks])
@@ -574,7 +589,7 @@ def test_wavelets_are_haar_functions_of_the_rank(size, ties):
 
 def test_wavelets_elsewhere():
     flat = flat_panel(6000, 3)
-    formula = f"y ~ x1 + {Z}"
+    formula = f"y ~ x1 + {LOADINGS}"
     results = PanelIFE.from_formula(formula, flat, **FLAT, basis="wavelet").fit()
     frame = dd.from_pandas(flat, npartitions=3)
     assert_same(

@@ -70,8 +70,11 @@ def test_five_fits_with_nested_calls_stay_within_an_articles_text(precision, tmp
 
 def named(y="y", x=("x_1", "x_2"), z=("z_1", "z_2")):
     data = make_panel()
-    exog, traits = data[["x1", "x2"]].set_axis(x, axis=1), data[["z1", "z2"]].set_axis(z, axis=1)
-    return PanelIFE(data.y.rename(y), exog, traits).fit()
+    exog, characteristics = (
+        data[["x1", "x2"]].set_axis(x, axis=1),
+        data[["z1", "z2"]].set_axis(z, axis=1),
+    )
+    return PanelIFE(data.y.rename(y), exog, characteristics).fit()
 
 
 @pytest.fixture(scope="module")

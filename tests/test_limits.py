@@ -23,7 +23,7 @@ def sum_of(n_terms):
     return " + ".join(f"c{j}" for j in range(n_terms))
 
 
-def projected(formula, data=DATA, **options):
+def panel_ife(formula, data=DATA, **options):
     return PanelIFE.from_formula(formula, data, **FLAT, **options)
 
 
@@ -38,9 +38,9 @@ PAST_A_LIMIT = {
     "terms": lambda: build("CCE", sum_of(2500), DATA),
     "a power": lambda: build("CCE", f"({sum_of(30)})**30", DATA),
     "a product": lambda: build("CCE", sum_of(30).replace("+", "*"), DATA),
-    "characteristics": lambda: projected(f"y ~ x1 + loadings(~ ({sum_of(30)})**30)"),
-    "n_basis": lambda: projected("y ~ x1 + loadings(~ z1)", flat_panel(5000, 2), n_basis=4000),
-    "a tensor product": lambda: projected(
+    "characteristics": lambda: panel_ife(f"y ~ x1 + loadings(~ ({sum_of(30)})**30)"),
+    "n_basis": lambda: panel_ife("y ~ x1 + loadings(~ z1)", flat_panel(5000, 2), n_basis=4000),
+    "a tensor product": lambda: panel_ife(
         "y ~ x1 + loadings(~ C(firm):z1)", flat_panel(700, 2), n_basis=15
     ),
     "sizes": lambda: build("PanelIFE", "x1", DATA).sensitivity(n_basis=range(1, HUGE)),
@@ -73,13 +73,13 @@ def rotating(n_entities, n_periods, spell):
 
 PANELS = {
     "balanced": lambda: flat_panel(6000, 20),
-    "gaps": lambda: flat_panel(2500, 30, gaps=0.1),
+    "unbalanced": lambda: flat_panel(2500, 30, missing_share=0.1),
     "spells": lambda: rotating(2500, 60, 12),
     "few entities": lambda: flat_panel(900, 10),
-    "long": lambda: flat_panel(30, 1500, gaps=0.1),
+    "long": lambda: flat_panel(30, 1500, missing_share=0.1),
 }
 WORK = {
-    "PanelIFE": lambda d: projected("y ~ x1 + x2 + loadings(~ z1 + z2)", d).fit().tidy(),
+    "PanelIFE": lambda d: panel_ife("y ~ x1 + x2 + loadings(~ z1 + z2)", d).fit().tidy(),
     "effects": lambda d: (
         build("PanelIFE", "x1 * x2", d, entity_effects=True, weights="w").fit().tidy()
     ),
@@ -89,9 +89,9 @@ WORK = {
 }
 
 
-def check_guard(work, data, monkeypatch, *, is_tight):
+def check_memory_estimate(work, data, monkeypatch, *, is_tight):
     # A first run imports what is imported lazily.
-    work(flat_panel(gaps=0.1))
+    work(flat_panel(missing_share=0.1))
     tracemalloc.start()
     try:
         work(data)
@@ -108,13 +108,13 @@ def check_guard(work, data, monkeypatch, *, is_tight):
 
 @pytest.mark.parametrize("panel", PANELS)
 @pytest.mark.parametrize("work", WORK)
-def test_the_memory_guard_is_true(panel, work, monkeypatch):
-    is_tight = panel in {"balanced", "gaps", "spells"}
-    check_guard(WORK[work], PANELS[panel](), monkeypatch, is_tight=is_tight)
+def test_the_memory_estimate_bounds_the_peak(panel, work, monkeypatch):
+    is_tight = panel in {"balanced", "unbalanced", "spells"}
+    check_memory_estimate(WORK[work], PANELS[panel](), monkeypatch, is_tight=is_tight)
 
 
-@pytest.mark.parametrize("panel", ["balanced", "gaps", "short spells", "long"])
-def test_the_memory_guard_is_true_of_gls(panel, monkeypatch):
+@pytest.mark.parametrize("panel", ["balanced", "unbalanced", "short spells", "long"])
+def test_the_memory_estimate_bounds_the_peak_of_gls(panel, monkeypatch):
     panels = PANELS | {
         "short spells": lambda: rotating(1500, 24, 6),
         "long": lambda: flat_panel(30, 800),
@@ -123,7 +123,7 @@ def test_the_memory_guard_is_true_of_gls(panel, monkeypatch):
     def work(data):
         build("PanelIFE", "x1 + x2", data, entity_effects=True, method="gls").fit().tidy()
 
-    check_guard(work, panels[panel](), monkeypatch, is_tight=panel != "long")
+    check_memory_estimate(work, panels[panel](), monkeypatch, is_tight=panel != "long")
 
 
 @pytest.mark.parametrize("panel", ["balanced", "spells"])
@@ -138,11 +138,13 @@ def test_the_memory_guard_is_true_of_gls(panel, monkeypatch):
     ],
     ids=str,
 )
-def test_the_memory_guard_is_true_of_other_covariances(panel, name, options, monkeypatch):
+def test_the_memory_estimate_bounds_the_peak_of_other_covariances(
+    panel, name, options, monkeypatch
+):
     def work(data):
         return build(name, "x1 + x2", data).fit(**options).variation_left
 
-    check_guard(work, PANELS[panel](), monkeypatch, is_tight=False)
+    check_memory_estimate(work, PANELS[panel](), monkeypatch, is_tight=False)
 
 
 @pytest.mark.parametrize("setting", ["lots", "nan", "-1"])
@@ -163,15 +165,15 @@ def test_other_backends_of_joblib(backend):
 
 @pytest.mark.parametrize("junk", [1.5, "", ["a", "b"], {"a": 1}, np.ones((3, 2)), DATA.x1, len])
 def test_an_option_of_the_wrong_type_gets_pifes_error(junk):
-    model, principal = build("PanelIFE", "x1", DATA), build("PCIFE", "x1", DATA)
+    model, pcife = build("PanelIFE", "x1", DATA), build("PCIFE", "x1", DATA)
     results = model.fit()
     for call in [
         *(
             lambda n=n: build("PanelIFE", "x1", DATA, **{n: junk})
             for n in ("entity", "time", "weights", "characteristics", "consecutive")
         ),
-        *(lambda n=n: principal.fit(**{n: junk}) for n in ("cov_type", "correction", "clusters")),
-        lambda: principal.fit("bootstrap", n_jobs=junk),
+        *(lambda n=n: pcife.fit(**{n: junk}) for n in ("cov_type", "correction", "clusters")),
+        lambda: pcife.fit("bootstrap", n_jobs=junk),
         lambda: model.sensitivity(basis=junk),
         lambda: results.plot_coefficients(variables=junk),
         lambda: results.plot_bootstrap(variable=junk),

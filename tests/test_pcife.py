@@ -25,42 +25,42 @@ from pife.exceptions import (
 )
 from tests.panels import MUNNELL, assert_same, make_panel, munnell
 
-FORMULA = "y ~ x1 + x2"
+PCIFE_FORMULA = "y ~ x1 + x2"
 
 
-def model(data, formula=FORMULA, **options):
+def pcife_model(data, formula=PCIFE_FORMULA, **options):
     return PCIFE.from_formula(formula, data, **{"n_factors": 2, **options})
 
 
 def test_frames_formula_and_row_order_agree(data):
-    expected = model(data, FORMULA + " + TimeEffects").fit()
+    expected = pcife_model(data, PCIFE_FORMULA + " + TimeEffects").fit()
     assert_same(PCIFE(data.y, data[["x1", "x2"]], n_factors=2, time_effects=True).fit(), expected)
     flat = data.sample(frac=1, random_state=0).reset_index()
-    assert_same(model(flat, entity="firm", time="year", time_effects=True).fit(), expected)
+    assert_same(pcife_model(flat, entity="firm", time="year", time_effects=True).fit(), expected)
     assert_same(pickle.loads(pickle.dumps(expected)).model.fit(), expected)
 
 
 def test_center_subtracts_the_grand_means(data):
     columns = data[["y", "x1", "x2"]]
-    results = model(columns + 1e6, center=True).fit()
-    assert_allclose(results.params, model(columns - columns.mean()).fit().params, rtol=1e-6)
+    results = pcife_model(columns + 1e6, center=True).fit()
+    assert_allclose(results.params, pcife_model(columns - columns.mean()).fit().params, rtol=1e-6)
     assert_allclose(results.predict(columns + 1e6), results.fitted_values, rtol=1e-12)
 
 
-@pytest.mark.parametrize("gaps", [0, 0.1])
-def test_units_do_not_matter(gaps):
-    data = make_panel(30, 12, gaps=gaps)
-    scaled = model(data.assign(x1=data.x1 * 1e8, y=data.y * 1e-6)).fit()
-    assert_allclose(scaled.tstats, model(data).fit().tstats, rtol=1e-6)
+@pytest.mark.parametrize("missing_share", [0, 0.1])
+def test_units_do_not_matter(missing_share):
+    data = make_panel(30, 12, missing_share=missing_share)
+    scaled = pcife_model(data.assign(x1=data.x1 * 1e8, y=data.y * 1e-6)).fit()
+    assert_allclose(scaled.tstats, pcife_model(data).fit().tstats, rtol=1e-6)
 
 
-@pytest.mark.parametrize("gaps", [0, 0.1])
-def test_criteria_find_the_true_number(gaps):
-    data = make_panel(80, 60, gaps=gaps)
-    table = model(data).factor_criteria(n_starts=1)
+@pytest.mark.parametrize("missing_share", [0, 0.1])
+def test_criteria_find_the_true_number(missing_share):
+    data = make_panel(80, 60, missing_share=missing_share)
+    table = pcife_model(data).factor_criteria(n_starts=1)
     assert list(table.index) == ["PC1", "PC2", "PC3", "IC1", "IC2", "IC3", "BIC3", "ER", "GR", "ED"]
     assert set(table.n_factors.drop(["PC3", "IC3"])) == {2}
-    default = PCIFE.from_formula(FORMULA, data).fit(n_starts=1)
+    default = PCIFE.from_formula(PCIFE_FORMULA, data).fit(n_starts=1)
     assert_allclose(default.params, table.loc["IC2", ["x1", "x2"]].astype(float))
     assert "2, by IC2" in str(default)
 
@@ -82,7 +82,7 @@ def test_criteria_against_their_formulas():
     formula, cap = MUNNELL + " + TimeEffects", 8
 
     def choose(name, cap):
-        params = model(data, formula, n_factors=cap).fit().params
+        params = pcife_model(data, formula, n_factors=cap).fit().params
         rest = (data.gsp - data[params.index] @ params).unstack()
         values = np.linalg.svd(rest - rest.mean(), compute_uv=False) ** 2 / (n * t)
         v = np.array([values[k:].sum() for k in range(cap + 2)])
@@ -97,16 +97,16 @@ def test_criteria_against_their_formulas():
         chosen = onatski(values, cap) if name == "ED" else int(np.argmin(scores[name]))
         return chosen if chosen in {0, cap} else choose(name, chosen)
 
-    table = model(data, formula, max_factors=cap).factor_criteria()
+    table = pcife_model(data, formula, max_factors=cap).factor_criteria()
     assert dict(table.n_factors) == {name: choose(name, cap) for name in table.index}
     assert table.n_factors.nunique() > 1
 
 
-@pytest.mark.parametrize("gaps", [0, 0.1])
-def test_zero_factors_is_an_answer(gaps):
-    data = make_panel(60, 30, gaps=gaps)
+@pytest.mark.parametrize("missing_share", [0, 0.1])
+def test_zero_factors_is_an_answer(missing_share):
+    data = make_panel(60, 30, missing_share=missing_share)
     data["y"] = data.x1 + np.random.default_rng(1).standard_normal(len(data))
-    results = PCIFE.from_formula(FORMULA, data).fit(n_starts=2)
+    results = PCIFE.from_formula(PCIFE_FORMULA, data).fit(n_starts=2)
     assert results.n_factors == 0
     assert results.factors().loadings.shape == (60, 0)
     assert_allclose(results.params, np.linalg.lstsq(data[["x1", "x2"]], data.y, rcond=None)[0])
@@ -114,27 +114,27 @@ def test_zero_factors_is_an_answer(gaps):
 
 def test_the_cap_is_reported():
     with pytest.warns(FactorCountWarning, match="raise max_factors") as caught:
-        results = PCIFE.from_formula(FORMULA, make_panel(60, 30), max_factors=1).fit()
+        results = PCIFE.from_formula(PCIFE_FORMULA, make_panel(60, 30), max_factors=1).fit()
     assert caught[0].filename == __file__
     assert "chose that cap" in str(results)
     with pytest.warns(FactorCountWarning, match="only 60 entities and 3 periods"):
-        PCIFE.from_formula(FORMULA, make_panel(60, 3)).fit()
+        PCIFE.from_formula(PCIFE_FORMULA, make_panel(60, 3)).fit()
 
 
 def test_non_convergence_is_reported(data, monkeypatch):
     monkeypatch.setattr(balanced, "_MOST_STEPS", 1)
     with pytest.warns(ConvergenceWarning):
-        results = model(data).fit(n_starts=3)
+        results = pcife_model(data).fit(n_starts=3)
     assert not results.converged
     assert "3 did not converge" in str(results)
 
 
 def test_an_exact_fit_is_found():
-    assert_allclose(model(make_panel(noise=0)).fit().params, [2, -1], atol=1e-9)
+    assert_allclose(pcife_model(make_panel(noise=0)).fit().params, [2, -1], atol=1e-9)
 
 
 def test_factors_are_the_principal_components(data):
-    results = model(data, entity_effects=True).fit()
+    results = pcife_model(data, entity_effects=True).fit()
     rest = (data.y - data[["x1", "x2"]] @ results.params).unstack().to_numpy()
     rest = rest - rest.mean(axis=1, keepdims=True)
     _, values, vectors = np.linalg.svd(rest, full_matrices=False)
@@ -147,11 +147,11 @@ def test_factors_are_the_principal_components(data):
         results.factors(3)
 
 
-def test_predict_fills_gaps_where_it_can():
+def test_predict_fills_missing_cells_where_it_can():
     full = make_panel(20, 10, noise=0)
     lone = (full.index.get_level_values(0) == 3) & (full.index.get_level_values(1) > 2001)
     with pytest.warns(LeverageWarning, match="entity 3"):
-        results = model(full[~lone & (np.arange(200) % 13 > 0)]).fit()
+        results = pcife_model(full[~lone & (np.arange(200) % 13 > 0)]).fit()
     with pytest.warns(MissingValueWarning, match="9 rows"):
         assert_allclose(results.predict(full), full.y.mask(lone), atol=1e-6)
     with pytest.raises(DataError, match="new entity 99"):
@@ -159,20 +159,25 @@ def test_predict_fills_gaps_where_it_can():
 
 
 @pytest.mark.parametrize(
-    ("gaps", "options", "clusters"),
+    ("missing_share", "options", "clusters"),
     [(0, {"bias_correction": True}, None), (0.1, {}, None), (0, {}, "group")],
 )
 @pytest.mark.parametrize("effects", ["", " + TimeEffects"])
-def test_bootstrap_really_refits(effects, gaps, options, clusters):
-    data, formula = make_panel(27, 12, gaps=gaps, noise=0.5), FORMULA + effects
+def test_bootstrap_really_refits(effects, missing_share, options, clusters):
+    data, formula = (
+        make_panel(27, 12, missing_share=missing_share, noise=0.5),
+        PCIFE_FORMULA + effects,
+    )
     labels = data[clusters] if clusters else data.index.get_level_values(0)
     groups, draws = [rows for _, rows in data.groupby(labels)], []
     for draw in np.random.default_rng(5).integers(len(groups), size=(12, len(groups))):
         rows = pd.concat(
             [groups[g].rename(index=lambda i, j=j: f"{j}-{i}", level=0) for j, g in enumerate(draw)]
         )
-        draws.append(model(rows, formula).fit(n_starts=5, **options).params)
-    results = model(data, formula).fit("bootstrap", reps=12, seed=5, clusters=clusters, **options)
+        draws.append(pcife_model(rows, formula).fit(n_starts=5, **options).params)
+    results = pcife_model(data, formula).fit(
+        "bootstrap", reps=12, seed=5, clusters=clusters, **options
+    )
     assert_allclose(results.cov, np.cov(np.array(draws).T), rtol=1e-6)
 
 
@@ -182,7 +187,7 @@ def test_bootstrap_really_refits(effects, gaps, options, clusters):
     "options", [{}, {"center": True}, {"entity_effects": True}, {"n_factors": 0}]
 )
 def test_the_sample_itself_is_a_draw_with_no_deviation(shape, weights, options):
-    results = model(make_panel(*shape), weights=weights, **options).fit(n_starts=2)
+    results = pcife_model(make_panel(*shape), weights=weights, **options).fit(n_starts=2)
     problem = results._problem
     core = Core(problem, problem, np.ones(shape[0], dtype=bool))
     refit = Refit.of(core, results._fit, results._sample, None, problem.pooled[None])
@@ -194,7 +199,7 @@ def test_groups_that_share_no_period(effects):
     data = make_panel(40, 20, noise=0.3)
     early = data.index.get_level_values(0) < 20
     kept = early == (data.index.get_level_values(1) <= 2010)
-    results = model(data[kept], FORMULA + effects).fit()
+    results = pcife_model(data[kept], PCIFE_FORMULA + effects).fit()
     least = 0
     for group in (early, ~early):
         rest = (data.y - data[["x1", "x2"]] @ results.params)[kept & group].unstack().to_numpy()
@@ -208,19 +213,20 @@ def test_groups_that_share_no_period(effects):
 
 def test_levels_that_only_a_factor_could_absorb(data):
     with pytest.raises(DataError, match=r"mean of 'x1'.*center=True"):
-        model(data.assign(x1=data.x1 + 1e5))
+        pcife_model(data.assign(x1=data.x1 + 1e5))
     with pytest.warns(SpecificationWarning, match="the 1 is left out"):
-        model(data, "y ~ 1 + x1")
+        pcife_model(data, "y ~ 1 + x1")
     with pytest.warns(SpecificationWarning, match="level of 'kind'"):
-        model(data, FORMULA + " + kind")
+        pcife_model(data, PCIFE_FORMULA + " + kind")
     first, last = (
-        model(data, f"{FORMULA} + C(kind, Treatment({j}))", center=True).fit() for j in (0, 2)
+        pcife_model(data, f"{PCIFE_FORMULA} + C(kind, Treatment({j}))", center=True).fit()
+        for j in (0, 2)
     )
     assert_allclose(first.params[:2], last.params[:2])
 
 
 def test_bootstrap_is_the_same_in_parallel(data):
-    one, two = (model(data).fit("bootstrap", reps=45, n_jobs=n) for n in (1, 2))
+    one, two = (pcife_model(data).fit("bootstrap", reps=45, n_jobs=n) for n in (1, 2))
     assert_same(one, two)
 
 
@@ -229,16 +235,16 @@ def test_bootstrap_shows_progress(data, monkeypatch, capsys):
 
     bar = tqdm.tqdm
     monkeypatch.setattr(tqdm, "tqdm", lambda **options: bar(**options | {"delay": 0}))
-    model(data).fit("bootstrap", reps=4, progress=False)
+    pcife_model(data).fit("bootstrap", reps=4, progress=False)
     assert not capsys.readouterr().err
-    model(data).fit("bootstrap", reps=4)
+    pcife_model(data).fit("bootstrap", reps=4)
     assert "0/4" in capsys.readouterr().err
 
 
 def test_bootstrap_counts_singular_draws(data):
     data["x2"] *= data.index.get_level_values(0) < 2
     with pytest.warns(BootstrapWarning, match="of 60 bootstrap draws were singular"):
-        assert model(data, n_factors=0).fit("bootstrap", reps=60).std_errors.notna().all()
+        assert pcife_model(data, n_factors=0).fit("bootstrap", reps=60).std_errors.notna().all()
 
 
 @pytest.mark.filterwarnings("ignore::pife.exceptions.MissingValueWarning")
@@ -265,14 +271,14 @@ def test_bootstrap_counts_singular_draws(data):
 )
 def test_refusals(data, build, options, message):
     with pytest.raises(OptionError, match=message):
-        model(data, **build).fit(**options)
+        pcife_model(data, **build).fit(**options)
 
 
 def test_terms_that_cannot_be_estimated(data):
     with pytest.raises(IdentificationError, match=r"'z1' is absorbed by the basis"):
-        model(data, "y ~ x1 + z1 + loadings(~ z1)")
+        pcife_model(data, "y ~ x1 + z1 + loadings(~ z1)")
     with pytest.raises(IdentificationError, match="no intercept"):
-        model(data.assign(one=1), "y ~ x1 + one")
+        pcife_model(data.assign(one=1), "y ~ x1 + one")
     with pytest.warns(AbsorbedWarning, match="'z1'"):
-        dropped = model(data, "y ~ x1 + z1 + x2 + EntityEffects", drop_absorbed=True)
-    assert_same(dropped.fit(), model(data, entity_effects=True).fit())
+        dropped = pcife_model(data, "y ~ x1 + z1 + x2 + EntityEffects", drop_absorbed=True)
+    assert_same(dropped.fit(), pcife_model(data, entity_effects=True).fit())

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from pife import CCE, PCIFE, PanelIFE, _progress
 from pife._absorb import absorber
 from pife._absorb.small_regressions import pseudo_inverse_choleskys
-from pife._pcife import unbalanced as weighted
+from pife._pcife import unbalanced
 from pife.exceptions import ConvergenceWarning, FactorCountWarning
 from tests.conftest import SHARED_DATA, require_data
 from tests.panels import FORMULA, make_panel
@@ -33,10 +33,10 @@ pytestmark = pytest.mark.filterwarnings(
     ],
 )
 def test_quasi_newton_steps_reach_newtons_minimum(formula, options, monkeypatch):
-    model = PCIFE.from_formula(formula, make_panel(80, 20, gaps=0.1), **options)
+    model = PCIFE.from_formula(formula, make_panel(80, 20, missing_share=0.1), **options)
     expected = model.fit(n_starts=1)
-    monkeypatch.setattr(weighted, "_CHEAP_HESSIAN", 0)
-    monkeypatch.setattr(weighted, "newton", None)
+    monkeypatch.setattr(unbalanced, "_CHEAP_HESSIAN", 0)
+    monkeypatch.setattr(unbalanced, "newton", None)
     found = model.fit(n_starts=1)
     assert found.converged
     assert_allclose(found.resid_ss, expected.resid_ss, rtol=1e-12)
@@ -48,8 +48,12 @@ def test_small_inverses_are_the_pseudo_inverses():
     columns[::3, :, 2] = columns[::3, :, 0]
     columns[1] = 0
     grams = columns.transpose(0, 2, 1) @ columns
-    roots = pseudo_inverse_choleskys(grams)
-    assert_allclose(roots @ roots.transpose(0, 2, 1), np.linalg.pinv(grams, 1e-11), atol=1e-10)
+    inverse_factors = pseudo_inverse_choleskys(grams)
+    assert_allclose(
+        inverse_factors @ inverse_factors.transpose(0, 2, 1),
+        np.linalg.pinv(grams, 1e-11),
+        atol=1e-10,
+    )
 
 
 def with_no_minimum(transposed=False):
@@ -65,7 +69,7 @@ def with_no_minimum(transposed=False):
 @pytest.mark.parametrize(
     ("transposed", "cell"), [(False, "entity 7 in period 2003"), (True, "entity 2003 in period 7")]
 )
-def test_a_path_with_no_minimum_is_named(transposed, cell):
+def test_a_search_with_no_minimum_is_named(transposed, cell):
     model = PCIFE.from_formula("y ~ x1", with_no_minimum(transposed), n_factors=1)
     with pytest.warns(ConvergenceWarning, match=f"empty cells of {cell}"):
         results = model.fit(n_starts=1)
@@ -83,7 +87,7 @@ def democracy():
     )
 
 
-def test_the_best_minimum_is_returned_beside_a_lower_degenerate_path(democracy):
+def test_the_best_minimum_is_returned_although_a_divergent_search_goes_lower(democracy):
     with pytest.warns(ConvergenceWarning, match="109,3.. against 110,294.*entity 88, 117.*1966"):
         results = democracy(n_factors=2).fit()
     assert results.converged
@@ -100,12 +104,12 @@ def test_a_criterion_steps_down_to_a_number_with_a_minimum(democracy):
 
 
 @pytest.mark.parametrize(("n_factors", "least"), [(2, 6.54554), (3, 4.82068)])
-def test_a_path_that_goes_out_and_comes_back_keeps_its_minimum(n_factors, least):
+def test_a_search_that_diverges_and_returns_keeps_its_minimum(n_factors, least):
     flat = pd.read_csv(require_data(SHARED_DATA / "studies" / "rd_spillovers.csv"))
     formula = "lny ~ lnl + lnk + lnrd + EntityEffects + TimeEffects"
     model = PCIFE.from_formula(formula, flat, entity="id", time="year", n_factors=n_factors)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(weighted.WeightedMinimiser, "patience", lambda *_: 4)
+        patch.setattr(unbalanced.WeightedMinimiser, "patience", lambda *_: 4)
         results = model.fit(n_starts=4)
     assert results.converged
     assert_allclose(results.resid_ss, least, rtol=1e-6)
@@ -120,20 +124,22 @@ def test_a_path_that_goes_out_and_comes_back_keeps_its_minimum(n_factors, least)
     ],
 )
 def test_a_slow_fit_shows_a_bar_and_a_quick_one_does_not(work, shown, monkeypatch, capsys):
-    data, threads = make_panel(gaps=0.1), threading.active_count()
+    data, threads = make_panel(missing_share=0.1), threading.active_count()
     monkeypatch.setattr(_progress, "DELAY", 600)
     work(data)
     assert not capsys.readouterr().err
     assert threading.active_count() == threads
-    without_singletons = absorber.heard_in
-    monkeypatch.setattr(absorber, "without_singletons", lambda own: time.sleep(0.7) or heard_in(own))
+    without_singletons = absorber.without_singletons
+    monkeypatch.setattr(
+        absorber, "without_singletons", lambda slopes: time.sleep(0.7) or without_singletons(slopes)
+    )
     monkeypatch.setattr(_progress, "DELAY", 0.1)
     work(data)
     assert shown in capsys.readouterr().err
 
 
 def test_the_bar_can_be_turned_off(monkeypatch, capsys):
-    model = PCIFE.from_formula(BOTH, make_panel(60, 20, gaps=0.1), n_factors=2)
+    model = PCIFE.from_formula(BOTH, make_panel(60, 20, missing_share=0.1), n_factors=2)
     monkeypatch.setattr(_progress, "DELAY", 0)
     model.fit(progress=False)
     assert not capsys.readouterr().err

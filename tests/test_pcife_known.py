@@ -18,9 +18,9 @@ from pife.exceptions import (
 from pife.simulation import Design
 from tests.oracle import dummies
 from tests.panels import MUNNELL, assert_same, make_panel, munnell
-from tests.test_known_part import with_series
+from tests.test_known_part import with_observed_factors
 
-KNOWN = {
+ABSORBED = {
     "EntityTrends": (["one", "t"], []),
     "factors(~ oil) + TimeEffects": (["one", "oil"], ["one"]),
     "loadings(~ linear(z1))": ([], ["one", "z1"]),
@@ -28,19 +28,22 @@ KNOWN = {
 }
 
 
-def panel(*shape, **options):
-    data = with_series(make_panel(*shape, noise=0.3, gamma=1.5, **options))
+def pcife_panel(*shape, **options):
+    data = with_observed_factors(make_panel(*shape, noise=0.3, gamma=1.5, **options))
     return data.assign(one=1.0, is_a=1.0 * (data.kind == "a"), is_b=1.0 * (data.kind == "b"))
 
 
-@pytest.mark.parametrize("terms", KNOWN)
+@pytest.mark.parametrize("terms", ABSORBED)
 @pytest.mark.parametrize("shape", [(30, 12), (14, 30)])
 @pytest.mark.parametrize("correction", [False, True])
 def test_a_balanced_panel_is_bais_problem_on_what_projections_leave(terms, shape, correction):
-    data, (series, traits) = panel(*shape), KNOWN[terms]
+    data, (observed_factors, characteristics) = pcife_panel(*shape), ABSORBED[terms]
     by_period, by_entity = (
         orth(data[names].groupby(level).first().to_numpy()) if names else np.empty((size, 0))
-        for names, level, size in [(series, "year", shape[1]), (traits, "firm", shape[0])]
+        for names, level, size in [
+            (observed_factors, "year", shape[1]),
+            (characteristics, "firm", shape[0]),
+        ]
     )
     grids = data[["x1", "x2", "y"]].to_numpy().T.reshape(3, *shape)
     grids = grids - grids @ by_period @ by_period.T
@@ -60,18 +63,21 @@ def test_a_balanced_panel_is_bais_problem_on_what_projections_leave(terms, shape
     )
     assert_allclose(results.params, by_hand.params if correction else params, rtol=1e-8)
     assert_allclose(results.cov, by_hand.cov, rtol=1e-7)
-    assert results.df_resid == (shape[0] - len(traits) - 2) * (shape[1] - len(series) - 2) - 2
+    assert (
+        results.df_resid
+        == (shape[0] - len(characteristics) - 2) * (shape[1] - len(observed_factors) - 2) - 2
+    )
     parts = results.factors()
     assert_allclose(parts.loadings @ parts.factors.T, common, atol=1e-7)
 
 
-def by_least_squares(data, regressors, series, traits, weights, start):
+def by_least_squares(data, regressors, observed_factors, characteristics, weights, start):
     """Minimise over every parameter at once, with one factor."""
     entity, time = (dummies(data.index.get_level_values(level)) for level in (0, 1))
-    known = [entity * data[[name]].to_numpy() for name in series] + [
-        time * data[[name]].to_numpy() for name in traits
+    absorbed = [entity * data[[name]].to_numpy() for name in observed_factors] + [
+        time * data[[name]].to_numpy() for name in characteristics
     ]
-    linear, n = np.hstack([data[regressors].to_numpy(), *known]), entity.shape[1]
+    linear, n = np.hstack([data[regressors].to_numpy(), *absorbed]), entity.shape[1]
     scale = (
         np.sqrt(data[weights] / data[weights].mean()).to_numpy() if weights else np.ones(len(data))
     )
@@ -121,29 +127,31 @@ def assert_is_least_squares(results, expected):
 
 
 @pytest.mark.usefixtures("layout")
-@pytest.mark.parametrize("terms", KNOWN)
+@pytest.mark.parametrize("terms", ABSORBED)
 @pytest.mark.parametrize(("shape", "weights"), [((24, 12), None), ((15, 18), "w")])
-def test_gaps_against_scipy(terms, shape, weights):
-    data = panel(*shape, gaps=0.08)
+def test_an_unbalanced_panel_against_scipy(terms, shape, weights):
+    data = pcife_panel(*shape, missing_share=0.08)
     results = PCIFE.from_formula(f"y ~ x1 + x2 + {terms}", data, n_factors=1, weights=weights).fit(
         "unadjusted", n_starts=4
     )
     assert_is_least_squares(
-        results, by_least_squares(data, ["x1", "x2"], *KNOWN[terms], weights, [2, -1])
+        results, by_least_squares(data, ["x1", "x2"], *ABSORBED[terms], weights, [2, -1])
     )
     assert_allclose(results.predict(data), results.fitted_values, atol=1e-7)
 
 
-def one_factor(n_entities, n_periods, seed=0, gaps=0.0):
-    data, rng = panel(n_entities, n_periods, seed=seed), np.random.default_rng(seed)
+def one_factor(n_entities, n_periods, seed=0, missing_share=0.0):
+    data, rng = pcife_panel(n_entities, n_periods, seed=seed), np.random.default_rng(seed)
     common = np.outer(rng.normal(0.5, size=n_entities), rng.normal(0.5, size=n_periods)).ravel()
     data["y"] = 5 + 2 * data.x1 - data.x2 + 2 * common + 0.5 * rng.normal(size=len(data))
-    return data[rng.uniform(size=len(data)) >= gaps]
+    return data[rng.uniform(size=len(data)) >= missing_share]
 
 
-@pytest.mark.parametrize(("gaps", "weights"), [(0, None), (0, "v"), (0.1, None), (0.1, "w")])
-def test_an_intercept_against_scipy(gaps, weights):
-    data = one_factor(20, 12, gaps=gaps)
+@pytest.mark.parametrize(
+    ("missing_share", "weights"), [(0, None), (0, "v"), (0.1, None), (0.1, "w")]
+)
+def test_an_intercept_against_scipy(missing_share, weights):
+    data = one_factor(20, 12, missing_share=missing_share)
     model = PCIFE.from_formula("y ~ x1 + x2", data, n_factors=1, weights=weights, intercept=True)
     results = model.fit("unadjusted")
     assert list(results.params.index) == ["Intercept", "x1", "x2"]
@@ -171,14 +179,14 @@ def test_an_intercept_takes_any_offset_and_needs_no_formula():
     )
 
 
-@pytest.mark.parametrize("gaps", [0, 0.1])
+@pytest.mark.parametrize("missing_share", [0, 0.1])
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("noise", [0.5, 1e-4])
-def test_an_intercept_that_runs_away_is_reported(gaps, seed, noise):
-    data, rng = panel(25, 15, seed=seed), np.random.default_rng(seed)
+def test_an_intercept_that_runs_away_is_reported(missing_share, seed, noise):
+    data, rng = pcife_panel(25, 15, seed=seed), np.random.default_rng(seed)
     additive = np.add.outer(rng.normal(size=25), rng.normal(size=15)).ravel()
     data = data.assign(y=2 * data.x1 + 2 * additive + noise * rng.normal(size=375))[
-        rng.uniform(size=375) >= gaps
+        rng.uniform(size=375) >= missing_share
     ]
     with pytest.warns(ConvergenceWarning, match="intercept has run away.*EntityEffects"):
         results = PCIFE.from_formula("y ~ x1", data, n_factors=1, intercept=True).fit(n_starts=3)
@@ -190,7 +198,7 @@ def test_an_intercept_that_runs_away_is_reported(gaps, seed, noise):
 
 
 def test_a_regressor_with_the_intercepts_name():
-    data = panel(30, 12).assign(Intercept=lambda d: d.x2)
+    data = pcife_panel(30, 12).assign(Intercept=lambda d: d.x2)
     with pytest.raises(DataError, match="Rename that regressor"):
         PCIFE.from_formula("y ~ x1 + Intercept", data, intercept=True)
 
@@ -217,7 +225,7 @@ def test_categories_of_one_entity_do_not_lower_the_cap():
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_the_criteria_see_the_panel_that_the_known_part_leaves(seed):
+def test_the_criteria_see_the_panel_net_of_the_absorbed_effects(seed):
     data = one_factor(48, 10, seed)
     data["region"] = data.groupby("firm").ngroup() % 12
     across = null_space(dummies(np.arange(48) % 12).T)
@@ -260,10 +268,10 @@ def test_what_carries_the_level_is_said():
 
 
 @pytest.mark.parametrize("options", [{}, {"basis": "wavelet", "n_basis": 3}, {"n_basis": "cv"}])
-@pytest.mark.parametrize("gaps", [0, 0.1])
-def test_with_no_factors_it_is_panel_ife(options, gaps):
+@pytest.mark.parametrize("missing_share", [0, 0.1])
+def test_with_no_factors_it_is_panel_ife(options, missing_share):
     data, formula = (
-        make_panel(60, 8, gaps=gaps),
+        make_panel(60, 8, missing_share=missing_share),
         "y ~ x1 + x2 + EntityEffects + loadings(~ z1 + z2)",
     )
     table = data[["z1", "z2"]].groupby("firm").first()
@@ -290,10 +298,10 @@ def test_free_factors_remove_the_bias_that_the_hausman_test_finds():
     shared = 0.5 * ((draw.loadings - draw.explained) @ draw.factors.T).stack()
     data = draw.data.assign(x1=draw.data.x1 + shared, y=draw.data.y + 2 * shared)
     formula = "y ~ x1 + x2 + loadings(~ z1 + z2)"
-    projected = PanelIFE.from_formula(formula, data).fit()
+    panel_ife = PanelIFE.from_formula(formula, data).fit()
     nested = PCIFE.from_formula(formula, data, n_factors=3).fit()
-    assert projected.params["x1"] - 2 > 5 * projected.std_errors["x1"]
+    assert panel_ife.params["x1"] - 2 > 5 * panel_ife.std_errors["x1"]
     assert (abs(nested.params - draw.params) < 3 * nested.std_errors).all()
-    assert hausman(projected, nested).pval < 1e-6
+    assert hausman(panel_ife, nested).pval < 1e-6
     with_level = PCIFE.from_formula("y ~ x1 + x2", data, n_factors=3, intercept=True).fit()
-    assert hausman(with_level, projected).df == 2
+    assert hausman(with_level, panel_ife).df == 2

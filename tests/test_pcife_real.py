@@ -7,19 +7,19 @@ from numpy.testing import assert_allclose
 
 from pife import PCIFE
 from pife.exceptions import BootstrapWarning, ConvergenceWarning, FactorCountWarning, OptionError
-from tests.panels import make_panel, munnell_peers, patterned_gaps
+from tests.panels import drop_patterned_cells, make_panel, munnell_peers
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dropped", "ignore:Of what two-way")
-MUNNELL, CASES = munnell_peers("pc_ife_gaps_munnell")
+MUNNELL_DATA, CASES = munnell_peers("pc_ife_gaps_munnell")
 
 
 @pytest.mark.parametrize("case", [case for case in CASES if case.startswith("x=")])
 def test_the_stored_corrections(case, layout):
     given = dict(part.split("=", 1) for part in case.split("; "))
-    i, t = (pd.factorize(MUNNELL.index.get_level_values(level))[0] for level in (0, 1))
+    i, t = (pd.factorize(MUNNELL_DATA.index.get_level_values(level))[0] for level in (0, 1))
     model = PCIFE.from_formula(
         "y ~ " + given["x"].replace("Ly", "lag(y)"),
-        patterned_gaps(MUNNELL.assign(w=1 + i % 3 + t % 2 / 2), 29, 2),
+        drop_patterned_cells(MUNNELL_DATA.assign(w=1 + i % 3 + t % 2 / 2), 29, 2),
         n_factors=int(given["K"]),
         weights="w" if given.get("weights") == "1" else None,
         **{f"{side}_effects": given.get(side) == "1" for side in ("entity", "time")},
@@ -33,7 +33,7 @@ def test_the_stored_corrections(case, layout):
 
 
 def test_the_correction_with_trends_and_loadings_is_its_formula(layout):
-    data = make_panel(24, 14, gaps=0.1).query("year != 2007")
+    data = make_panel(24, 14, missing_share=0.1).query("year != 2007")
     formula = "y ~ x1 + x2 + EntityTrends + loadings(~ linear(z1))"
     model = PCIFE.from_formula(formula, data, n_factors=1, weights="w")
     plain = model.fit(n_starts=3)
@@ -59,9 +59,9 @@ def test_the_correction_with_trends_and_loadings_is_its_formula(layout):
     bias = (inverse(c_side) @ (squares * a))[::3].sum(0) + (inverse(a_side) @ (squares * c))[
         ::3
     ].sum(0)
-    known = np.delete(both, np.s_[::3], axis=1)
+    absorbed = np.delete(both, np.s_[::3], axis=1)
     follows = (firm[:, None] == firm) & np.isin(year[:, None] - year, [1, 2])
-    bias += (x - known @ inverse(known) @ x).T * w @ (a_side @ inverse(a_side) * follows) @ e
+    bias += (x - absorbed @ inverse(absorbed) @ x).T * w @ (a_side @ inverse(a_side) * follows) @ e
     z = x - both @ coefficients
     corrected = model.fit(n_starts=3, bias_correction="dynamic", bandwidth=2)
     assert_allclose(corrected.params - plain.params, np.linalg.solve(z.T * w @ z, bias), rtol=1e-6)
@@ -83,16 +83,16 @@ def test_a_refit_that_loses_a_period_corrects_by_its_own_calendar():
 @pytest.mark.parametrize("cap", [4, 6, 8])
 def test_onatskis_criterion_on_munnells_output(cap):
     # A regressor of noise leaves the outcome's eigenvalues nearly as they are.
-    data = MUNNELL.assign(x=np.random.default_rng(0).standard_normal(len(MUNNELL)))
+    data = MUNNELL_DATA.assign(x=np.random.default_rng(0).standard_normal(len(MUNNELL_DATA)))
     model = PCIFE.from_formula(
         "y ~ x + EntityEffects + TimeEffects", data, n_factors="ED", max_factors=cap
     )
     assert model.fit().n_factors == CASES[f"two-way demeaned y; kmax={cap}"].value.item()
 
 
-@pytest.mark.parametrize("gaps", [0, 0.1])
-def test_onatskis_criterion_finds_two_factors_or_none(gaps):
-    data = make_panel(80, 30, gaps=gaps)
+@pytest.mark.parametrize("missing_share", [0, 0.1])
+def test_onatskis_criterion_finds_two_factors_or_none(missing_share):
+    data = make_panel(80, 30, missing_share=missing_share)
     model = PCIFE.from_formula("y ~ x1 + x2 + TimeEffects", data, n_factors="ED")
     assert model.fit(n_starts=2).n_factors == model.factor_criteria(n_starts=2).n_factors.ED == 2
     assert (

@@ -89,9 +89,9 @@ def test_phtt_on_growth(growth, sample):
 
 
 @pytest.mark.parametrize("effects", EFFECTS)
-@pytest.mark.parametrize(("gaps", "weights"), SHAPES)
-def test_no_factors_is_panel_ols(effects, gaps, weights):
-    data, formula = make_panel(gaps=gaps), "y ~ x1 + x2" + EFFECTS[effects]
+@pytest.mark.parametrize(("missing_share", "weights"), SHAPES)
+def test_no_factors_is_panel_ols(effects, missing_share, weights):
+    data, formula = make_panel(missing_share=missing_share), "y ~ x1 + x2" + EFFECTS[effects]
     ours = PCIFE.from_formula(formula, data, n_factors=0, weights=weights)
     theirs = PanelOLS.from_formula(formula, data, weights=weights and data[weights])
     for kind in ("unadjusted", "robust"):
@@ -115,10 +115,10 @@ def design(data, effects, factors, loadings):
 
 @pytest.mark.filterwarnings("ignore::pife.exceptions.LeverageWarning")
 @pytest.mark.parametrize("effects", EFFECTS)
-@pytest.mark.parametrize(("gaps", "weights"), SHAPES)
+@pytest.mark.parametrize(("missing_share", "weights"), SHAPES)
 @pytest.mark.parametrize("shape", [(16, 10), (10, 16)])
-def test_first_order_conditions_and_covariance(shape, effects, gaps, weights):
-    data = make_panel(*shape, gaps=gaps, noise=0.3)
+def test_first_order_conditions_and_covariance(shape, effects, missing_share, weights):
+    data = make_panel(*shape, missing_share=missing_share, noise=0.3)
     formula = "y ~ x1 + x2" + EFFECTS[effects]
     results = PCIFE.from_formula(formula, data, n_factors=2, weights=weights).fit(correction="CR0")
     parts, x = results.factors(), data[["x1", "x2"]].to_numpy()
@@ -144,9 +144,9 @@ def test_first_order_conditions_and_covariance(shape, effects, gaps, weights):
 
 
 @pytest.mark.parametrize("effects", ["none", "both"])
-@pytest.mark.parametrize(("gaps", "weights"), SHAPES)
-def test_a_general_purpose_optimiser_finds_no_better(effects, gaps, weights):
-    data = make_panel(12, 8, gaps=gaps, noise=0.3)
+@pytest.mark.parametrize(("missing_share", "weights"), SHAPES)
+def test_a_general_purpose_optimiser_finds_no_better(effects, missing_share, weights):
+    data = make_panel(12, 8, missing_share=missing_share, noise=0.3)
     entity, time = (pd.factorize(data.index.get_level_values(j), sort=True)[0] for j in (0, 1))
     scale = np.sqrt(data[weights] / data[weights].mean()).to_numpy() if weights else 1
     x, y = data[["x1", "x2"]].to_numpy(), data.y.to_numpy()

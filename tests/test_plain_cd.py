@@ -12,43 +12,49 @@ from tests.panels import (
     FLAT,
     MUNNELL,
     build,
+    drop_patterned_cells,
     europe_and_americas,
     fit,
     make_panel,
     munnell,
-    patterned_gaps,
     reference,
 )
 
 
-@pytest.mark.parametrize("gaps", [0, 1])
-def test_it_is_plms(gaps, layout):
-    data = patterned_gaps(europe_and_americas(), 11, 3) if gaps else europe_and_americas()
+@pytest.mark.parametrize("unbalanced", [0, 1])
+def test_the_plain_test_is_plms(unbalanced, layout):
+    data = (
+        drop_patterned_cells(europe_and_americas(), 11, 3) if unbalanced else europe_and_americas()
+    )
     within = PCIFE.from_formula("life ~ np.log(gdp) + EntityEffects", data, n_factors=0).fit()
     found = [cd_test(data, "gdp").stat, within.cd_test(plain=True).stat]
-    assert_allclose(found, reference("plain_cd").loc[gaps, ["column", "residuals"]], rtol=1e-9)
+    assert_allclose(
+        found, reference("plain_cd").loc[unbalanced, ["column", "residuals"]], rtol=1e-9
+    )
 
 
-def test_it_is_plms_on_munnells_residuals():
+def test_the_plain_test_is_plms_on_munnells_residuals():
     within = PCIFE.from_formula(MUNNELL + " + EntityEffects", munnell(), n_factors=0).fit()
     assert_allclose(within.cd_test(plain=True).stat, 30.36850131)
 
 
 def test_pairs_with_nothing_in_common_are_counted(monkeypatch):
-    from pife import _memory as _chunks
+    from pife import _memory
 
-    monkeypatch.setattr(_chunks, "_FLOATS_PER_CHUNK", 1)
-    column = make_panel(40, 6, gaps=0.5).y + 1e6
+    monkeypatch.setattr(_memory, "_FLOATS_PER_CHUNK", 1)
+    column = make_panel(40, 6, missing_share=0.5).y + 1e6
     column.loc[3] = 0.1
-    paths = column.unstack().to_numpy()
+    time_series = column.unstack().to_numpy()
     terms = []
-    for one, other in itertools.combinations(paths, 2):
+    for one, other in itertools.combinations(time_series, 2):
         both = ~np.isnan(one + other)
         if both.sum() > 1 and np.ptp(one[both]) and np.ptp(other[both]):
             terms.append(both.sum() ** 0.5 * np.corrcoef(one[both], other[both])[0, 1])
     found = cd_test(column)
     assert_allclose(found.stat, sum(terms) / len(terms) ** 0.5, rtol=1e-7)
-    assert f"Left out: {len(paths) * (len(paths) - 1) // 2 - len(terms)} pairs" in repr(found)
+    assert f"Left out: {len(time_series) * (len(time_series) - 1) // 2 - len(terms)} pairs" in repr(
+        found
+    )
 
 
 def test_any_frame_will_do(data):
@@ -75,7 +81,7 @@ def test_bad_columns_are_refused(data):
             cd_test(*arguments)
 
 
-def test_it_is_not_offered_where_it_is_invalid():
+def test_the_plain_test_is_not_offered_where_it_is_invalid():
     data = make_panel(40, 10)
     for results in (
         fit(data),

@@ -140,7 +140,7 @@ def test_the_band_is_that_of_the_loadings_regression(weights):
         entities,
         weights=entities[weights] if weights else 1,
     ).fit()
-    # HC2, from the rows times their root weights.
+    # HC2, from the rows times their square-root weights.
     theirs, design = (
         sm.OLS(theirs.model.wendog, theirs.model.wexog).fit(cov_type="HC2"),
         theirs.model.exog,

@@ -39,7 +39,7 @@ def test_every_coefficient(table):
 
 def test_every_standard_error(table):
     found = table.pife_std_error.copy()
-    # With gaps, plm multiplies by the mean number of an entity's rows over the least.
+    # In an unbalanced panel, plm multiplies by the entities' mean number of rows over the least.
     n_rows = pd.read_csv(SHARED_DATA / "studies" / "rd_spillovers.csv").groupby("id").size()
     found[table.specification.str.contains("plm's error is")] *= n_rows.mean() / n_rows.min()
     # Stata counts a constant beside the entity effects: one degree of freedom fewer.

@@ -152,9 +152,9 @@ def test_faults_in_flat_frames_and_clusters(data):
         (lambda d: d.x2 + d.z1, True, "'extra' is collinear with 'x2' and"),
     ],
 )
-@pytest.mark.parametrize("gaps", [0, 0.15])
-def test_absorbed_and_collinear_regressors(column, effects, message, gaps):
-    data = make_panel(gaps=gaps).assign(extra=column)
+@pytest.mark.parametrize("missing_share", [0, 0.15])
+def test_absorbed_and_collinear_regressors(column, effects, message, missing_share):
+    data = make_panel(missing_share=missing_share).assign(extra=column)
     formula, options = FORMULA + " + extra + w", {"entity_effects": effects}
     with pytest.raises(IdentificationError, match=message + ".*drop_absorbed=True"):
         fit(data, formula, **options)
@@ -224,7 +224,7 @@ def test_the_memory_limit_can_be_set(data, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("term", "mend"),
+    ("term", "hint"),
     [
         ("x2.shift(1)", r"Use lag\(x\)"),
         ("np.log(w).diff()", r"Use lag\(x\)"),
@@ -235,8 +235,8 @@ def test_the_memory_limit_can_be_set(data, monkeypatch):
         ("mean(x2)", r"entity_mean\(\)"),
     ],
 )
-def test_other_packages_terms_get_pifes_name(data, term, mend):
-    with pytest.raises(FormulaError, match=mend):
+def test_other_packages_terms_get_pifes_name(data, term, hint):
+    with pytest.raises(FormulaError, match=hint):
         fit(data, f"y ~ x1 + {term} + loadings(~ z1)")
 
 

@@ -72,7 +72,7 @@ def test_bad_levels(data, options, message):
 
 
 def test_fitted_values_and_residuals_make_y_in_the_users_order():
-    data = make_panel(gaps=0.1).sample(frac=1, random_state=0)
+    data = make_panel(missing_share=0.1).sample(frac=1, random_state=0)
     results = fit(data, weights="w", entity_effects=True)
     pd.testing.assert_series_equal(
         results.fitted_values + results.resids, data.y, check_names=False
@@ -205,7 +205,7 @@ def test_pickle_and_deepcopy(data, tmp_path):
 
 
 def test_inputs_and_the_global_random_state_are_left_alone():
-    data = make_panel(gaps=0.1).sample(frac=1, random_state=0)
+    data = make_panel(missing_share=0.1).sample(frac=1, random_state=0)
     before, state = data.copy(), pickle.dumps(np.random.get_state())  # noqa: NPY002
     results = fit(data, weights=data.w, entity_effects=True).model.fit(
         "bootstrap", clusters=data.group

@@ -19,7 +19,7 @@ def labels(data):
     return (data.index.get_level_values(name) for name in ("firm", "year"))
 
 
-def share_in_gaps(results, parts, name="f1"):
+def share_in_missing_cells(results, parts, name="f1"):
     squares = np.outer(parts.loadings[name], parts.factors[name]) ** 2
     return squares[results.resids.unstack().isna()].sum() / squares.sum()
 
@@ -35,11 +35,11 @@ def test_a_factor_that_a_thin_period_makes_of_noise_is_named(seed, layout):
     with pytest.warns(ExtrapolationWarning, match="f1 is largely.*in period 2009") as caught:
         parts = results.factors(1)
     assert parts.factors.f1.abs().idxmax() == 2009
-    assert f": {share_in_gaps(results, parts):.0%} of its sum" in str(caught[0].message)
+    assert f": {share_in_missing_cells(results, parts):.0%} of its sum" in str(caught[0].message)
     assert caught[0].filename == __file__
     with pytest.warns(ExtrapolationWarning, match="period 2009"):
         results.unexplained_test(1)
-    # The mend that it names leaves nothing to warn of.
+    # The fix that it names leaves nothing to warn of.
     assert fit(thin.query("year < 2009"), n_basis=6).factors(1).n_factors == 1
 
 
@@ -54,14 +54,14 @@ def test_a_factor_that_is_large_where_its_entities_are_absent_is_named(model, op
     results = model.from_formula("y ~ x1", data[(firm >= 4) | (year <= 2012)], **options).fit()
     with pytest.warns(ExtrapolationWarning, match=r"Most is in entity [0-3], [0-3]") as caught:
         parts = results.factors(1)
-    assert f": {share_in_gaps(results, parts):.0%} of its sum" in str(caught[0].message)
+    assert f": {share_in_missing_cells(results, parts):.0%} of its sum" in str(caught[0].message)
 
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("weights", [None, "w"])
-def test_gaps_at_random_leave_the_factors_unremarked(seed, weights):
-    results = fit(make_panel(120, 16, seed, gaps=0.3), weights=weights)
-    assert share_in_gaps(results, results.factors(2)) == pytest.approx(0.3, abs=0.1)
+def test_cells_missing_at_random_raise_no_warning_about_the_factors(seed, weights):
+    results = fit(make_panel(120, 16, seed, missing_share=0.3), weights=weights)
+    assert share_in_missing_cells(results, results.factors(2)) == pytest.approx(0.3, abs=0.1)
 
 
 def entering_and_leaving(seed, spread):
@@ -81,7 +81,7 @@ def entering_and_leaving(seed, spread):
     return pd.DataFrame({"y": (x + rest).ravel(), "x": x.ravel()}, index)[seen.ravel()]
 
 
-def test_cce_says_when_levels_move_its_averages_and_its_mend_removes_the_bias(layout):
+def test_cce_says_when_levels_move_its_averages_and_its_fix_removes_the_bias(layout):
     def error(data):
         return CCE.from_formula("y ~ x", data).fit("clustered").params["x"] - 1
 
@@ -91,11 +91,11 @@ def test_cce_says_when_levels_move_its_averages_and_its_mend_removes_the_bias(la
         with pytest.warns(SpecificationWarning, match="subtract each entity's mean"):
             as_given = error(data)
         errors.append([as_given, error(data - data.groupby("firm").transform("mean"))])
-    biased, mended = np.mean(errors, axis=0) / np.std(errors, axis=0) * np.sqrt(len(errors))
-    assert biased > 3 > abs(mended)
+    biased, demeaned = np.mean(errors, axis=0) / np.std(errors, axis=0) * np.sqrt(len(errors))
+    assert biased > 3 > abs(demeaned)
 
 
-def test_levels_do_not_trouble_cce_without_gaps_or_without_averages():
+def test_levels_do_not_trouble_cce_in_a_balanced_panel_or_without_averages():
     data = make_panel(30, 12)
     firm, _ = labels(data)
     raised = data.assign(y=data.y + 100 * firm)
@@ -121,22 +121,22 @@ def test_cce_does_not_send_a_short_dynamic_panel_elsewhere_without_a_caveat():
 
 def test_the_summary_names_nickells_bias_until_it_is_corrected():
     data, formula = make_panel(40, 15), "y ~ lag(y) + x1 + EntityEffects"
-    principal = PCIFE.from_formula(formula, data, n_factors=1)
-    averaged = CCE.from_formula(formula, data, lags=0)
+    pcife = PCIFE.from_formula(formula, data, n_factors=1)
+    cce = CCE.from_formula(formula, data, lags=0)
 
     def noted(results):
         return bool(re.search(r"Nickell.*14\.0\s+periods", results.summary.as_text(), re.DOTALL))
 
-    assert all(map(noted, [fit(data, formula + " + loadings(~ z1)"), principal.fit()]))
-    assert noted(averaged.fit())
-    assert not noted(principal.fit(bias_correction="dynamic"))
-    assert not noted(averaged.fit(bias_correction="jackknife"))
+    assert all(map(noted, [fit(data, formula + " + loadings(~ z1)"), pcife.fit()]))
+    assert noted(cce.fit())
+    assert not noted(pcife.fit(bias_correction="dynamic"))
+    assert not noted(cce.fit(bias_correction="jackknife"))
     assert not noted(fit(data, "y ~ lag(y) + loadings(~ z1)"))
     assert not noted(fit(data, FORMULA, entity_effects=True))
 
 
 def test_a_basis_of_one_function_is_two_way_effects_with_cr2():
-    data = make_panel(gaps=0.2)
+    data = make_panel(missing_share=0.2)
     results = fit(data, entity_effects=True, n_basis=1)
     two_way = PanelOLS.from_formula("y ~ x1 + x2 + EntityEffects + TimeEffects", data).fit()
     assert_allclose(results.params, two_way.params)

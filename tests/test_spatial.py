@@ -12,7 +12,7 @@ from pife import CCE, PCIFE, PanelIFE, hausman
 from pife._inference import conley
 from pife.exceptions import DataError, OptionError, SpecificationWarning
 from tests.oracle import DummyRegression
-from tests.panels import FORMULA, MODELS, build, make_panel, munnell_peers, patterned_gaps
+from tests.panels import FORMULA, MODELS, build, drop_patterned_cells, make_panel, munnell_peers
 
 MUNNELL, CASES = munnell_peers("conley_munnell")
 PLAIN = "y ~ lpcap + lpc + lemp + unemp + EntityEffects"
@@ -46,7 +46,7 @@ def same(labels):
 @pytest.mark.parametrize("case", [case for case in CASES if "cutoff" in case])
 def test_conley_is_conleyregs(case):
     given = dict(part.split("=") for part in case.split("; ")[1:])
-    data = patterned_gaps(MUNNELL, 29, 2) if given["gaps"] == "1" else MUNNELL
+    data = drop_patterned_cells(MUNNELL, 29, 2) if given["gaps"] == "1" else MUNNELL
     lags = None if given["lags"] == "all" else int(given["lags"])
     options = {"cutoff": int(given["cutoff"]), "kernel": given["kernel"], "lags": lags}
     for model in (
@@ -65,7 +65,7 @@ def test_conley_is_conleyregs(case):
 def test_conley_in_many_blocks_is_the_sum_over_all_pairs(lags, kernel, layout, monkeypatch):
     monkeypatch.setattr(conley, "_SMALLEST_BLOCK", 7)
     monkeypatch.setattr(conley, "_LARGEST_BLOCK", 7)
-    data = on_the_globe(gaps=0.15).sample(frac=1, random_state=0)
+    data = on_the_globe(missing_share=0.15).sample(frac=1, random_state=0)
     model = PanelIFE.from_formula(FORMULA, data, n_basis=4, weights="w")
     results = model.fit("conley", cutoff=600, kernel=kernel, lags=lags)
     weights = kernel_weights(data, 600, kernel)
@@ -79,11 +79,11 @@ def test_conley_in_many_blocks_is_the_sum_over_all_pairs(lags, kernel, layout, m
 def test_pcife_and_cce_use_their_own_regressors():
     data = on_the_globe(40, 10)
     y, *x = (data[name].unstack().to_numpy() for name in ("y", "x1", "x2"))
-    principal, pooled = (
+    pcife, pooled = (
         PCIFE.from_formula("y ~ x1 + x2", data, n_factors=2),
         CCE.from_formula("y ~ x1 + x2", data),
     )
-    factors = principal.fit().factors()
+    factors = pcife.fit().factors()
 
     def maker(columns):
         return np.eye(len(columns)) - columns @ np.linalg.pinv(columns)
@@ -91,7 +91,7 @@ def test_pcife_and_cce_use_their_own_regressors():
     averages = np.column_stack([np.ones(10), *(values.mean(axis=0) for values in (y, *x))])
     firm, year = (same(data.index.get_level_values(level)) for level in (0, 1))
     for model, left, right in [
-        (principal, maker(factors.loadings.to_numpy()), maker(factors.factors.to_numpy())),
+        (pcife, maker(factors.loadings.to_numpy()), maker(factors.factors.to_numpy())),
         (pooled, np.eye(40), maker(averages)),
     ]:
         z = np.column_stack([(left @ values @ right).ravel() for values in x])
@@ -249,7 +249,7 @@ def test_conley_forms_no_matrix_of_all_pairs():
 
 @pytest.mark.parametrize("clusters", [None, "pair"])
 def test_two_way_counts_each_pair_of_rows_once(clusters, layout):
-    data = make_panel(70, 12, gaps=0.1)
+    data = make_panel(70, 12, missing_share=0.1)
     firm, year = (data.index.get_level_values(level) for level in (0, 1))
     data["pair"] = firm // 2
     model = PanelIFE.from_formula(FORMULA + " + EntityEffects", data, n_basis=4, weights="w")

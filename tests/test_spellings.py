@@ -19,8 +19,8 @@ from tests.panels import FLAT, flat_panel, through_stata
 
 
 def clean_panel():
-    """Numbers that single precision holds exactly, with gaps and missing values."""
-    flat, rng = flat_panel(24, 16, gaps=0.03), np.random.default_rng(0)
+    """Numbers that single precision holds exactly, with missing cells and missing values."""
+    flat, rng = flat_panel(24, 16, missing_share=0.03), np.random.default_rng(0)
     for name in ["y", "x1", "x2", "z1", "w", "v"]:
         flat[name] = (flat[name] * 64).round() / 64
     return flat.drop(columns=["z2", "kind"]).assign(

@@ -34,13 +34,14 @@ def flat():
 @pytest.mark.parametrize("blank", ["", "   ", "\u00a0"])
 @pytest.mark.parametrize("dtype", [object, "string", "category"])
 def test_blank_text_is_missing(flat, name, blank, dtype):
-    gaps = flat.index % 17 == 0
-    expected = estimate(name, "g + x1", flat[~gaps])
+    is_blank = flat.index % 17 == 0
+    expected = estimate(name, "g + x1", flat[~is_blank])
     assert_same(
-        estimate(name, "g + x1", flat.assign(g=flat.g.mask(gaps, blank).astype(dtype))), expected
+        estimate(name, "g + x1", flat.assign(g=flat.g.mask(is_blank, blank).astype(dtype))),
+        expected,
     )
     if dtype != "category":
-        text = flat.x1.astype(str).mask(gaps, blank).astype(dtype)
+        text = flat.x1.astype(str).mask(is_blank, blank).astype(dtype)
         assert_same(estimate(name, "g + x1", flat.assign(x1=text)), expected)
 
 
@@ -57,14 +58,14 @@ def test_blanks_in_clusters_characteristics_and_comparisons(flat):
 
 @EVERYWHERE
 def test_statas_coded_missing_values(flat, name):
-    gaps = flat.assign(x1=flat.x1.mask(flat.index % 17 == 0))
-    coded = through_stata(gaps, {"convert_missing": True})
+    incomplete = flat.assign(x1=flat.x1.mask(flat.index % 17 == 0))
+    coded = through_stata(incomplete, {"convert_missing": True})
     if name == "Dask":
         coded = coded.assign(
             x1=coded.x1.map(lambda value: value if isinstance(value, float) else "")
         )
     with pytest.warns(MissingValueWarning, match="x1: 22"):
-        assert_same(estimate(name, "x1", coded), estimate(name, "x1", gaps.dropna()))
+        assert_same(estimate(name, "x1", coded), estimate(name, "x1", incomplete.dropna()))
 
 
 @pytest.mark.parametrize("mark", [".", ".a", "#N/A"])
@@ -100,7 +101,7 @@ def test_one_label_written_in_two_ways(flat, name, respell):
             call()
 
 
-def test_such_labels_can_be_mended_in_the_formula(flat):
+def test_labels_written_in_two_ways_can_be_fixed_in_the_formula(flat):
     mixed = flat.assign(g=flat.g.mask(flat.firm > 20, flat.g + " "))
     with pytest.raises(DataError, match="differ only"):
         build("CCE", "I(g == 'p')", mixed)

@@ -226,7 +226,7 @@ def test_a_name_that_python_would_respell():
 
 
 @pytest.mark.parametrize(
-    ("terms", "mend"),
+    ("terms", "hint"),
     [
         ("x1 + x1**2", "I(x1**2)"),
         ("x1*x1", "I(x1**2)"),
@@ -238,8 +238,8 @@ def test_a_name_that_python_would_respell():
     ],
 )
 @pytest.mark.parametrize("name", [*MODELS, "Dask"])
-def test_arithmetic_that_adds_no_term_is_pointed_out(name, terms, mend):
-    with pytest.warns(SpecificationWarning, match=re.escape(mend)) as caught:
+def test_arithmetic_that_adds_no_term_is_pointed_out(name, terms, hint):
+    with pytest.warns(SpecificationWarning, match=re.escape(hint)) as caught:
         build(name, terms, D)
     assert len(caught) == 1
 
@@ -256,7 +256,7 @@ def test_such_arithmetic_elsewhere():
 @pytest.mark.filterwarnings("ignore::pife.exceptions.MissingValueWarning")
 @pytest.mark.parametrize(("term", "k"), [("lead(x2)", 1), ("lead(x2, 2)", 2), ("lag(x2, -1)", 1)])
 def test_a_lead_is_the_entitys_later_value(term, k):
-    flat = flat_panel(gaps=0.1).sample(frac=1, random_state=0)
+    flat = flat_panel(missing_share=0.1).sample(frac=1, random_state=0)
     later = flat[["firm", "year"]].assign(year=flat.year - k, later=flat.x2)
     flat = flat.merge(later, how="left")
     found, expected = (estimate("PanelIFE", f"x1 + {t}", flat) for t in (term, "later"))

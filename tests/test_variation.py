@@ -23,9 +23,9 @@ def share(two_way, oracle):
 
 
 @pytest.mark.parametrize("effects", [False, True])
-@pytest.mark.parametrize(("gaps", "weights"), [(0, None), (0.2, "w")])
-def test_the_share_is_that_of_the_dummy_regressions(effects, gaps, weights, layout):
-    data = make_panel(gaps=gaps)
+@pytest.mark.parametrize(("missing_share", "weights"), [(0, None), (0.2, "w")])
+def test_the_share_is_that_of_the_dummy_regressions(effects, missing_share, weights, layout):
+    data = make_panel(missing_share=missing_share)
     oracle = DummyRegression(data, weights=weights, entity_effects=True)
     found = fit(data, entity_effects=effects, weights=weights).variation_left
     assert list(found.index) == ["x1", "x2"]
@@ -33,17 +33,17 @@ def test_the_share_is_that_of_the_dummy_regressions(effects, gaps, weights, layo
 
 
 def test_factors_and_averages_count_too():
-    data = make_panel(30, 12, gaps=0.1)
+    data = make_panel(30, 12, missing_share=0.1)
     firm, year = (data.index.get_level_values(level) for level in (0, 1))
-    principal = PCIFE.from_formula("y ~ x1 + x2", data, n_factors=2).fit(n_starts=1)
-    found, one = principal.factors(), np.ones((len(data), 1))
+    pcife = PCIFE.from_formula("y ~ x1 + x2", data, n_factors=2).fit(n_starts=1)
+    found, one = pcife.factors(), np.ones((len(data), 1))
     loadings, factors = found.loadings.loc[firm].to_numpy(), found.factors.loc[year].to_numpy()
     averages = data[["y", "x1", "x2"]].groupby("year").transform("mean").assign(one=1).to_numpy()
     for results, oracle in [
-        (principal, DummyRegression(data, np.c_[loadings, one], series=np.c_[factors, one])),
+        (pcife, DummyRegression(data, np.c_[loadings, one], observed_factors=np.c_[factors, one])),
         (
             CCE.from_formula("y ~ x1 + x2", data).fit("clustered"),
-            DummyRegression(data, one, series=averages),
+            DummyRegression(data, one, observed_factors=averages),
         ),
     ]:
         assert_allclose(results.variation_left, share(net_of_two_way(data), oracle), rtol=1e-6)
@@ -57,19 +57,19 @@ def test_two_way_effects_leave_all_or_nothing(data):
 
 
 @pytest.mark.parametrize("terms", ["x1 + v", "x1 + x2 + EntityTrends"])
-@pytest.mark.parametrize("gaps", [0, 0.2])
-def test_dask_gives_the_same_shares(terms, gaps):
-    flat = make_panel(40, 10, gaps=gaps).reset_index().sort_values("x1")
+@pytest.mark.parametrize("missing_share", [0, 0.2])
+def test_dask_gives_the_same_shares(terms, missing_share):
+    flat = make_panel(40, 10, missing_share=missing_share).reset_index().sort_values("x1")
     found, expected = (
         build(name, terms, flat).fit().variation_left for name in ("Dask", "PanelIFE")
     )
     assert_allclose(found, expected)
 
 
-@pytest.mark.parametrize("gaps", [0, 0.2])
+@pytest.mark.parametrize("missing_share", [0, 0.2])
 @pytest.mark.parametrize("effects", ["", " + EntityEffects"])
-def test_a_regressor_that_the_basis_nearly_absorbs_is_named(gaps, effects):
-    data = make_panel(60, 8, gaps=gaps)
+def test_a_regressor_that_the_basis_nearly_absorbs_is_named(missing_share, effects):
+    data = make_panel(60, 8, missing_share=missing_share)
     smooth = data.z1 * (data.index.get_level_values(1) - 2004)
     with pytest.warns(SpecificationWarning, match=r"leaves only 0\.\d+% of 'x2'\. "):
         fit(data.assign(x2=smooth + 0.1 * data.x2), FORMULA + effects)

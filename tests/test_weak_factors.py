@@ -49,7 +49,7 @@ def test_the_weights_meet_their_constraints_and_no_neighbour_does_better():
         assert cost(best + step - np.tensordot(np.tensordot(x, step), x, 1)) > cost(best)
 
 
-def test_the_known_part_is_removed_first():
+def test_the_absorbed_effects_are_removed_first():
     data = make_panel(30, 12)
     by_hand = data.copy()
     trend, basis = np.vander(np.arange(12.0), 2), np.vander(data.z1.groupby("firm").first(), 2)
@@ -57,8 +57,10 @@ def test_the_known_part_is_removed_first():
         grid = data[name].unstack().to_numpy()
         grid = grid - basis @ np.linalg.pinv(basis) @ grid
         by_hand[name] = (grid - grid @ trend @ np.linalg.pinv(trend)).ravel()
-    known = fit(data, "y ~ x1 + x2 + EntityTrends + loadings(~ linear(z1))")
-    assert_allclose(known.weak_factor_intervals(), fit(by_hand).weak_factor_intervals(), rtol=1e-5)
+    absorbed = fit(data, "y ~ x1 + x2 + EntityTrends + loadings(~ linear(z1))")
+    assert_allclose(
+        absorbed.weak_factor_intervals(), fit(by_hand).weak_factor_intervals(), rtol=1e-5
+    )
 
 
 def test_an_intercept_is_one_more_regressor():

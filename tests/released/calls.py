@@ -47,15 +47,15 @@ def states(gaps=False):
     return data[np.arange(len(data)) % 23 > 0] if gaps else data
 
 
-def projected(formula=LOCATED, gaps=False, **options):
+def panel_ife_model(formula=LOCATED, gaps=False, **options):
     return PanelIFE.from_formula(formula, world(gaps), **options)
 
 
-def principal(terms=BOTH, gaps=False, **options):
+def pcife_model(terms=BOTH, gaps=False, **options):
     return PCIFE.from_formula(STATES + terms, states(gaps), **{"n_factors": 2} | options)
 
 
-def correlated(formula=STATES, gaps=False, **options):
+def cce_model(formula=STATES, gaps=False, **options):
     return CCE.from_formula(formula, states(gaps), **options)
 
 
@@ -91,20 +91,20 @@ def with_options(build, *arguments, **options):
 
 CALLS = {
     **{
-        f"PanelIFE, {kind}": fit(projected, kind)
+        f"PanelIFE, {kind}": fit(panel_ife_model, kind)
         for kind in ("clustered", "jackknife", "plugin", "unadjusted", "robust", "driscoll-kraay")
     },
     **{
         f"PanelIFE, {interval} bootstrap{label}": fit(
-            projected, "bootstrap", reps=200, seed=0, interval=interval, **clusters
+            panel_ife_model, "bootstrap", reps=200, seed=0, interval=interval, **clusters
         )
         for interval in ("symmetric", "percentile", "studentized")
         for label, clusters in [("", {}), (" of groups", {"clusters": "continent"})]
     },
-    "PanelIFE, CR0": fit(projected, correction="CR0"),
-    "PanelIFE, clusters": fit(projected, clusters="continent"),
+    "PanelIFE, CR0": fit(panel_ife_model, correction="CR0"),
+    "PanelIFE, clusters": fit(panel_ife_model, clusters="continent"),
     **{
-        f"PanelIFE, {options}": fit(with_options(projected, **options))
+        f"PanelIFE, {options}": fit(with_options(panel_ife_model, **options))
         for options in [
             {"basis": "polynomial"},
             {"basis": "fourier", "n_basis": 5},
@@ -119,14 +119,14 @@ CALLS = {
     },
     "PanelIFE, wages": fit(wages),
     "PanelIFE, frames": fit(from_frames),
-    **{f"PCIFE, {kind}": fit(principal, kind) for kind in ("clustered", "robust", "unadjusted")},
-    "PCIFE, bootstrap": fit(principal, "bootstrap", reps=40),
-    "PCIFE, Bai's correction": fit(principal, bias_correction=True),
+    **{f"PCIFE, {kind}": fit(pcife_model, kind) for kind in ("clustered", "robust", "unadjusted")},
+    "PCIFE, bootstrap": fit(pcife_model, "bootstrap", reps=40),
+    "PCIFE, Bai's correction": fit(pcife_model, bias_correction=True),
     "PCIFE, dynamic": fit(
-        with_options(principal, " + lag(np.log(GSP)) + EntityEffects"), bias_correction="dynamic"
+        with_options(pcife_model, " + lag(np.log(GSP)) + EntityEffects"), bias_correction="dynamic"
     ),
     **{
-        f"PCIFE, {options}": fit(with_options(principal, **options))
+        f"PCIFE, {options}": fit(with_options(pcife_model, **options))
         for options in [
             {"n_factors": "IC2"},
             {"n_factors": 0},
@@ -136,31 +136,29 @@ CALLS = {
             {"weights": "EMP", "n_factors": 1},
         ]
     },
-    "CCE": fit(correlated),
-    "CCE, clustered": fit(correlated, "clustered"),
-    "CCE, mean group": fit(with_options(correlated, method="mean-group")),
-    "CCE, gaps": fit(with_options(correlated, gaps=True)),
-    "CCE, a lagged outcome": fit(
-        with_options(correlated, "np.log(GSP) ~ lag(np.log(GSP)) + UNEMP")
-    ),
-    "contrast": lambda: [projected().fit().contrast("np.log(gdp) - np.log(pop)")],
-    "wald_test": lambda: tested(projected().fit().wald_test(np.eye(2), [5, 0])),
-    "loadings_test": lambda: tested(projected().fit().loadings_test()),
-    "cd_test": lambda: tested(principal().fit().cd_test()),
-    "cd_test, many draws": lambda: tested(correlated().fit().cd_test(draws=30)),
+    "CCE": fit(cce_model),
+    "CCE, clustered": fit(cce_model, "clustered"),
+    "CCE, mean group": fit(with_options(cce_model, method="mean-group")),
+    "CCE, gaps": fit(with_options(cce_model, gaps=True)),
+    "CCE, a lagged outcome": fit(with_options(cce_model, "np.log(GSP) ~ lag(np.log(GSP)) + UNEMP")),
+    "contrast": lambda: [panel_ife_model().fit().contrast("np.log(gdp) - np.log(pop)")],
+    "wald_test": lambda: tested(panel_ife_model().fit().wald_test(np.eye(2), [5, 0])),
+    "loadings_test": lambda: tested(panel_ife_model().fit().loadings_test()),
+    "cd_test": lambda: tested(pcife_model().fit().cd_test()),
+    "cd_test, many draws": lambda: tested(cce_model().fit().cd_test(draws=30)),
     "hausman": lambda: tested(
-        pife.hausman(projected().fit(), PCIFE.from_formula(PLAIN, world(), n_factors=2).fit())
+        pife.hausman(panel_ife_model().fit(), PCIFE.from_formula(PLAIN, world(), n_factors=2).fit())
     ),
     "factors": lambda: [
-        build().fit().factors().factors for build in (projected, principal, correlated)
+        build().fit().factors().factors for build in (panel_ife_model, pcife_model, cce_model)
     ],
     "loading_functions": lambda: [
-        projected().fit().factors(2).loading_functions({"lat": [0, 50], "lon": [20, 10]})
+        panel_ife_model().fit().factors(2).loading_functions({"lat": [0, 50], "lon": [20, 10]})
     ],
-    "predict": lambda: [projected(gaps=True).fit().predict(world().head(24))],
-    "sensitivity": lambda: [projected().sensitivity(n_basis=[1, 4])],
-    "factor_criteria": lambda: [principal().factor_criteria().loc[:"GR"]],
-    "compare": lambda: [pife.compare([principal().fit(), correlated().fit()]).to_frame()],
+    "predict": lambda: [panel_ife_model(gaps=True).fit().predict(world().head(24))],
+    "sensitivity": lambda: [panel_ife_model().sensitivity(n_basis=[1, 4])],
+    "factor_criteria": lambda: [pcife_model().factor_criteria().loc[:"GR"]],
+    "compare": lambda: [pife.compare([pcife_model().fit(), cce_model().fit()]).to_frame()],
     "study": lambda: [study(**STUDY).select_dtypes("number")],
 }
 
