@@ -1,13 +1,17 @@
+"""Fixtures and settings that all tests share."""
+
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
 import pife
 from pife._layout import choose
 from pife.datasets._growth_sources import FILES
-from tests.panels import make_panel
+from tests.helpers.panels import flat_panel, make_panel
+from tests.helpers.references import SHARED_GROWTH, require_data
 
 settings.register_profile(
     "seeded",
@@ -17,16 +21,6 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
-
-SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
-SHARED_GROWTH = SHARED_DATA / "growth"
-
-
-def require_data(path):
-    if not path.exists():
-        reason = f"these data are not distributed with pife, and {path} is absent"
-        (pytest.fail if os.environ.get("PIFE_REQUIRE_DATA") else pytest.skip)(reason)
-    return path
 
 
 @pytest.fixture(scope="session")
@@ -55,3 +49,12 @@ def layout(request, monkeypatch):
     """Put every panel in one layout, however many of its cells are missing."""
     monkeypatch.setattr(choose, "_LEAST_FILLED", 0 if request.param == "grid" else 2)
     return request.param
+
+
+@pytest.fixture
+def flat():
+    """A flat frame with a column of text and one of whole numbers."""
+    flat, rng = flat_panel(30, 12), np.random.default_rng(0)
+    return flat.assign(
+        g=rng.choice(["p", "q", "r"], len(flat)), age=rng.integers(20, 60, len(flat))
+    )

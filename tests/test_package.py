@@ -7,18 +7,27 @@ import inspect
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
 import pife
+from pife.exceptions import (
+    DataError,
+    PifeError,
+)
+from tests.helpers.references import ROOT
 
-ROOT = Path(__file__).parents[1]
 LAYERS = [
-    *("_data", "_formula", "_layout", "_panel", "_sieve", "_known", "_estimators", "_distributed"),
-    *("_covariance", "_estimates", "_tables", "_plots", "_diagnostics", "_results", "_models"),
+    *("_data", "_formula", "_layout", "_sample", "_sieve", "_absorb", "_regression", "_inference"),
+    *("_panel_ife", "_pcife", "_cce", "_diagnostics", "_report", "_results", "_models"),
     *("datasets", "simulation"),
 ]
+WITH_EXAMPLES = {
+    name: thing
+    for module in (pife, pife.datasets, pife.simulation)
+    for name in module.__all__
+    if not inspect.ismodule(thing := getattr(module, name))
+}
 
 
 def describe(name, thing):
@@ -81,14 +90,6 @@ def test_importing_pife_loads_no_slow_or_optional_library():
     assert not loaded & {"linearmodels", "statsmodels", "matplotlib", "dask", "pooch", "joblib"}
 
 
-WITH_EXAMPLES = {
-    name: thing
-    for module in (pife, pife.datasets, pife.simulation)
-    for name in module.__all__
-    if not inspect.ismodule(thing := getattr(module, name))
-}
-
-
 @pytest.mark.filterwarnings("ignore:Left out 'CUW'")
 @pytest.mark.parametrize("name", WITH_EXAMPLES)
 def test_each_public_class_and_function_has_an_example_that_runs(name, request, monkeypatch):
@@ -125,3 +126,8 @@ def test_the_growth_notebook_gives_its_stored_tables(upstream):
     nbclient.execute(notebook, cwd=ROOT / "docs/notebooks")
     assert len(stored) >= 8
     assert tables(notebook) == stored
+
+
+def test_every_error_is_a_value_error():
+    assert issubclass(PifeError, ValueError)
+    assert issubclass(DataError, PifeError)

@@ -1,15 +1,14 @@
-"""Published studies, by the calls that the manual shows."""
-
-from pathlib import Path
+"""Published studies, against the figures that their authors printed."""
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.conftest import SHARED_DATA, require_data
+from pife import PCIFE, PanelIFE
+from tests.helpers.references import ROOT, SHARED_DATA, require_data
 
-STUDIES = Path(__file__).parents[1] / "docs" / "studies"
+STUDIES = ROOT / "docs" / "studies"
 # Figures that were printed with eight digits or more carry their own programs' rounding: R's lm,
 # run for each entity, agrees with pife where plm differs from it by 1.6e-7.
 ROUNDING = 2e-7
@@ -59,3 +58,32 @@ def test_the_manual_shows_these_figures(table):
     assert_allclose(
         stored[["pife", "pife_std_error"]], table[["pife", "pife_std_error"]], atol=1e-8
     )
+
+
+@pytest.mark.parametrize("model", [PCIFE, PanelIFE])
+@pytest.mark.parametrize(
+    ("trends", "terms"),
+    [
+        ("none", "EntityEffects"),
+        ("linear", "EntityTrends"),
+        ("quadratic", "EntityTrends + factors(~ I(year**2))"),
+    ],
+)
+def test_wolfers(model, trends, terms):
+    data = pd.read_csv(require_data(SHARED_DATA / "studies" / "divorce_wolfers.csv")).dropna(
+        subset="div_rate"
+    )
+    rest, options = (
+        ("TimeEffects", {"n_factors": 0}) if model is PCIFE else ("loadings(~ lat)", {"n_basis": 1})
+    )
+    formula = f"div_rate ~ C(bin) + {terms} + {rest}"
+    results = model.from_formula(
+        formula, data, entity="st", time="year", weights="stpop", **options
+    ).fit("unadjusted")
+    printed = pd.read_csv(ROOT / "tests" / "reference" / "wolfers.csv", dtype=str).query(
+        "trends == @trends"
+    )
+    for found, column in [(results.params, "coefficient"), (results.std_errors, "std_error")]:
+        for value, text in zip(found, printed[column], strict=True):
+            assert round(value, len(text.partition(".")[2])) == float(text)
+    results.model.fit()

@@ -1,0 +1,70 @@
+"""The scripts in docs/studies, which make the manual's tables."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pife.simulation import Design, study
+from tests.helpers.references import ROOT
+
+
+def test_a_slice_of_the_papers_tables(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "docs" / "studies")
+    import paper_tables
+
+    designs = [Design(50, 10), Design(100, 10, 10, "none", "ma"), Design(50, 50, 3, "weak", "t")]
+    found = study(designs, {"projection": paper_tables.ESTIMATORS["projection"]}, reps=150)
+    rmse = paper_tables.beside_the_paper(found, "rmse")
+    coverage = paper_tables.beside_the_paper(paper_tables.by_level(found), "coverage")
+    assert (len(rmse), len(coverage)) == (6, 9)
+    # The paper's figures carry the noise of 500 replications.
+    assert ((rmse.pife - rmse.paper).abs() < 3 * rmse.mcse * np.sqrt(1 + 150 / 500)).all()
+    spread = np.sqrt(coverage.paper * (1 - coverage.paper) * (1 / 150 + 1 / 500))
+    assert ((coverage.pife - coverage.paper).abs() < 3 * spread).all()
+
+
+@pytest.mark.parametrize(
+    "script",
+    [
+        "diagnostics",
+        "bias_corrections",
+        "default_intervals",
+        "known_part",
+        "gls_designs",
+        "dynamics",
+    ],
+)
+def test_the_studies_run(script, tmp_path):
+    options = ["--reps", "2", "--n-jobs", "1", "--out", tmp_path, "--cells", tmp_path / "cells"]
+    subprocess.run(
+        [sys.executable, ROOT / "docs" / "studies" / f"{script}.py", *options], check=True
+    )
+    made = list(tmp_path.glob("*.csv"))
+    assert made
+    for file in made:
+        stored = pd.read_csv(ROOT / "docs" / "studies" / "results" / file.name)
+        assert pd.read_csv(file).shape == stored.shape
+
+
+def test_the_study_of_covariances_has_every_one_of_every_model(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "docs" / "studies")
+    import covariances
+
+    from pife._models import cce, panel_ife, pcife
+
+    offered = {
+        "PanelIFE": panel_ife._COVARIANCES,
+        "GLS": panel_ife._GLS_COVARIANCES,
+        "PCIFE": pcife._COVARIANCES,
+        "CCE": cce._COVARIANCES["pooled"],
+        "CCE mean group": cce._COVARIANCES["mean-group"],
+    }
+    for model, studied in covariances.covariances(1000).items():
+        default = next(iter(offered[model]))
+        assert {given.get("cov_type", default) for given in studied.values()} == set(offered[model])
+    stored = pd.read_csv(ROOT / "docs/studies/results/covariances.csv").query("case == '1'")
+    found = covariances.measure(covariances.WeakFactor(1), reps=1, n_jobs=1)
+    assert list(found.covariance) == list(stored.covariance)
