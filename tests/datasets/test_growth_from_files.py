@@ -37,19 +37,27 @@ def world_bank(code, separator=",", mark=".", quoting=csv.QUOTE_ALL, blank=()):
     return text.getvalue()
 
 
-@pytest.fixture
-def folder(tmp_path):
-    PENN.to_stata(tmp_path / "pwt.dta", write_index=False, version=118)
-    (tmp_path / "places.csv").write_text(
-        "country,latitude,longitude\nCI,7,-5\nKOR,36,128\nNA,-23,18"
-    )
+def write_files(folder):
+    PENN.to_stata(folder / "pwt.dta", write_index=False, version=118)
+    (folder / "places.csv").write_text("country,latitude,longitude\nCI,7,-5\nKOR,36,128\nNA,-23,18")
     for code in INDICATORS:
-        (tmp_path / f"{code}.csv").write_text(world_bank(code), "utf-8-sig", newline="")
-    return tmp_path
+        (folder / f"{code}.csv").write_text(world_bank(code), "utf-8-sig", newline="")
+    return folder
 
 
 def build(folder, pwt="pwt.dta", **options):
     return growth_from_files(folder / pwt, folder, coordinates=folder / "places.csv", **options)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return write_files(tmp_path)
+
+
+@pytest.fixture(scope="module")
+def clean_panel(tmp_path_factory):
+    """The panel from the files as they are first written."""
+    return build(write_files(tmp_path_factory.mktemp("clean")))
 
 
 def test_the_values(folder):
@@ -61,8 +69,7 @@ def test_the_values(folder):
         assert build(folder, first_year=1990).growth.isna().sum() == 3
 
 
-def test_the_workbook_and_zip_files(folder):
-    expected = build(folder)
+def test_the_workbook_and_zip_files(folder, clean_panel):
     with pd.ExcelWriter(folder / "pwt.xlsx") as book:
         pd.DataFrame({"Penn World Table": ["notes"]}).to_excel(book, sheet_name="Info")
         PENN[::-1].to_excel(book, sheet_name="Data", index=False)
@@ -71,17 +78,16 @@ def test_the_workbook_and_zip_files(folder):
             archive.writestr("API.csv", world_bank(code))
             archive.writestr("Metadata_Country.csv", '"Country Code","Region"\n"CIV","Africa"\n')
         (folder / f"{code}.csv").unlink()
-    pd.testing.assert_frame_equal(build(folder, "pwt.xlsx"), expected)
+    pd.testing.assert_frame_equal(build(folder, "pwt.xlsx"), clean_panel)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "mac-roman", "utf-16", "utf-16-le"])
 @pytest.mark.parametrize(("separator", "mark"), [(",", "."), (",", ","), (";", ","), ("\t", ".")])
-def test_as_saved_by_a_spreadsheet(folder, encoding, separator, mark):
-    expected = build(folder)
+def test_as_saved_by_a_spreadsheet(folder, clean_panel, encoding, separator, mark):
     for code in INDICATORS:
         text = world_bank(code, separator, mark, csv.QUOTE_MINIMAL, blank=[[], [""] * 8])
         (folder / f"{code}.csv").write_bytes(text.encode(encoding))
-    pd.testing.assert_frame_equal(build(folder), expected)
+    pd.testing.assert_frame_equal(build(folder), clean_panel)
 
 
 @pytest.mark.parametrize(
@@ -258,12 +264,11 @@ def put(folder, files):
 
 
 @pytest.fixture
-def expected(folder):
+def expected(folder, clean_panel):
     """The panel, after which the World Bank's files are removed for a test to put its own."""
-    panel = build(folder)
     for code in INDICATORS:
         (folder / f"{code}.csv").unlink()
-    return panel
+    return clean_panel
 
 
 @pytest.mark.parametrize("across", ["Time", "Series", "Country", None])
@@ -396,13 +401,17 @@ def test_the_publishers_own_missing_values_raise_no_warning(growth, upstream):
     pd.testing.assert_frame_equal(panel, growth["full"])
 
 
-@pytest.mark.parametrize("kind", ["dta", "xlsx"])
-def test_the_real_files_give_the_same_panel(growth, upstream, tmp_path, kind):
+@pytest.fixture(scope="module")
+def penn(upstream):
     import rdata
 
     (penn,) = rdata.read_rda(upstream / "pwt10.0.rda", default_encoding="utf-8").values()
     penn = penn.rename(columns={"isocode": "countrycode"})[PENN.columns].query("year > 1985")
-    penn = penn.astype({"countrycode": str, "country": str, "year": int}).rename(columns=str)
+    return penn.astype({"countrycode": str, "country": str, "year": int}).rename(columns=str)
+
+
+@pytest.mark.parametrize("kind", ["dta", "xlsx"])
+def test_the_real_files_give_the_same_panel(growth, upstream, penn, tmp_path, kind):
     path = tmp_path / f"pwt.{kind}"
     penn.to_stata(path, version=118) if kind == "dta" else penn.to_excel(path, sheet_name="Data")
     for file in upstream.glob("API*"):

@@ -115,5 +115,6 @@ def test_the_estimate_depends_on_neither_labels_nor_order_nor_other_contrasts():
     data = uneven(1500, 12, 0.1)
     other = data.rename(lambda firm: f"f{-firm}", level="firm").sample(frac=1, random_state=0)
     first, second = (PanelIFE.from_formula(formula, d) for d in (data, other))
-    assert_allclose(all_df(first), all_df(second), rtol=1e-9)
-    assert_allclose(first.fit().contrast("x4")["df"], all_df(first)[3], rtol=1e-6)
+    expected = all_df(first)
+    assert_allclose(expected, all_df(second), rtol=1e-9)
+    assert_allclose(first.fit().contrast("x4")["df"], expected[3], rtol=1e-6)

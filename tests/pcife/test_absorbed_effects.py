@@ -1,5 +1,7 @@
 """PCIFE's factors beside absorbed effects."""
 
+import functools
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -56,17 +58,22 @@ def test_a_balanced_panel_is_bais_problem_on_what_projections_leave(terms, shape
     assert_allclose(parts.loadings @ parts.factors.T, common, atol=1e-7)
 
 
+@functools.cache
+def unbalanced_case(terms, shape, weights):
+    """Return a panel and SciPy's fit to it, which the two layouts share."""
+    data = pcife_panel(*shape, missing_share=0.08)
+    return data, by_least_squares(data, ["x1", "x2"], *ABSORBED[terms], weights, [2, -1])
+
+
 @pytest.mark.usefixtures("layout")
 @pytest.mark.parametrize("terms", ABSORBED)
 @pytest.mark.parametrize(("shape", "weights"), [((24, 12), None), ((15, 18), "w")])
 def test_an_unbalanced_panel_against_scipy(terms, shape, weights):
-    data = pcife_panel(*shape, missing_share=0.08)
+    data, expected = unbalanced_case(terms, shape, weights)
     results = PCIFE.from_formula(f"y ~ x1 + x2 + {terms}", data, n_factors=1, weights=weights).fit(
         "unadjusted", n_starts=4
     )
-    assert_is_least_squares(
-        results, by_least_squares(data, ["x1", "x2"], *ABSORBED[terms], weights, [2, -1])
-    )
+    assert_is_least_squares(results, expected)
     assert_allclose(results.predict(data), results.fitted_values, atol=1e-7)
 
 

@@ -1,5 +1,7 @@
 """The criteria that choose the number of factors."""
 
+import functools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -47,10 +49,14 @@ def test_criteria_against_their_formulas():
     data, (n, t) = munnell(), (48, 17)
     formula, cap = MUNNELL + " + TimeEffects", 8
 
-    def choose(name, cap):
+    @functools.cache
+    def eigenvalues(cap):
         params = pcife_model(data, formula, n_factors=cap).fit().params
         rest = (data.gsp - data[params.index] @ params).unstack()
-        values = np.linalg.svd(rest - rest.mean(), compute_uv=False) ** 2 / (n * t)
+        return np.linalg.svd(rest - rest.mean(), compute_uv=False) ** 2 / (n * t)
+
+    def choose(name, cap):
+        values = eigenvalues(cap)
         v = np.array([values[k:].sum() for k in range(cap + 2)])
         k, c = np.arange(cap + 1), (n + t) / (n * t)
         g = {"1": -c * np.log(c), "2": c * np.log(t), "3": np.log(t) / t}

@@ -71,9 +71,9 @@ def test_defaults_pass_the_local_minimum_on_munnell():
     ("sample", "least", "local"), [("paper", 10.40753, 10.44301), ("oecd", 0.33699, 0.33756)]
 )
 def test_defaults_pass_the_local_minima_on_growth(growth, sample, least, local):
-    model = PCIFE.from_formula(GROWTH, growth[sample], n_factors=5)
-    assert_allclose(model.fit().resid_ss, least, atol=1e-5)
-    assert np.isclose(model.fit().minima.resid_ss, local, rtol=0, atol=1e-5).any()
+    results = PCIFE.from_formula(GROWTH, growth[sample], n_factors=5).fit()
+    assert_allclose(results.resid_ss, least, atol=1e-5)
+    assert np.isclose(results.minima.resid_ss, local, rtol=0, atol=1e-5).any()
 
 
 @pytest.mark.parametrize("sample", ["paper", "oecd"])

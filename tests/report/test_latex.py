@@ -18,6 +18,21 @@ from tests.helpers.panels import make_panel
 from tests.helpers.tables import assert_compiles
 
 
+@pytest.fixture(scope="module")
+def fits():
+    data = gapminder().eval("log_gdp = log(gdp)").eval("log_pop = log(pop)")
+    plain = "life ~ log_gdp + log_pop"
+    return {
+        "Pooled OLS": smf.ols(plain, data).fit(cov_type="HC1"),
+        "GLS": PanelIFE.from_formula(plain + " + loadings(~ lat + lon)", data, method="gls").fit(),
+        "PC-IFE": PCIFE.from_formula(plain + " + TimeEffects", data, n_factors=1).fit(
+            bias_correction="dynamic"
+        ),
+        "CCE": CCE.from_formula(plain, data).fit(),
+        "Mean group": CCE.from_formula(plain, data, method="mean-group").fit(),
+    }
+
+
 @pytest.mark.parametrize(
     "options",
     [
@@ -28,18 +43,7 @@ from tests.helpers.tables import assert_compiles
     ],
     ids=str,
 )
-def test_five_fits_stay_within_an_articles_text(options, tmp_path):
-    data = gapminder().eval("log_gdp = log(gdp)").eval("log_pop = log(pop)")
-    plain = "life ~ log_gdp + log_pop"
-    fits = {
-        "Pooled OLS": smf.ols(plain, data).fit(cov_type="HC1"),
-        "GLS": PanelIFE.from_formula(plain + " + loadings(~ lat + lon)", data, method="gls").fit(),
-        "PC-IFE": PCIFE.from_formula(plain + " + TimeEffects", data, n_factors=1).fit(
-            bias_correction="dynamic"
-        ),
-        "CCE": CCE.from_formula(plain, data).fit(),
-        "Mean group": CCE.from_formula(plain, data, method="mean-group").fit(),
-    }
+def test_five_fits_stay_within_an_articles_text(options, fits, tmp_path):
     assert_compiles(rf"\noindent {compare(fits, **options).as_latex()}", tmp_path)
     assert b"Overfull" not in (tmp_path / "table.log").read_bytes()
     assert compare({"CCE": fits["CCE"]}, **options).as_latex().startswith(r"\begin{tabular}")
