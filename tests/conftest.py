@@ -22,6 +22,36 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+WARNING_FILTERS = [
+    "error::pife.exceptions.PifeWarning",
+    "error:::pife.*",
+    # The tests' small panels have nine groups.
+    "ignore:With only [0-9]+ clusters",
+]
+
+
+def pytest_configure(config):
+    for line in WARNING_FILTERS:
+        config.addinivalue_line("filterwarnings", line)
+
+
+def pytest_itemcollected(item):
+    """Mark a case as slow unless one of its test's `slow_except` marks describes it.
+
+    A mark describes a case if each parameter that it names has the given value, or one of a list
+    of values. So ``slow_except(name=["PCIFE", "CCE"], seed=0)`` keeps two cases in the quick set.
+    """
+
+    def describes(mark):
+        return all(
+            item.callspec.params[name] in (values if isinstance(values, list) else [values])
+            for name, values in mark.kwargs.items()
+        )
+
+    marks = list(item.iter_markers("slow_except"))
+    if marks and not any(map(describes, marks)):
+        item.add_marker(pytest.mark.slow)
+
 
 @pytest.fixture(scope="session")
 def upstream():

@@ -111,6 +111,7 @@ def test_the_readmes_example():
     assert not outcome.failed
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_the_growth_notebook_gives_its_stored_tables(upstream):
     import nbclient

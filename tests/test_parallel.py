@@ -11,6 +11,7 @@ pytestmark = ignore_warnings
 DATA = flat_panel()
 
 
+@pytest.mark.slow_except(backend="threading")
 @pytest.mark.parametrize("backend", ["multiprocessing", "threading"])
 def test_other_backends_of_joblib(backend):
     model = build("PCIFE", "x1", DATA, n_factors=1)

@@ -14,6 +14,7 @@ from tests.helpers.pcife import pcife_model
 BOTH = "y ~ x1 + x2 + EntityEffects + TimeEffects"
 
 
+@pytest.mark.slow_except(shown="CCE")
 @drops_rows
 @ignore_leverage
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from pife.simulation import Design, study
 from tests.helpers.references import ROOT
 
 
+@pytest.mark.slow
 def test_a_slice_of_the_papers_tables(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "docs" / "studies")
     import paper_tables
@@ -26,6 +27,7 @@ def test_a_slice_of_the_papers_tables(monkeypatch):
     assert ((coverage.pife - coverage.paper).abs() < 3 * spread).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "script",
     [
@@ -49,6 +51,7 @@ def test_the_studies_run(script, tmp_path):
         assert pd.read_csv(file).shape == stored.shape
 
 
+@pytest.mark.slow
 def test_the_study_of_covariances_has_every_one_of_every_model(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "docs" / "studies")
     import covariances

@@ -42,6 +42,7 @@ def thinned(data, pattern, seed):
     return data[kept[pattern]]
 
 
+@pytest.mark.slow
 @ignore_leverage
 @hypothesis.seed(ABSORBED_EFFECTS_SEED)
 @settings(max_examples=150)
@@ -126,6 +127,7 @@ def everything(name, data):
     return np.concatenate([np.ravel(part) for part in numbers])
 
 
+@pytest.mark.slow_except(name=["PanelIFE", "CCE"])
 @ignore_warnings
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("missing_share", [0, 0.1])

@@ -30,6 +30,7 @@ def assert_same_inference(found, expected, rtol=1e-7):
     assert_allclose(tests[0].pval, tests[1].pval, rtol=100 * rtol)
 
 
+@pytest.mark.slow_except(n_short=50)
 @pytest.mark.parametrize("n_short", [50, 2100])
 @pytest.mark.parametrize(("missing_share", "weights"), [(0, None), (0, "v"), (0.15, "w")])
 def test_singletons_in_panel_ife(n_short, missing_share, weights):
@@ -105,6 +106,8 @@ def test_entities_that_the_basis_fits_exactly(on_dask):
         assert_same_inference(found.fit(**options), expected.fit(**options))
 
 
+@pytest.mark.slow_except(n_factors=0)
+@pytest.mark.slow_except(n_rows=3)
 @pytest.mark.parametrize(
     ("formula", "n_factors", "n_rows", "options"),
     [

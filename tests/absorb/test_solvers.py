@@ -16,6 +16,7 @@ from tests.helpers.marks import ignore_leverage
 from tests.helpers.panels import FLAT, assert_same, fit, make_panel, with_observed_factors
 
 
+@pytest.mark.slow_except(term="EntityTrends", pattern="cohorts")
 @ignore_leverage
 @pytest.mark.parametrize("term", ["EntityEffects", "EntityTrends"])
 @pytest.mark.parametrize("pattern", ["cohorts", "entry"])
@@ -52,6 +53,7 @@ def test_a_regressor_that_the_effects_absorb_does_not_stall_the_iteration(monkey
         fit(make_panel(missing_share=0.2), f"y ~ x1 + v + EntityEffects + {LOADINGS}")
 
 
+@pytest.mark.slow_except(n_entities=601)
 @ignore_leverage
 @pytest.mark.parametrize("n_entities", [600, 601])
 def test_few_entities_in_short_spells(n_entities):
@@ -63,6 +65,7 @@ def test_few_entities_in_short_spells(n_entities):
     assert_allclose(results.params, oracle.params, rtol=1e-8)
 
 
+@pytest.mark.slow_except(terms=[["EntityEffects"]])
 @ignore_leverage
 @pytest.mark.parametrize("terms", [["EntityEffects"], ["EntityTrends"]])
 def test_a_rotating_panel(terms):

@@ -30,6 +30,7 @@ def entering_and_leaving(seed, spread):
     return pd.DataFrame({"y": (x + rest).ravel(), "x": x.ravel()}, index)[seen.ravel()]
 
 
+@pytest.mark.slow_except(layout="grid")
 def test_cce_says_when_levels_move_its_averages_and_its_fix_removes_the_bias(layout):
     def error(data):
         return CCE.from_formula("y ~ x", data).fit("clustered").params["x"] - 1

@@ -24,6 +24,7 @@ CASES = dict(list(reference("dynamic_cce_munnell").groupby(["method", "options"]
 DYNAMIC = "y ~ lag(y) + x1"
 
 
+@pytest.mark.slow_except(layout="grid")
 @pytest.mark.parametrize("case", CASES, ids=str)
 def test_the_stored_values(case, layout):
     kind, given = case[0], dict(part.split("=") for part in case[1].split("; "))

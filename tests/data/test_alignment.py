@@ -27,6 +27,7 @@ NOT_BY_ENTITY = {
 }
 
 
+@pytest.mark.slow_except(kind=["every row", "a table's rows", "by group"])
 @pytest.mark.parametrize("kind", NOT_BY_ENTITY)
 @pytest.mark.parametrize("data", [INDEXED, INDEXED.iloc[::-1]])
 def test_other_numbers_are_not_taken_for_entities(kind, data):

@@ -14,7 +14,16 @@ from pife.exceptions import (
     PifeError,
 )
 from tests.helpers.marks import EVERYWHERE, drops_rows, ignore_warnings
-from tests.helpers.panels import FLAT, assert_same, build, estimate, fit, flat_panel, through_stata
+from tests.helpers.panels import (
+    FLAT,
+    MODELS,
+    assert_same,
+    build,
+    estimate,
+    fit,
+    flat_panel,
+    through_stata,
+)
 
 DATA = flat_panel()
 
@@ -82,6 +91,8 @@ def test_unused_categories_make_no_column(data):
     assert_same(fit(changed, formula), fit(data, formula))
 
 
+@pytest.mark.slow_except(name=MODELS)
+@pytest.mark.slow_except(dtype="string", blank="")
 @drops_rows
 @EVERYWHERE
 @pytest.mark.parametrize("blank", ["", "   ", "\u00a0"])
@@ -130,6 +141,7 @@ def test_a_mark_for_missing_is_not_a_group(flat, mark):
         build("CCE", "x1", marked).fit("clustered", clusters="kind")
 
 
+@pytest.mark.slow_except(labels={99: "Refused"})
 @EVERYWHERE
 @pytest.mark.parametrize("labels", [{59: "59 or more"}, {99: "Refused"}])
 def test_a_quantity_with_value_labels_is_not_made_into_dummies(flat, name, labels):

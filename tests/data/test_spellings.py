@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -178,6 +179,7 @@ models = st.sampled_from([PanelIFE, PCIFE, CCE])
 spellings = st.fixed_dictionaries({name: st.sampled_from(ways) for name, ways in SPELLINGS.items()})
 
 
+@pytest.mark.slow
 @settings(max_examples=120)
 @given(
     model=models,

@@ -31,6 +31,7 @@ def test_samples(growth):
         pife.datasets.growth("all")
 
 
+@pytest.mark.slow_except(sample="paper")
 @ignore_warnings
 @pytest.mark.parametrize(("sample", "table"), SAMPLES)
 def test_the_printed_tables(growth, sample, table):

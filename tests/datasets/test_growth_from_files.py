@@ -81,6 +81,8 @@ def test_the_workbook_and_zip_files(folder, clean_panel):
     pd.testing.assert_frame_equal(build(folder, "pwt.xlsx"), clean_panel)
 
 
+@pytest.mark.slow_except(separator=";")
+@pytest.mark.slow_except(encoding="utf-8")
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "mac-roman", "utf-16", "utf-16-le"])
 @pytest.mark.parametrize(("separator", "mark"), [(",", "."), (",", ","), (";", ","), ("\t", ".")])
 def test_as_saved_by_a_spreadsheet(folder, clean_panel, encoding, separator, mark):
@@ -169,6 +171,7 @@ def test_a_level_of_zero_or_less_gives_no_rate(folder, column, value):
     assert build(folder, first_year=1992).notna().all().all()
 
 
+@pytest.mark.slow_except(precision="float32")
 @pytest.mark.parametrize("precision", ["float32", "float64"])
 @pytest.mark.parametrize(
     ("column", "levels", "message"),
@@ -312,6 +315,7 @@ LIFE, KOREA, LAST = (
 )
 
 
+@pytest.mark.slow_except(across="Time")
 @pytest.mark.parametrize("across", ["Time", "Series"])
 @pytest.mark.parametrize(
     ("lost", "blank", "message"),
@@ -394,6 +398,7 @@ def test_arguments_that_are_not_paths(folder, argument):
             growth_from_files(**good | {argument: folder})
 
 
+@pytest.mark.slow
 def test_the_publishers_own_missing_values_raise_no_warning(growth, upstream):
     with warnings.catch_warnings(record=True, action="always") as caught:
         panel = growth_from_files(upstream / "pwt10.0.rda", upstream)
@@ -410,6 +415,7 @@ def penn(upstream):
     return penn.astype({"countrycode": str, "country": str, "year": int}).rename(columns=str)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["dta", "xlsx"])
 def test_the_real_files_give_the_same_panel(growth, upstream, penn, tmp_path, kind):
     path = tmp_path / f"pwt.{kind}"

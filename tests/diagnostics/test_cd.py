@@ -155,6 +155,7 @@ def test_cd_pair_by_pair():
     )
 
 
+@pytest.mark.slow
 def test_cd_averages_to_one_unless_a_factor_is_omitted():
     data = make_panel(60, 40)
     right, wrong = (

@@ -27,6 +27,8 @@ def by_hand(name, flat, levels):
     return estimate(name, " + ".join(dummies), flat.assign(**dummies)).params.to_numpy()
 
 
+@pytest.mark.slow_except(name=MODELS)
+@pytest.mark.slow_except(spell=str)
 @EVERYWHERE
 @pytest.mark.parametrize(
     ("spell", "base"),

@@ -165,6 +165,7 @@ def test_a_step_may_sort_the_rows_for_the_next(indexed):
         assert_same(estimate("PanelIFE", term, data), estimate("PanelIFE", same, data))
 
 
+@pytest.mark.slow_except(term="I((a > 0) | (b > 1))")
 @drops_rows
 @pytest.mark.parametrize("name", ["PCIFE", "CCE", "Dask"])
 @pytest.mark.parametrize(
@@ -224,6 +225,8 @@ def test_a_name_that_python_would_respell():
     assert_same(estimate("CCE", "Q('pm_\u00b5g')", data), estimate("CCE", "x1", D))
 
 
+@pytest.mark.slow_except(name=MODELS)
+@pytest.mark.slow_except(terms="x1*x1")
 @pytest.mark.parametrize(
     ("terms", "hint"),
     [

@@ -128,6 +128,7 @@ def sum_of(n_terms):
     return " + ".join(f"c{j}" for j in range(n_terms))
 
 
+@pytest.mark.slow
 @ignore_warnings
 def test_a_long_formula_within_the_limit():
     data = flat_panel(4, 400)

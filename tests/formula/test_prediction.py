@@ -67,6 +67,8 @@ OF_ALL_ROWS = [
 ]
 
 
+@pytest.mark.slow_except(name="PanelIFE")
+@pytest.mark.slow_except(term="I(x2 - x2.mean())")
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("term", [*LEARNED, *OF_ALL_ROWS, "w:DATA.x2"])
 def test_fitted_rows_give_their_fitted_values(name, term):

@@ -32,6 +32,7 @@ def regions_model(effects, unbalanced, weights):
     return PanelIFE.from_formula(formula, data, n_basis=6, weights="w" if weights else None)
 
 
+@pytest.mark.slow_except(layout="grid")
 @ignore_leverage
 @pytest.mark.parametrize("case", GROUPS, ids=str)
 def test_cr2_is_clubsandwichs(case, layout):
@@ -61,6 +62,7 @@ def exact_cr2(oracle, groups):
     return members.T @ (rows * oracle.e[:, None]), np.trace(omega) ** 2 / np.sum(omega**2)
 
 
+@pytest.mark.slow_except(layout="grid")
 @ignore_leverage
 @pytest.mark.parametrize("kind", ["one treated", "short entities", "spells", "many regressors"])
 def test_cr2_on_awkward_panels(kind, layout):

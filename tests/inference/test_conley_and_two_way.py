@@ -61,6 +61,8 @@ def test_conley_is_conleyregs(case):
         assert np.linalg.eigvalsh(results.cov)[0] > -1e-15
 
 
+@pytest.mark.slow_except(layout="grid", kernel="bartlett")
+@pytest.mark.slow_except(layout="list", lags=2)
 @pytest.mark.parametrize("lags", [None, 0, 2, 1000])
 @pytest.mark.parametrize("kernel", ["bartlett", "uniform"])
 def test_conley_in_many_blocks_is_the_sum_over_all_pairs(lags, kernel, layout, monkeypatch):
@@ -237,6 +239,7 @@ def test_hausman_says_that_it_ignores_neighbours():
     assert "as independent" in repr(hausman(*fits))
 
 
+@pytest.mark.slow
 def test_conley_forms_no_matrix_of_all_pairs():
     data = make_panel(8000, 2)
     model = build("PanelIFE", "x1", data.assign(lat=data.z1, lon=data.z2))

@@ -102,6 +102,7 @@ def test_approximate_leverage_is_near_the_exact_cr2(weights):
     assert abs(np.mean(ratios) - 1) < 0.01
 
 
+@pytest.mark.slow_except(design=(0.15, "w", True))
 @pytest.mark.filterwarnings("ignore:Driscoll-Kraay learns the variance")
 @pytest.mark.parametrize("options", EVERY_KIND, ids=str)
 @pytest.mark.parametrize("design", [(0, None, False), (0.15, "w", True)])
@@ -218,6 +219,7 @@ def test_a_standard_error_of_zero_is_refused():
         fit(make_panel(100, 2), entity_effects=True).model.fit("driscoll-kraay")
 
 
+@pytest.mark.slow_except(weights=None)
 @pytest.mark.parametrize("weights", [None, "v"])
 def test_covariances_with_trends(weights):
     data = with_observed_factors(make_panel(40, 9))

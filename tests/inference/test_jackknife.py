@@ -29,6 +29,7 @@ MAKERS = {
 }
 
 
+@pytest.mark.slow_except(design=[(0, "v", True), (0.15, "w", False)])
 @pytest.mark.parametrize("design", EXACT)
 def test_jackknife_really_refits(design):
     data, model, oracle = prepare(*design)
@@ -57,6 +58,7 @@ def from_refits(fit_on, data, units):
     return shifts.T @ shifts * (len(shifts) - 1) / len(shifts)
 
 
+@pytest.mark.slow_except(layout="grid", missing_share=0.1)
 @ignore_leverage
 @pytest.mark.parametrize("name", MAKERS)
 @pytest.mark.parametrize("missing_share", [0, 0.1])
@@ -72,6 +74,7 @@ def test_the_jackknife_for_groups_equals_real_refits(name, missing_share, layout
     assert (results.tidy().df == 8).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["PCIFE", "CCE", "mean group"])
 def test_the_jackknife_by_entity_equals_real_refits_in_parallel(name):
     data = make_panel(15, 14)
@@ -82,6 +85,7 @@ def test_the_jackknife_by_entity_equals_real_refits_in_parallel(name):
     assert_allclose(results.cov, expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_jackknife_finds_each_refits_least_minimum():
     data = munnell()
     data["division"] = np.arange(48).repeat(17) // 6

@@ -70,6 +70,7 @@ def test_moments_from_the_rows_equal_stored_ones(options, monkeypatch):
     pd.testing.assert_frame_equal(*tables, rtol=1e-9)
 
 
+@pytest.mark.slow_except(missing_share=0.2)
 @pytest.mark.parametrize("missing_share", [0, 0.2])
 def test_the_estimate_is_near_the_dummy_regression(missing_share, monkeypatch):
     monkeypatch.setattr(satterthwaite.Satterthwaite, "_is_cheap", lambda *_: False)
@@ -81,6 +82,7 @@ def test_the_estimate_is_near_the_dummy_regression(missing_share, monkeypatch):
     assert not np.allclose(results.tidy()["df"], exact, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n_entities", "n_periods", "missing_share", "effects"),
     [(1500, 12, 0.1, True), (2001, 3, 0.1, False), (2300, 4, 0, True), (1200, 30, 0.8, False)],
@@ -110,6 +112,7 @@ def test_the_bound_that_spares_the_sums_between_entities(monkeypatch):
     assert (exact < highest).all()
 
 
+@pytest.mark.slow
 def test_the_estimate_depends_on_neither_labels_nor_order_nor_other_contrasts():
     formula = "y ~ x1 + x2 + x3 + x4 + loadings(~ z1 + z2)"
     data = uneven(1500, 12, 0.1)

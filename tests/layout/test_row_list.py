@@ -9,6 +9,7 @@ from tests.helpers.marks import ignore_leverage, ignore_warnings
 from tests.helpers.panels import FLAT, MODELS, estimate, fit, flat_panel, make_panel
 
 
+@pytest.mark.slow_except(name="CCE")
 @pytest.mark.parametrize("name", MODELS)
 @ignore_warnings
 def test_cost_follows_the_rows(name):

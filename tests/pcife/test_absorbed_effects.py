@@ -20,6 +20,8 @@ ABSORBED = {
 }
 
 
+@pytest.mark.slow_except(shape=(14, 30), correction=True)
+@pytest.mark.slow_except(shape=(30, 12), correction=False, terms="EntityTrends")
 @pytest.mark.parametrize("terms", ABSORBED)
 @pytest.mark.parametrize("shape", [(30, 12), (14, 30)])
 @pytest.mark.parametrize("correction", [False, True])
@@ -65,6 +67,7 @@ def unbalanced_case(terms, shape, weights):
     return data, by_least_squares(data, ["x1", "x2"], *ABSORBED[terms], weights, [2, -1])
 
 
+@pytest.mark.slow_except(terms="factors(~ oil) + TimeEffects", weights="w")
 @pytest.mark.usefixtures("layout")
 @pytest.mark.parametrize("terms", ABSORBED)
 @pytest.mark.parametrize(("shape", "weights"), [((24, 12), None), ((15, 18), "w")])

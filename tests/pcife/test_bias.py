@@ -11,8 +11,13 @@ from tests.helpers.references import drop_patterned_cells, munnell_peers
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dropped", "ignore:Of what two-way")
 MUNNELL_DATA, CASES = munnell_peers("pc_ife_gaps_munnell")
+QUICK_CASES = [
+    "x=Ly+lpcap+lpc+lemp+unemp; K=1; entity=1; time=1; gaps=1; weights=1; dynamic=flat M=2",
+    "x=lpcap+lpc+lemp+unemp; K=1; effects=none; gaps=1; dynamic=no",
+]
 
 
+@pytest.mark.slow_except(layout="grid", case=QUICK_CASES)
 @pytest.mark.parametrize("case", [case for case in CASES if case.startswith("x=")])
 def test_the_stored_corrections(case, layout):
     given = dict(part.split("=", 1) for part in case.split("; "))

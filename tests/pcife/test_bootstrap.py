@@ -15,6 +15,7 @@ from tests.helpers.panels import assert_same, make_panel
 from tests.helpers.pcife import PCIFE_FORMULA, pcife_model
 
 
+@pytest.mark.slow_except(effects=" + TimeEffects", clusters="group")
 @pytest.mark.parametrize(
     ("missing_share", "options", "clusters"),
     [(0, {"bias_correction": True}, None), (0.1, {}, None), (0, {}, "group")],
@@ -38,6 +39,7 @@ def test_bootstrap_really_refits(effects, missing_share, options, clusters):
     assert_allclose(results.cov, np.cov(np.array(draws).T), rtol=1e-6)
 
 
+@pytest.mark.slow_except(shape=(30, 10))
 @pytest.mark.parametrize("shape", [(30, 10), (10, 30)])
 @pytest.mark.parametrize("weights", [None, "v", "w"])
 @pytest.mark.parametrize(

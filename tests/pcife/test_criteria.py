@@ -22,6 +22,7 @@ from tests.helpers.references import MUNNELL, munnell, munnell_peers
 MUNNELL_DATA, CASES = munnell_peers("pc_ife_gaps_munnell")
 
 
+@pytest.mark.slow_except(missing_share=0)
 @pytest.mark.parametrize("missing_share", [0, 0.1])
 def test_criteria_find_the_true_number(missing_share):
     data = make_panel(80, 60, missing_share=missing_share)
@@ -44,6 +45,7 @@ def onatski(values, cap):
     return j - 1
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Of what two-way effects")
 def test_criteria_against_their_formulas():
     data, (n, t) = munnell(), (48, 17)
@@ -93,6 +95,7 @@ def test_the_cap_is_reported():
         PCIFE.from_formula(PCIFE_FORMULA, make_panel(60, 3)).fit()
 
 
+@pytest.mark.slow_except(cap=4)
 @pytest.mark.filterwarnings("ignore:Dropped", "ignore:Of what two-way")
 @pytest.mark.filterwarnings("ignore::pife.exceptions.FactorCountWarning")
 @pytest.mark.parametrize("cap", [4, 6, 8])
@@ -105,6 +108,7 @@ def test_onatskis_criterion_on_munnells_output(cap):
     assert model.fit().n_factors == CASES[f"two-way demeaned y; kmax={cap}"].value.item()
 
 
+@pytest.mark.slow_except(missing_share=0)
 @pytest.mark.filterwarnings("ignore:Dropped", "ignore:Of what two-way")
 @pytest.mark.parametrize("missing_share", [0, 0.1])
 def test_onatskis_criterion_finds_two_factors_or_none(missing_share):
@@ -133,6 +137,7 @@ def test_the_warning_at_the_cap_points_to_sensitivity(shape):
         PCIFE.from_formula("y ~ x1 + x2", make_panel(*shape), max_factors=1).fit(n_starts=1)
 
 
+@pytest.mark.slow
 @ignore_warnings
 def test_categories_of_one_entity_do_not_lower_the_cap():
     data = one_factor(48, 30)
@@ -146,6 +151,7 @@ def test_categories_of_one_entity_do_not_lower_the_cap():
     assert_allclose(found.astype(float), expected.astype(float), rtol=1e-6)
 
 
+@pytest.mark.slow_except(seed=0)
 @pytest.mark.parametrize("seed", range(4))
 def test_the_criteria_see_the_panel_net_of_the_absorbed_effects(seed):
     data = one_factor(48, 10, seed)

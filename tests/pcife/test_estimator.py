@@ -36,6 +36,7 @@ def test_center_subtracts_the_grand_means(data):
     assert_allclose(results.predict(columns + 1e6), results.fitted_values, rtol=1e-12)
 
 
+@pytest.mark.slow_except(missing_share=0)
 @pytest.mark.parametrize("missing_share", [0, 0.1])
 def test_units_do_not_matter(missing_share):
     data = make_panel(30, 12, missing_share=missing_share)

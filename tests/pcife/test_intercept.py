@@ -16,6 +16,7 @@ from tests.helpers.pcife import assert_is_least_squares, by_least_squares, one_f
 from tests.helpers.references import MUNNELL, munnell
 
 
+@pytest.mark.slow_except(missing_share=0, weights=None)
 @pytest.mark.parametrize(
     ("missing_share", "weights"), [(0, None), (0, "v"), (0.1, None), (0.1, "w")]
 )
@@ -31,6 +32,7 @@ def test_an_intercept_against_scipy(missing_share, weights):
     assert_allclose(model.fit("bootstrap", reps=60).std_errors, model.fit().std_errors, rtol=0.5)
 
 
+@pytest.mark.slow
 def test_an_intercept_takes_any_offset_and_needs_no_formula():
     data = one_factor(20, 12)
     expected = PCIFE(data.y, data[["x1"]], n_factors=1, intercept=True).fit()
@@ -48,6 +50,7 @@ def test_an_intercept_takes_any_offset_and_needs_no_formula():
     )
 
 
+@pytest.mark.slow_except(seed=0)
 @pytest.mark.parametrize("missing_share", [0, 0.1])
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("noise", [0.5, 1e-4])

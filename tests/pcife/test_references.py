@@ -19,6 +19,7 @@ CASES = dict(list(reference("pc_ife_munnell").groupby(["effects", "n_factors"]))
 SHAPES = [(0, None), (0, "v"), (0, "w"), (0.15, None), (0.15, "w")]
 
 
+@pytest.mark.slow_except(n_factors=1, effects=["both", "entity"])
 @pytest.mark.parametrize(("effects", "n_factors"), CASES)
 def test_xtife_on_munnell(effects, n_factors):
     expected = CASES[effects, n_factors]
@@ -67,6 +68,7 @@ def test_defaults_pass_the_local_minimum_on_munnell():
     assert "reached the least" in str(results)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sample", "least", "local"), [("paper", 10.40753, 10.44301), ("oecd", 0.33699, 0.33756)]
 )
@@ -76,6 +78,7 @@ def test_defaults_pass_the_local_minima_on_growth(growth, sample, least, local):
     assert np.isclose(results.minima.resid_ss, local, rtol=0, atol=1e-5).any()
 
 
+@pytest.mark.slow_except(sample="paper")
 @pytest.mark.parametrize("sample", ["paper", "oecd"])
 def test_phtt_on_growth(growth, sample):
     table = pd.read_csv(ROOT / "datasets/paper/growth_tables.csv")
@@ -88,6 +91,8 @@ def test_phtt_on_growth(growth, sample):
     assert_allclose(results.std_errors[expected.variable], expected.pcife_se, rtol=0.01)
 
 
+@pytest.mark.slow_except(effects="both")
+@pytest.mark.slow_except(missing_share=0.15, weights="w")
 @pytest.mark.parametrize("effects", EFFECTS)
 @pytest.mark.parametrize(("missing_share", "weights"), SHAPES)
 def test_no_factors_is_panel_ols(effects, missing_share, weights):
@@ -113,6 +118,8 @@ def design(data, effects, factors, loadings):
     return np.hstack(blocks)
 
 
+@pytest.mark.slow_except(shape=(16, 10), effects="both", weights="w")
+@pytest.mark.slow_except(shape=(10, 16), missing_share=0, weights=None)
 @ignore_leverage
 @pytest.mark.parametrize("effects", EFFECTS)
 @pytest.mark.parametrize(("missing_share", "weights"), SHAPES)
@@ -143,6 +150,7 @@ def test_first_order_conditions_and_covariance(shape, effects, missing_share, we
     assert_allclose(results.predict(data), results.fitted_values, atol=1e-7)
 
 
+@pytest.mark.slow_except(effects="none", weights=None)
 @pytest.mark.parametrize("effects", ["none", "both"])
 @pytest.mark.parametrize(("missing_share", "weights"), SHAPES)
 def test_a_general_purpose_optimiser_finds_no_better(effects, missing_share, weights):

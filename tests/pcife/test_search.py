@@ -80,6 +80,7 @@ def with_no_minimum(transposed=False):
     return data.swaplevel().rename_axis(["a", "b"]) if transposed else data
 
 
+@pytest.mark.slow_except(layout="grid")
 @drops_rows
 @ignore_leverage
 @pytest.mark.usefixtures("layout")
@@ -104,6 +105,7 @@ def democracy():
     )
 
 
+@pytest.mark.slow
 @drops_rows
 @ignore_leverage
 def test_the_best_minimum_is_returned_although_a_divergent_search_goes_lower(democracy):
@@ -114,6 +116,7 @@ def test_the_best_minimum_is_returned_although_a_divergent_search_goes_lower(dem
     assert "A degenerate path goes below" in str(results)
 
 
+@pytest.mark.slow
 @drops_rows
 @ignore_leverage
 def test_a_criterion_steps_down_to_a_number_with_a_minimum(democracy):

@@ -11,12 +11,14 @@ from tests.helpers.panels import make_panel
 from tests.helpers.references import munnell_peers
 
 MUNNELL, CASES = munnell_peers("weak_factors_munnell")
+QUICK_CASES = ["x=lemp; K=1; entity=0; time=0", "x=lpcap+lpc+lemp+unemp; K=2; entity=1; time=1"]
 
 
 def fit(data, formula="y ~ x1 + x2", **options):
     return PCIFE.from_formula(formula, data, **{"n_factors": 2} | options).fit(n_starts=3)
 
 
+@pytest.mark.slow_except(case=QUICK_CASES)
 @pytest.mark.parametrize("case", CASES)
 def test_the_intervals_are_the_authors(case):
     given = dict(part.split("=") for part in case.split("; "))

@@ -11,6 +11,7 @@ from pife.exceptions import (
 from tests.helpers.panels import FORMULA, assert_same, fit, make_panel
 
 
+@pytest.mark.slow_except(missing_share=0.15)
 @pytest.mark.parametrize(
     ("column", "effects", "message"),
     [

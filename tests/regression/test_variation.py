@@ -56,6 +56,7 @@ def test_two_way_effects_leave_all_or_nothing(data):
     assert_allclose(fit(data, method="gls").variation_left, fit(data).variation_left)
 
 
+@pytest.mark.slow_except(terms="x1 + v", missing_share=0.2)
 @pytest.mark.parametrize("terms", ["x1 + v", "x1 + x2 + EntityTrends"])
 @pytest.mark.parametrize("missing_share", [0, 0.2])
 def test_dask_gives_the_same_shares(terms, missing_share):

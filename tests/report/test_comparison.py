@@ -237,6 +237,7 @@ def test_statsmodels_and_pyfixest_keep_their_own_numbers(data):
             compare([other])
 
 
+@pytest.mark.slow
 def test_a_comparison_imports_no_other_package():
     code = """
 import sys, pife

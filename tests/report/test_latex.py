@@ -33,6 +33,7 @@ def fits():
     }
 
 
+@pytest.mark.slow_except(options={})
 @pytest.mark.parametrize(
     "options",
     [
@@ -114,6 +115,7 @@ def test_no_accent_loses_its_letter():
             assert re.search(rf"(^|[{{$])\\?{core}[}}$\\]", latex), character
 
 
+@pytest.mark.slow
 def test_whatever_is_converted_compiles(tmp_path):
     marked = [base + mark for base in ("", "%", "α", "ø", "þ", "²") for mark in span(0x300, 0x36F)]
     written = [escape_text(text) for text in span(0x20, 0x1F1FF) + marked]

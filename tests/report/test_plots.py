@@ -41,6 +41,7 @@ def test_coefficients(data):
     )
 
 
+@pytest.mark.slow_except(label=str)
 @pytest.mark.parametrize("label", [int, str, lambda year: pd.Period(str(year), "Y")])
 def test_factors_and_scree(data, label):
     results = PCIFE.from_formula("y ~ x1", data.rename(index=label, level=1), n_factors=2).fit()
@@ -130,6 +131,7 @@ def test_event_studies():
         compare(fits | {"plain": build("CCE", "x1", flat).fit()}).plot_event_study()
 
 
+@pytest.mark.slow_except(weights="v")
 @pytest.mark.parametrize("weights", [None, "v"])
 def test_the_band_is_that_of_the_loadings_regression(weights):
     data = make_panel(120)

@@ -61,6 +61,7 @@ def check_memory_estimate(work, data, monkeypatch, *, is_tight):
         work(data)
 
 
+@pytest.mark.slow_except(panel="balanced")
 @ignore_warnings
 @pytest.mark.parametrize("panel", PANELS)
 @pytest.mark.parametrize("work", WORK)
@@ -69,6 +70,7 @@ def test_the_memory_estimate_bounds_the_peak(panel, work, monkeypatch):
     check_memory_estimate(WORK[work], PANELS[panel](), monkeypatch, is_tight=is_tight)
 
 
+@pytest.mark.slow_except(panel="balanced")
 @ignore_warnings
 @pytest.mark.parametrize("panel", ["balanced", "unbalanced", "short spells", "long"])
 def test_the_memory_estimate_bounds_the_peak_of_gls(panel, monkeypatch):
@@ -83,6 +85,7 @@ def test_the_memory_estimate_bounds_the_peak_of_gls(panel, monkeypatch):
     check_memory_estimate(work, panels[panel](), monkeypatch, is_tight=panel != "long")
 
 
+@pytest.mark.slow_except(panel="balanced")
 @ignore_warnings
 @pytest.mark.parametrize("panel", ["balanced", "spells"])
 @pytest.mark.parametrize(

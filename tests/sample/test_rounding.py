@@ -29,6 +29,8 @@ STORED = {
 }
 
 
+@pytest.mark.slow_except(name="PanelIFE")
+@pytest.mark.slow_except(stored="float32")
 @pytest.mark.parametrize("name", ["PanelIFE", "PCIFE", "CCE"])
 @pytest.mark.parametrize("stored", STORED)
 @pytest.mark.parametrize("term", ["s", "I(s - 40)", "center(s)", "np.log(e)", "diff(s)"])

@@ -22,6 +22,7 @@ def haar(u, size):
     return np.column_stack(columns)
 
 
+@pytest.mark.slow_except(size=[3, 11])
 @pytest.mark.parametrize("size", [1, 2, 3, 6, 8, 11])
 @pytest.mark.parametrize("ties", [False, True])
 def test_wavelets_are_haar_functions_of_the_rank(size, ties):

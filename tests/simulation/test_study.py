@@ -54,6 +54,7 @@ def test_figures_are_those_of_a_plain_loop(monkeypatch):
     assert_allclose(row[list(expected)].astype(float), list(expected.values()))
 
 
+@pytest.mark.slow
 def test_results_ignore_n_jobs_and_order():
     designs = [Design(30, 8), Design(np.int64(40), 8, heterogeneity="none")]
     alone = study(designs[1:], ESTIMATORS, reps=30)

@@ -69,6 +69,7 @@ def assert_agree(models, fits=({},)):
         assert str(found) == str(expected)
 
 
+@pytest.mark.slow_except(order="x1")
 @pytest.mark.parametrize("order", ["firm", "year", "x1"])
 @pytest.mark.parametrize(
     ("missing_share", "weights"), [(0, None), (0, "v"), (0.2, None), (0.2, "w")]
@@ -78,6 +79,8 @@ def test_any_partitioning_gives_the_numbers_of_pandas(order, missing_share, weig
     assert_agree(both(flat, weights=weights), FITS)
 
 
+@pytest.mark.slow_except(term="EntityEffects", missing_share=0.2)
+@pytest.mark.slow_except(term="EntityTrends", weights="v")
 @pytest.mark.parametrize("term", ["EntityEffects", "EntityTrends"])
 @pytest.mark.parametrize(
     ("missing_share", "weights", "order"),
@@ -122,6 +125,7 @@ def test_terms_along_an_entitys_rows(formula):
     assert_agree(both(flat.sort_values("year"), formula, drop_absorbed=True))
 
 
+@pytest.mark.slow_except(kind="date")
 @pytest.mark.parametrize("consecutive", [False, True])
 @pytest.mark.parametrize("kind", ["number", "date", "category"])
 def test_a_partition_that_lacks_periods_keeps_to_the_whole_calendar(consecutive, kind):
@@ -138,6 +142,7 @@ def test_a_partition_that_lacks_periods_keeps_to_the_whole_calendar(consecutive,
     assert_agree(both(flat, formula, frame=frame, consecutive=consecutive))
 
 
+@pytest.mark.slow_except(shuffles=True)
 @pytest.mark.parametrize(("index", "shuffles"), [("firm", False), ("year", True)])
 def test_rows_are_shuffled_only_if_an_entity_is_split(index, shuffles):
     flat = make_panel(missing_share=0.1).reset_index()
@@ -147,6 +152,7 @@ def test_rows_are_shuffled_only_if_an_entity_is_split(index, shuffles):
     assert models[1]._sample.partitions.splits_entities == shuffles
 
 
+@pytest.mark.slow_except(effects=False)
 @pytest.mark.parametrize("effects", [False, True])
 def test_estimated_degrees_of_freedom_are_those_of_pandas(effects):
     flat = make_panel(2100, 6, missing_share=0.1).reset_index()
@@ -273,6 +279,7 @@ def client():
         yield connected
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("cluster")
 def test_a_worker_dies_in_mid_fit(client, tmp_path):
     flat, first_pids = (
@@ -297,6 +304,7 @@ def test_a_worker_dies_in_mid_fit(client, tmp_path):
     assert int((tmp_path / "2").read_text()) in first_pids - set(client.run(os.getpid).values())
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("cluster")
 def test_no_rows_reach_the_client(client, tmp_path, monkeypatch):
     flat, received, total = make_panel(30, 400).reset_index(), [], estimator.total
@@ -315,6 +323,7 @@ def test_no_rows_reach_the_client(client, tmp_path, monkeypatch):
     assert max(received) < 8 * len(flat)
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("cluster")
 def test_effects_and_lags_on_the_cluster(client, tmp_path):
     flat = make_panel(2500, 30, missing_share=0.1).reset_index().sample(frac=1, random_state=0)
@@ -328,6 +337,7 @@ def test_effects_and_lags_on_the_cluster(client, tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("cluster")
 def test_a_study_on_the_cluster(client):
     fits = {"bootstrap": {"cov_type": "bootstrap", "reps": 199}}

@@ -74,6 +74,8 @@ def test_a_regressor_that_rests_on_one_entity_is_named(data):
         model.fit("jackknife")
 
 
+@pytest.mark.slow_except(missing_share=0, layout="grid")
+@pytest.mark.slow_except(change="interpolated", layout="list")
 @pytest.mark.parametrize("change", ["interpolated", "rounded", "mostly", "carried", "one copy"])
 @pytest.mark.parametrize("missing_share", [0, 0.05])
 @pytest.mark.usefixtures("layout")

@@ -12,6 +12,8 @@ from tests.helpers.gls import LINEAR, dense_gls, gls, persistent
 from tests.helpers.references import SHARED_DATA, require_data
 
 
+@pytest.mark.slow_except(clusters="group")
+@pytest.mark.slow_except(shape=(14, 25))
 @pytest.mark.parametrize(("shape", "missing_share"), [((24, 6), 0), ((14, 25), 0), ((24, 6), 0.1)])
 @pytest.mark.parametrize("clusters", [None, "group"])
 def test_the_jackknife_equals_real_refits(shape, missing_share, clusters):
@@ -36,6 +38,7 @@ def test_leaving_out_a_whole_category_lowers_the_basis_rank():
     assert_allclose(gls(data, formula).fit(clusters="group").cov, expected, rtol=1e-7)
 
 
+@pytest.mark.slow_except(is_long=False)
 @pytest.mark.parametrize(("n_periods", "is_long"), [(4, False), (16, True)])
 def test_the_default_inflates_cr2_of_the_whitened_rows(n_periods, is_long):
     data = persistent(30, n_periods)
@@ -75,6 +78,7 @@ def test_the_jackknife_at_a_fixed_sigma_equals_dense_refits(missing_share):
     assert_allclose(np.diff(found @ fit.root.T, axis=0), np.diff(expected, axis=0), atol=1e-9)
 
 
+@pytest.mark.slow_except(missing_share=0)
 @pytest.mark.parametrize("missing_share", [0, 0.3])
 def test_with_many_entities_a_formula_gives_about_what_refits_would(missing_share):
     fits = [gls(persistent(400, 6, missing_share, seed))._fit for seed in range(0, 10, 2)]
@@ -93,6 +97,7 @@ def test_each_coefficient_keeps_most_of_the_jackknifes_variance_on_house_prices(
     assert (model.fit().std_errors > 0.75 * model.fit("jackknife").std_errors).all()
 
 
+@pytest.mark.slow
 def test_intervals_cover_and_hausman_keeps_its_size_where_the_weights_are_noisy():
     covered, rejected = [], []
     for seed in range(0, 200, 2):

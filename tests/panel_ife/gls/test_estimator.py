@@ -25,6 +25,8 @@ def solver(request, monkeypatch):
     monkeypatch.setattr(unbalanced, "_MOST_FACTORED", 10**6 if request.param == "factored" else 0)
 
 
+@pytest.mark.slow_except(layout="grid")
+@pytest.mark.slow_except(effects=" + EntityTrends")
 @ignore_leverage
 @pytest.mark.usefixtures("layout", "solver")
 @pytest.mark.parametrize("effects", OBSERVED_FACTORS)
@@ -41,6 +43,8 @@ def test_a_given_sigma_gives_the_regression_with_every_dummy(effects, missing_sh
     assert_allclose(fit_gls(start, Sigma(vectors, values)).params, expected, rtol=1e-8)
 
 
+@pytest.mark.slow_except(solver="factored", kind=["thin period", "two eras"])
+@pytest.mark.slow_except(solver="iterated", kind=["absent group", "constant factor"])
 @ignore_leverage
 @pytest.mark.usefixtures("solver")
 @pytest.mark.parametrize("kind", ["thin period", "two eras", "absent group", "constant factor"])
@@ -67,6 +71,7 @@ def test_a_given_sigma_where_some_effects_are_not_identified(kind):
     assert np.isfinite(gls(data, formula).fit().tidy()).all(axis=None)
 
 
+@pytest.mark.slow_except(shape=(14, 13))
 @pytest.mark.parametrize("effects", ["", " + EntityTrends"])
 @pytest.mark.parametrize("shape", [(40, 8), (14, 13), (12, 20)])
 @pytest.mark.parametrize("missing_share", [0, 0.1])
@@ -83,6 +88,7 @@ def test_one_missing_cell_changes_little():
     assert_allclose(one_missing.std_errors, full.std_errors, rtol=0.05)
 
 
+@pytest.mark.slow_except(missing_share=0)
 @pytest.mark.parametrize(
     ("shape", "missing_share"), [((120, 8), 0), ((70, 8), 0.15), ((20, 30), 0)]
 )
@@ -98,6 +104,7 @@ def test_labels_order_and_units_do_not_matter(shape, missing_share):
     assert_allclose(second.std_errors / [1e9, 1e6], first.std_errors, rtol=1e-7)
 
 
+@pytest.mark.slow_except(missing_share=0)
 @pytest.mark.parametrize("missing_share", [0, 0.1])
 def test_entities_and_periods_with_no_residuals_change_nothing(missing_share):
     data, formula = persistent(missing_share=missing_share), LINEAR + " + EntityEffects"
@@ -145,6 +152,7 @@ def test_frames_take_the_method_too(data):
     assert_allclose(model.fit().tidy(), expected.tidy())
 
 
+@pytest.mark.slow_except(missing_share=0)
 @pytest.mark.parametrize("unit", [1e-120, 1e120])
 @pytest.mark.parametrize("missing_share", [0, 0.1])
 def test_extreme_units(unit, missing_share):
