@@ -51,7 +51,7 @@ if __name__ == "__main__":
         formula = f"y ~ {' + '.join(data.columns[:6])} + loadings(~ {loadings})"
         model = PanelIFE.from_formula(formula, data, entity_effects=effects)
         found = degrees_of_freedom(model)
-        with mock.patch.object(Satterthwaite, "_is_cheap", return_value=True):
+        with mock.patch.object(Satterthwaite, "_can_sum_exactly", return_value=True):
             errors.append(100 * (found / degrees_of_freedom(model) - 1).abs())
     table = pd.DataFrame(errors).agg(["count", "median", "max"]).T
     save(table.rename_axis("regressor").reset_index(), options.out / "degrees_of_freedom.csv")

@@ -32,7 +32,7 @@ from functools import cached_property
 import numpy as np
 
 from pife._absorb.entity_slopes import EntitySlopes
-from pife._absorb.leverage import raised, raising_factor
+from pife._absorb.leverage import multiply_odds, odds_multiplier
 from pife._absorb.normal_equations import ReducedNormalEquations, Solver
 from pife._absorb.projection import HIGH_LEVERAGE, Projection
 from pife._absorb.small_regressions import orthonormal
@@ -66,7 +66,11 @@ class Absorber:
         entity_slopes = EntitySlopes.build(layout, effects.observed_factors)
         informative = without_singletons(entity_slopes)
         projection = Projection.build(effects.basis, informative)
-        commute = informative.is_even or not effects.n_observed_factors or not projection.rank
+        commute = (
+            informative.has_identical_periods
+            or not effects.n_observed_factors
+            or not projection.rank
+        )
         solver = None
         if not commute:
             solver = choose_solver(ReducedNormalEquations.in_memory(entity_slopes, projection))
@@ -89,7 +93,7 @@ class Absorber:
         """Demean and scale the variables (r, ...), regress them, and add the means to the fits."""
         means = [self._demean_and_scale(values) for values in rows]
         centred_ss = [float(np.vdot(values, values)) for values in rows]
-        fits = self.remove_scaled(rows, demeaned=self.effects.entity_level)
+        fits = self.remove_scaled(rows, demeaned=self.effects.has_entity_effects)
         return list(map(self._restore_means, fits, means, centred_ss))
 
     def remove_scaled(self, rows: Floats, *, demeaned: bool = False) -> list[FittedEffects]:
@@ -104,11 +108,11 @@ class Absorber:
         `demeaned` says that the entities' means have been removed already.
         """
         entity_slopes, projection, layout = self.entity_slopes, self.projection, self.layout
-        precisely = self.solver is not None
+        refine = self.solver is not None
         slopes = np.zeros((len(rows), layout.n_entities, self.effects.n_observed_factors))
         # Step 1. If d is only a constant, demeaning has done this already.
         if not (demeaned and self.effects.n_observed_factors == 1):
-            slopes += [entity_slopes.remove(values, precisely=precisely) for values in rows]
+            slopes += [entity_slopes.remove(values, refine=refine) for values in rows]
         # Step 2. With no solver, c_t = (Phi_t' W_t Phi_t)^-1 Phi_t' W_t v_t.
         coordinates = np.array([projection.coordinates(values) for values in rows])
         if self.solver is not None:
@@ -118,8 +122,8 @@ class Absorber:
         # Step 3. With no d, this leaves the paper's (I - P_t) v_t, scaled.
         for j, values in enumerate(rows):
             projection.subtract(values, coefficients[j], layout.sqrt_weights)
-            if not layout.is_even:
-                slopes[j] += entity_slopes.remove(values, precisely=precisely)
+            if not layout.has_identical_periods:
+                slopes[j] += entity_slopes.remove(values, refine=refine)
         return list(map(FittedEffects, coefficients, slopes))
 
     @property
@@ -145,7 +149,7 @@ class Absorber:
         """
         projection = self.projection
         is_singleton: Bools = (
-            projection.layout.sum_by_entity(projection.free) <= self.entity_slopes.ranks
+            projection.layout.sum_by_entity(projection.has_residual) <= self.entity_slopes.ranks
         )
         return np.where(is_singleton, self.layout.rows_per_entity, 0)
 
@@ -169,9 +173,11 @@ class Absorber:
         if self.solver is None:
             return self.projection.leverage
         equations = ReducedNormalEquations.in_memory(self.entity_slopes, self.projection)
-        return raised(self.projection.leverage, raising_factor(equations, self.solver.nullity))
+        return multiply_odds(
+            self.projection.leverage, odds_multiplier(equations, self.solver.nullity)
+        )
 
-    def determines(self, entity: Ints, time: Ints) -> Bools:
+    def identifies(self, entity: Ints, time: Ints) -> Bools:
         """Return whether the sample identifies a_i'd_t + phi(z_i)'c_t in each cell (entity, time).
 
         Missing cells, or a period with few entities, can leave it unidentified. To find out, we
@@ -188,9 +194,9 @@ class Absorber:
         values = layout.product(simulated.slopes, effects.observed_factors) * layout.sqrt_weights
         self.projection.subtract(values, -simulated.coefficients, layout.sqrt_weights)
         cells = effects.basis, effects.observed_factors, entity, time
-        return agree(self.remove_scaled(values[None])[0].at(*cells), simulated.at(*cells))
+        return is_recovered(self.remove_scaled(values[None])[0].at(*cells), simulated.at(*cells))
 
-    def explained(self, slopes: Floats) -> Floats:
+    def regress_slopes_on_basis(self, slopes: Floats) -> Floats:
         """Regress entity-specific slopes (N, k) on the basis; return the coefficients (p, k).
 
         Entities have equal weights, and `_identified_entities` says if any are left out.
@@ -220,7 +226,7 @@ class Absorber:
             or not is_identified.any()
         ):
             return None
-        projection = Projection.across(effects.basis, is_identified.astype(float))
+        projection = Projection.of_cross_section(effects.basis, is_identified.astype(float))
         return is_identified, projection.periods.inv_chols[0]
 
     def _demean_and_scale(self, values: Floats) -> tuple[Floats, Floats]:
@@ -232,10 +238,10 @@ class Absorber:
         effects, layout = self.effects, self.layout
         period_means: Floats = np.zeros(layout.n_periods)
         entity_means: Floats = np.zeros(layout.n_entities)
-        if effects.period_level:
+        if effects.has_period_effects:
             period_means = self.projection.layout.period_means(values)
             values -= layout.of_periods(period_means)
-        if effects.entity_level:
+        if effects.has_entity_effects:
             entity_means = layout.entity_means(values)
             values -= layout.of_entities(entity_means)
         values *= layout.sqrt_weights
@@ -254,7 +260,7 @@ class Absorber:
         if not self.effects.n_observed_factors:
             return FittedEffects(coefficients, fit.slopes, centred_ss)
         slopes = fit.slopes + np.outer(entity_means, observed_factors.sum(axis=0))
-        explained = self.explained(slopes)
+        explained = self.regress_slopes_on_basis(slopes)
         slopes -= self.effects.basis.times(explained)
         return FittedEffects(coefficients + explained @ observed_factors.T, slopes, centred_ss)
 
@@ -268,35 +274,35 @@ class Absorber:
 class AbsorbedEffects:
     """The observed parts of a_i'd_t + phi(z_i)'c_t. Either may have no columns.
 
-    `observed_factors` is d (T, k), with orthonormal columns, and `basis` is phi. `entity_level`
-    says that d spans a constant, so that there are entity effects, and `period_level` says that
+    `observed_factors` is d (T, k), with orthonormal columns, and `basis` is phi. `has_entity_effects`
+    says that d spans a constant, so that there are entity effects, and `has_period_effects` says that
     phi does, so that there are period effects.
     """
 
     observed_factors: Floats
     basis: Basis
-    entity_level: bool
-    period_level: bool
+    has_entity_effects: bool
+    has_period_effects: bool
 
     @classmethod
     def of(cls, spec: ModelSpec, sieve: Basis | None = None) -> AbsorbedEffects:
         """Collect a formula's effects, trends and observed factors, and any `sieve` basis."""
         formula, observed = spec.formula, spec.observed_factors
-        entity_level = formula.has_entity_level
+        has_entity_effects = formula.has_entity_level
         observed_factors: Floats = np.empty((len(spec.periods), 0))
-        if entity_level:
+        if has_entity_effects:
             observed_factors = orthonormal(
                 np.column_stack([np.ones(len(observed_factors)), observed])
             )
         basis = sieve or dense_basis(np.ones((len(spec.entities), int(formula.time_effects))))
-        return cls(observed_factors, basis, entity_level, basis.rank > 0)
+        return cls(observed_factors, basis, has_entity_effects, basis.rank > 0)
 
     @classmethod
     def two_way(cls, n_entities: int, n_periods: int) -> AbsorbedEffects:
         """Return entity and period effects alone."""
         observed_factors = orthonormal(np.ones((n_periods, 1)))
         basis = dense_basis(np.ones((n_entities, 1)))
-        return cls(observed_factors, basis, entity_level=True, period_level=True)
+        return cls(observed_factors, basis, has_entity_effects=True, has_period_effects=True)
 
     @property
     def n_observed_factors(self) -> int:
@@ -331,15 +337,15 @@ class AbsorbedEffects:
         """Add entity effects and period effects, unless they are spanned already."""
         effects = (
             self
-            if self.entity_level
+            if self.has_entity_effects
             else self.with_observed_factors(np.ones((len(self.observed_factors), 1)))
         )
-        if not self.period_level:
+        if not self.has_period_effects:
             effects = replace(
                 effects,
                 basis=dense_basis(np.pad(self.loadings, [(0, 0), (1, 0)], constant_values=1)),
             )
-        return replace(effects, entity_level=True, period_level=True)
+        return replace(effects, has_entity_effects=True, has_period_effects=True)
 
     def take(self, entities: Ints, periods: Ints) -> AbsorbedEffects:
         """Return the effects of a subsample of entities, which may repeat, and of periods."""
@@ -379,10 +385,10 @@ class FittedEffects:
 def without_singletons(entity_slopes: EntitySlopes) -> Layout:
     """Return the layout with zero weight for the entities that their slopes fit exactly."""
     layout, has_spare_rows = entity_slopes.layout, entity_slopes.has_spare_rows
-    return layout if has_spare_rows.all() else layout.only(has_spare_rows)
+    return layout if has_spare_rows.all() else layout.restricted_to(has_spare_rows)
 
 
-def agree(found: Floats, truth: Floats) -> Bools:
+def is_recovered(found: Floats, truth: Floats) -> Bools:
     """Return whether fitting simulated effects recovered them in each cell, up to rounding."""
     return np.asarray(np.abs(found - truth) < 1e-5 * (1 + np.abs(truth)))
 
@@ -391,4 +397,4 @@ def working_copies(effects: AbsorbedEffects, layout: Layout) -> int:
     """Count the temporary copies of a variable that removing the entity-specific slopes needs."""
     if not effects.n_observed_factors:
         return 0
-    return 2 if layout.is_even else 5
+    return 2 if layout.has_identical_periods else 5

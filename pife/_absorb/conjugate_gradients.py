@@ -210,7 +210,7 @@ def _explained_gram_of_dummies(entity_slopes: EntitySlopes, projection: Projecti
     """
     layout = projection.layout
     crosses = (
-        layout.matrix(entity_slopes.unit(j) * layout.sqrt_weights)
+        layout.matrix(entity_slopes.orthonormal_column(j) * layout.sqrt_weights)
         for j in range(entity_slopes.observed_factors.shape[1])
     )
     return sum(cross.T @ cross for cross in crosses)

@@ -38,7 +38,7 @@ class CountSketch:
     n_unshared: int
 
     @classmethod
-    def singly(cls, among: Bools) -> CountSketch:
+    def exact(cls, among: Bools) -> CountSketch:
         """Give each entity in the mask `among` a bucket of its own, so that sums are exact."""
         size = int(among.sum())
         return cls(np.maximum(np.cumsum(among) - 1, 0), among.astype(float), size, size)
@@ -50,7 +50,7 @@ class CountSketch:
         Only the entities in the mask `among` are included. If they are few, the sketch is exact.
         """
         if among.sum() <= 3 * n:
-            return cls.singly(among)
+            return cls.exact(among)
         # Entities are ordered by weight, so that the result does not depend on their labels.
         # Single precision keeps rounding errors in the weights from changing the order.
         order = np.flatnonzero(among)
@@ -67,12 +67,12 @@ class CountSketch:
         members = sparse.csc_array((self.signs, self.index, starts), shape=shape)
         return np.asarray(members @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
 
-    def scratch(self, projection: Projection, size: int) -> float:
-        """Estimate the floats of work space that `between` needs for q = `size` variables."""
+    def n_work_floats(self, projection: Projection, size: int) -> float:
+        """Estimate the floats of work space that `projected_products` needs for q = `size` variables."""
         per_period = self.size * size * len(projection.basis.inv_chol)
         return 3 * min(per_period * projection.layout.n_periods, max(per_period, 2**18))
 
-    def between(self, projection: Projection, values: Floats) -> Floats:
+    def projected_products(self, projection: Projection, values: Floats) -> Floats:
         """Return the products of scaled variables x (q, ...) through the projection, by bucket.
 
         The result has shape (G, q, G, q). With V_t V_t' the projection of scaled values in period

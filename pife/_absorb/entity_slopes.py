@@ -21,7 +21,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pife._absorb.small_regressions import pseudo_inverse_choleskys, solve_rows, weighted_grams
+from pife._absorb.small_regressions import pseudo_inverse_choleskys, solve_each, weighted_grams
 from pife._layout.base import Block, Layout
 from pife._typing import Bools, Floats, Ints
 
@@ -48,7 +48,7 @@ class EntitySlopes:
     def build(cls, layout: Layout, observed_factors: Floats) -> EntitySlopes:
         """Factor each entity's Gram matrix. `observed_factors` must have orthonormal columns."""
         k = observed_factors.shape[1]
-        if layout.is_even or not k:
+        if layout.has_identical_periods or not k:
             # D is orthonormal, so the Gram matrix is w_i times the identity.
             norms = np.sqrt(layout.entity_weights) if k else np.ones(layout.n_entities)
             return cls(
@@ -56,7 +56,7 @@ class EntitySlopes:
                 observed_factors,
                 np.eye(k) / np.where(norms > 0, norms, np.inf)[:, None, None],
             )
-        grams = weighted_grams(layout.matrix(layout.squares), observed_factors)
+        grams = weighted_grams(layout.matrix(layout.compact_weights), observed_factors)
         if k == 1:
             return cls(layout, observed_factors, np.where(grams > 0, grams, np.inf) ** -0.5)
         eigenvalues, eigenvectors = np.linalg.eigh(grams)
@@ -67,7 +67,9 @@ class EntitySlopes:
             / np.sqrt(eigenvalues[is_well_conditioned])[:, None, :]
         )
         sqrt_weights = layout.flat(layout.sqrt_weights)
-        for entities, positions, periods in layout.spells(np.flatnonzero(~is_well_conditioned)):
+        for entities, positions, periods in layout.chunks_of_equal_length(
+            np.flatnonzero(~is_well_conditioned)
+        ):
             rows = observed_factors[periods] * sqrt_weights[positions, None]
             _, singular_values, right_vectors = np.linalg.svd(rows, full_matrices=False)
             singular_values[
@@ -78,19 +80,19 @@ class EntitySlopes:
             )
         return cls(layout, observed_factors, inv_chols)
 
-    def remove(self, values: Floats, *, precisely: bool = False) -> Floats:
+    def remove(self, values: Floats, *, refine: bool = False) -> Floats:
         """Overwrite one scaled variable with its scaled residuals, and return the slopes (N, k).
 
         Observed factors that are nearly collinear over an entity's periods cost digits. With
-        `precisely`, a second regression, of the residuals, recovers them (iterative refinement).
+        `refine`, a second regression, of the residuals, recovers them (iterative refinement).
         """
         layout = self.layout
-        if precisely and self.is_ill_conditioned:
+        if refine and self.is_ill_conditioned:
             return self.remove(values) + self.remove(values)
         if not self.observed_factors.shape[1]:
             return np.zeros((layout.n_entities, 0))
-        slopes = solve_rows(
-            self.inv_chols, layout.matrix(layout.scaled_again(values)) @ self.observed_factors
+        slopes = solve_each(
+            self.inv_chols, layout.matrix(layout.times_sqrt_weights(values)) @ self.observed_factors
         )
         fit = layout.product(slopes, self.observed_factors)
         fit *= layout.sqrt_weights
@@ -121,17 +123,17 @@ class EntitySlopes:
         """Each row's leverage in its entity's regression, which is the diagonal of U_i U_i'."""
         squares = (
             np.square(column, out=column)
-            for column in map(self.unit, range(self.observed_factors.shape[1]))
+            for column in map(self.orthonormal_column, range(self.observed_factors.shape[1]))
         )
         return np.asarray(functools.reduce(np.add, squares))
 
-    def unit(self, j: int) -> Floats:
+    def orthonormal_column(self, j: int) -> Floats:
         """Return column j of every entity's orthonormal U_i, in the shape of the layout."""
         column = self.layout.product(self.inv_chols[:, :, j], self.observed_factors)
         column *= self.layout.sqrt_weights
         return column
 
-    def units(self, block: Block) -> Floats:
+    def orthonormal_columns(self, block: Block) -> Floats:
         """Return the transposed U_i for a block of entities, (entities, k, periods)."""
         columns = (
             self.inv_chols[block.entities].transpose(0, 2, 1)
@@ -140,7 +142,7 @@ class EntitySlopes:
         return np.asarray(columns * block.dense(self.layout.sqrt_weights)[:, None, :])
 
 
-def loadings_beside(
+def loadings_given_observed_factors(
     layout: Layout, values: Floats, factors: Floats, observed_factors: Floats
 ) -> Floats:
     """Return each entity's loadings (N, K) on `factors` (T, K), controlling for observed factors.
@@ -149,15 +151,15 @@ def loadings_beside(
     observed factors partialled out. An entity with too few periods gets the minimum-norm solution.
     """
     entity_slopes = EntitySlopes.build(layout, observed_factors)
-    weights = layout.matrix(layout.squares)
+    weights = layout.matrix(layout.compact_weights)
     grams = weighted_grams(weights, factors)
     traces = np.einsum("nkk->n", grams).copy()
     for j in range(observed_factors.shape[1]):
-        cross = layout.matrix(entity_slopes.unit(j) * layout.sqrt_weights) @ factors
+        cross = layout.matrix(entity_slopes.orthonormal_column(j) * layout.sqrt_weights) @ factors
         grams -= cross[:, :, None] * cross[:, None, :]
     residuals = values * layout.sqrt_weights
     entity_slopes.remove(residuals)
-    return solve_rows(
+    return solve_each(
         pseudo_inverse_choleskys(grams, traces),
         layout.matrix(residuals * layout.sqrt_weights) @ factors,
     )

@@ -26,7 +26,7 @@ from pife._typing import Floats
 _LARGEST_MULTIPLIER = 100.0
 
 
-def raised(leverage: Floats, multiplier: float) -> Floats:
+def multiply_odds(leverage: Floats, multiplier: float) -> Floats:
     """Return h(q): the leverage whose odds are those of `leverage` times the `multiplier` q."""
     if multiplier == 1:
         return leverage
@@ -35,7 +35,7 @@ def raised(leverage: Floats, multiplier: float) -> Floats:
     return np.asarray(np.divide(leverage, denominator, out=denominator))
 
 
-def raising_factor(equations: ReducedNormalEquations, nullity: int) -> float:
+def odds_multiplier(equations: ReducedNormalEquations, nullity: int) -> float:
     """Solve for the multiplier q by Newton's method, up to `_LARGEST_MULTIPLIER`.
 
     The sum is increasing and concave in q, so the steps rise from one and never pass the solution.

@@ -176,7 +176,7 @@ def _cross_of_entity_residuals(
     cross = np.empty(coefficients.shape)
     for j, c in enumerate(coefficients):
         fit = projection.fitted(c)
-        entity_slopes.remove(fit, precisely=True)
+        entity_slopes.remove(fit, refine=True)
         fit *= projection.layout.sqrt_weights
         cross[j] = projection.cross(fit)
     return cross
@@ -195,7 +195,7 @@ def _cross_of_entity_fits(
     cross = np.empty(coefficients.shape)
     for j, c in enumerate(coefficients):
         fit = entity_slopes.layout.product(
-            entity_slopes.remove(projection.fitted(c), precisely=True),
+            entity_slopes.remove(projection.fitted(c), refine=True),
             entity_slopes.observed_factors,
         )
         cross[j] = projection.cross(fit * projection.layout.sqrt_weights**2)
@@ -242,7 +242,7 @@ def _cross_by_shortcut(
         cross = np.cumsum(increments.reshape(by_period.shape), axis=0)
     else:
         cross, flat = np.zeros(by_period.shape), by_period.reshape(n_periods, -1)
-        all_weights = projection.layout.matrix(projection.layout.squares)
+        all_weights = projection.layout.matrix(projection.layout.compact_weights)
         for entities in chunks(len(entity_slopes.inv_chols), flat.shape[1], 256):
             weights = all_weights[entities]
             basis = projection.basis.take(entities).stored.to_dense()[:, None, :]
@@ -274,7 +274,7 @@ def _matrix_terms(
     """
     rank = projection.basis.rank
     for block in entity_slopes.layout.blocks((entity_slopes.observed_factors.shape[1] + 2) * rank):
-        u, v = entity_slopes.units(block), projection.units(block)
+        u, v = entity_slopes.orthonormal_columns(block), projection.orthonormal_columns(block)
         u = 1.5 * u - 0.5 * (u @ u.transpose(0, 2, 1)) @ u
         b = (u[..., None] * v[:, None]).reshape(-1, v[0].size)
         term, diagonal_blocks = -(b.T @ b), np.arange(v[0].size).reshape(-1, rank)

@@ -71,23 +71,23 @@ class Projection(ABC):
     def build(basis: Basis, layout: Layout) -> Projection:
         """Compute and factor each period's Gram matrix."""
         # In a balanced, unweighted panel, every period has the Gram matrix of the basis itself.
-        if not basis.rank or (layout.is_even and (layout.sqrt_weights == 1).all()):
-            return Projection.on(
+        if not basis.rank or (layout.has_identical_periods and (layout.sqrt_weights == 1).all()):
+            return Projection.from_choleskys(
                 basis, layout, PeriodCholeskys(basis.inv_chol[None], np.array([basis.rank]))
             )
-        require_room_for_periods(basis, 1 if layout.is_even else layout.n_periods)
+        require_room_for_periods(basis, 1 if layout.has_identical_periods else layout.n_periods)
         grams, entities_in = period_grams(basis, layout)
         return _projection_class(layout)(
             basis, layout, PeriodCholeskys.from_grams(basis, grams, entities_in), grams
         )
 
     @staticmethod
-    def on(basis: Basis, layout: Layout, periods: PeriodCholeskys) -> Projection:
+    def from_choleskys(basis: Basis, layout: Layout, periods: PeriodCholeskys) -> Projection:
         """Build a projection from given R_t, which may cover more entities than `layout`."""
         return _projection_class(layout)(basis, layout, periods, None)
 
     @staticmethod
-    def across(basis: Basis, weights: Floats) -> Projection:
+    def of_cross_section(basis: Basis, weights: Floats) -> Projection:
         """Build the projection of a single cross-section whose entities have `weights` (N,)."""
         return Projection.build(basis, Grid.of(np.sqrt(weights)[:, None], 1))
 
@@ -95,7 +95,7 @@ class Projection(ABC):
         """Return the coordinates g_t = V_t' s_t of one scaled variable, (T, L)."""
         if not self.basis.rank:
             return np.zeros((self.layout.n_periods, 0))
-        return self.periods.coordinates(self.cross(self.layout.scaled_again(values)))
+        return self.periods.coordinates(self.cross(self.layout.times_sqrt_weights(values)))
 
     @property
     def ranks(self) -> Ints:
@@ -118,11 +118,11 @@ class Projection(ABC):
         if not self.basis.rank:
             return np.zeros(self.layout.sqrt_weights.shape)
         leverage = self._squared_lengths()
-        leverage *= self.layout.squares
+        leverage *= self.layout.compact_weights
         return leverage
 
     @property
-    def free(self) -> Bools:
+    def has_residual(self) -> Bools:
         """Whether each row has weight and is not fitted exactly by its period's regression."""
         return np.asarray((self.layout.sqrt_weights > 0) & (self.leverage < 1 - EXACT_FIT))
 
@@ -144,7 +144,7 @@ class Projection(ABC):
         parts = by_change.data, by_change.indices, starts.astype(by_change.indices.dtype)
         return sparse.csr_array(parts, shape=(layout.n_entities, by_change.shape[0]))
 
-    def units(self, block: Block) -> Floats:
+    def orthonormal_columns(self, block: Block) -> Floats:
         """Return the orthonormal columns V_t for a block of entities, (entities, periods, L)."""
         side_by_side = np.hstack(list(self.periods.inv_chols[block.periods]))
         sqrt_weights = block.dense(self.layout.sqrt_weights)
@@ -264,7 +264,7 @@ class _GridProjection(Projection):
             entities = np.flatnonzero(layout.sqrt_weights[:, period])
             return entities, layout.sqrt_weights[entities, period]
 
-        return basis.grams(layout.squares), entities_in
+        return basis.grams(layout.compact_weights), entities_in
 
     def _squared_lengths(self) -> Floats:
         return self.basis.squared_lengths(self.periods.inv_chols)
@@ -300,7 +300,7 @@ class _RowListProjection(Projection):
             (layout.entity[rows], layout.sqrt_weights[rows]) for _, rows in layout.by_period()
         ]
         if basis.stored.values.shape[1] <= _MOST_PER_ROW:
-            return basis.grams(layout.matrix(layout.squares)), by_period.__getitem__
+            return basis.grams(layout.matrix(layout.compact_weights)), by_period.__getitem__
         grams = np.empty((len(by_period), len(basis.inv_chol), len(basis.inv_chol)))
         for gram, (entities, sqrt_weights) in zip(grams, by_period, strict=True):
             gram[:] = basis.take(entities).grams(sqrt_weights[:, None] ** 2)[0]

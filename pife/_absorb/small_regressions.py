@@ -4,7 +4,7 @@ Regression i has its own weights W_i and outcome v_i, but all have the same regr
 
     G_i = X' W_i X          `weighted_grams`
     R_i R_i' = G_i^+        `pseudo_inverse_choleskys`
-    b_i = G_i^+ X' W_i v_i  `solve_rows`
+    b_i = G_i^+ X' W_i v_i  `solve_each`
 
 Shapes: n regressions, each with m observations and k regressors.
 """
@@ -56,7 +56,7 @@ def pseudo_inverse_choleskys(grams: Floats, sizes: Floats | None = None) -> Floa
     return inv_chols
 
 
-def solve_rows(inv_chols: Floats, cross: Floats) -> Floats:
+def solve_each(inv_chols: Floats, cross: Floats) -> Floats:
     """Turn each X' W_i v_i (n, k) into the minimum-norm coefficients R_i R_i' X' W_i v_i (n, k)."""
     return np.asarray(np.einsum("nkj,nj->nk", inv_chols, np.einsum("nkj,nk->nj", inv_chols, cross)))
 

@@ -112,11 +112,14 @@ class WoodburySolver(_PseudoInverseSolver):
         size = equations.n_entities * equations.observed_factors.shape[1]
         require_room(5 * size**2)
         u = np.array(
-            [self._entity_slopes.unit(j) for j in range(equations.observed_factors.shape[1])]
+            [
+                self._entity_slopes.orthonormal_column(j)
+                for j in range(equations.observed_factors.shape[1])
+            ]
         )
         # With one entity in each bucket the sketch is exact, and gives BB' = U'VV'U.
-        exact = CountSketch.singly(np.ones(equations.n_entities, dtype=bool))
-        overlap = exact.between(self._projection, u).reshape(size, size)
+        exact = CountSketch.exact(np.ones(equations.n_entities, dtype=bool))
+        overlap = exact.projected_products(self._projection, u).reshape(size, size)
         self._factor(np.eye(size) - overlap, _NULL_EIGENVALUE_WOODBURY)
 
     def solve(self, right: Floats, norms: Floats) -> Floats:  # noqa: ARG002

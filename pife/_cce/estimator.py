@@ -220,7 +220,7 @@ class CCEFit(WithLeaveOut):
         """Return x'b plus the entity's fit on the sample's H; NaN where that is not identified."""
         entity, effects = new.fitted_entities(), self.absorber.effects
         common = self._split()[1].at(effects.basis, effects.observed_factors, entity, new.time)
-        common[~self.absorber.determines(entity, new.time)] = np.nan
+        common[~self.absorber.identifies(entity, new.time)] = np.nan
         params = self._params_of_residuals[entity]
         return np.asarray(np.einsum("nq,qn->n", params, new.regressors) + common)
 

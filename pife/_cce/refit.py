@@ -22,7 +22,7 @@ import pandas as pd
 
 from pife._absorb.absorber import AbsorbedEffects, Absorber
 from pife._absorb.projection import EXACT_FIT
-from pife._absorb.small_regressions import pseudo_inverse_choleskys, solve_rows
+from pife._absorb.small_regressions import pseudo_inverse_choleskys, solve_each
 from pife._cce.averages import Averages
 from pife._data.periods import Calendar
 from pife._layout.base import Layout
@@ -122,7 +122,7 @@ def regress_each_entity(moments: CrossProducts, absorber: Absorber) -> tuple[Flo
     scales = np.einsum("nqq->n", moments.xx) + 1e-6 / len(moments.xx)
     inv_chols = pseudo_inverse_choleskys(moments.xx, scales)
     has_full_rank = np.asarray(inv_chols.any(axis=1)).all(axis=1)
-    return solve_rows(inv_chols, moments.xy), has_full_rank & (absorber.singleton_rows == 0)
+    return solve_each(inv_chols, moments.xy), has_full_rank & (absorber.singleton_rows == 0)
 
 
 def _halves(layout: Layout, ordinals: Ints) -> list[Layout]:

@@ -60,7 +60,7 @@ def by_entity(table: Table, values: FrameLike, role: str) -> pd.Series:
     Values given per row must be constant within each entity.
     """
     entities = table.index.entities
-    if table.elsewhere or len(values) == len(entities) != len(table.index):
+    if table.on_dask or len(values) == len(entities) != len(table.index):
         if not isinstance(values, pd.Series):
             _require_sorted_entities(table, role)
             return blanks_as_missing(pd.Series(values, entities))

@@ -39,7 +39,7 @@ class Table:
     index: PanelIndex
     characteristics: pd.DataFrame | None = None
     labelled: bool = True
-    elsewhere: bool = False
+    on_dask: bool = False
 
     @property
     def names(self) -> list[Hashable]:

@@ -31,7 +31,7 @@ def loadings_test(fit: InMemoryFit, reps: int, seed: Seed) -> HypothesisTest:
     """Shuffle the entities' paths of y - x'b among the characteristics."""
     whole_number("reps", reps, 1, most=MOST_DRAWS)
     informative, rng = fit.absorber.entity_slopes.has_spare_rows, generator(seed)
-    across = Projection.across(fit.absorber.effects.basis, informative.astype(float))
+    across = Projection.of_cross_section(fit.absorber.effects.basis, informative.astype(float))
     basis, inv_chol, paths = (
         across.basis.take(informative),
         across.periods.inv_chols[0],
@@ -84,7 +84,7 @@ def unexplained_test(fit: InMemoryFit, n_factors: int | None) -> HypothesisTest:
     )
     errors = fit.rows.resid.copy()
     total = layout.sum_by_entity(errors, errors)
-    with_factors.remove(errors, precisely=True)
+    with_factors.remove(errors, refine=True)
 
     n_free, n_along = layout.rows_per_entity - own.ranks, with_factors.ranks - own.ranks
     used = fit.has_residuals & (n_along > 0) & (n_along < n_free) & (total > 1e-20 * total.max())
@@ -106,7 +106,7 @@ def unexplained_test(fit: InMemoryFit, n_factors: int | None) -> HypothesisTest:
 def _variance_of_sum(fit: InMemoryFit, deviations: Floats) -> float:
     """Sum s_i s_j C_ij^2 for `deviations` s (N,), with C the correlation matrix of I - P."""
     basis, weights = fit.absorber.effects.basis, fit.absorber.projection.layout.entity_weights
-    across = Projection.across(basis, weights)
+    across = Projection.of_cross_section(basis, weights)
     leverage, inv_chol = across.leverage[:, 0], across.periods.inv_chols[0]
     scaled = deviations / np.where(leverage > 1 - EXACT_FIT, np.inf, 1 - leverage)
     gram = inv_chol.T @ basis.grams((scaled * weights)[:, None])[0] @ inv_chol

@@ -19,7 +19,7 @@ from pife._data.table import take
 from pife._formula.environment import Transform
 from pife._formula.functions import ENTITY_FUNCTIONS, diff, earlier_rows, lag
 from pife._formula.rows import Rows
-from pife._formula.values import Cause, Values, any_missing, pooled
+from pife._formula.values import Cause, Values, any_missing, merge_missing
 from pife._memory import require_memory
 from pife._options import MOST_FUNCTIONS, whole_number
 from pife._typing import Bools, Ints
@@ -44,7 +44,7 @@ def evaluate_shift(rows: Rows, function: str, text: str, x: Values, k: int = 1) 
     if rows.fitted is not None:
         parts.append({Cause(text, "not given"): _lag_not_given(rows, earlier, k)})
     result = (diff if function == "diff" else lag)(_as_series(x, rows), earlier)
-    return Values.of(result, Cause(text), pooled(parts))
+    return Values.of(result, Cause(text), merge_missing(parts))
 
 
 def evaluate_entity_summary(rows: Rows, function: str, text: str, x: Values) -> Values:
@@ -76,7 +76,7 @@ def evaluate_transform(
     A fit first trains the transform on those rows. The result is NaN in all other rows.
     """
     size = len(rows)
-    missing = pooled(value.missing for value in arguments if isinstance(value, Values))
+    missing = merge_missing(value.missing for value in arguments if isinstance(value, Values))
     usable = ~any_missing(missing, size)
     usable = usable if rows.sample is None else usable & rows.sample
     if not usable.any():

@@ -32,7 +32,7 @@ from pife._formula.steps import (
     run_on_columns,
     text_to_numbers,
 )
-from pife._formula.values import Cause, Missing, Values, any_missing, pooled
+from pife._formula.values import Cause, Missing, Values, any_missing, merge_missing
 from pife._formula.variables import Numeric, Variable, to_variable
 from pife.exceptions import FormulaError, PifeError
 
@@ -47,7 +47,7 @@ def evaluate(atoms: Iterable[Atom], rows: Rows) -> tuple[dict[Atom, Variable], M
     for atom in atoms:
         variables[atom], missing = _evaluate_atom(atom, rows)
         parts.append(missing)
-    return variables, pooled(parts)
+    return variables, merge_missing(parts)
 
 
 def _evaluate_atom(atom: Atom, rows: Rows) -> tuple[Variable, Missing]:
@@ -74,7 +74,7 @@ def _evaluate_atom(atom: Atom, rows: Rows) -> tuple[Variable, Missing]:
         )
     # Text such as "nan" is missing only once it is read as a number.
     newly_missing = variable.missing() & ~any_missing(values.missing, len(rows))
-    return variable, pooled(
+    return variable, merge_missing(
         [values.missing, {Cause(atom.name): newly_missing} if newly_missing.any() else {}]
     )
 
@@ -256,7 +256,7 @@ class _Evaluator:
                 f"{text!r} varies over time, so it is not a characteristic. "
                 "Wrap it in entity_mean() or initial()."
             )
-        if self._rows.table.elsewhere:
+        if self._rows.table.on_dask:
             # The Dask workers have evaluated the call, and stored it under its source code.
             return self._rows.column(text)
         if function == "event" and isinstance(call.args[0], ast.Constant):

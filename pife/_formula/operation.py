@@ -20,7 +20,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pife._formula.values import Cause, Missing, Values, pooled, restrict_missing, rows_with_nan
+from pife._formula.values import (
+    Cause,
+    Missing,
+    Values,
+    merge_missing,
+    restrict_missing,
+    rows_with_nan,
+)
 from pife._typing import Bools, Floats
 
 # A function from any other module counts as user code.
@@ -179,7 +186,7 @@ class Operation:
 
     def values(self, result: Any, columns: Columns) -> Values:
         """Attach the missing rows, by cause, to a `result` that has a value for each row."""
-        missing = pooled(values.missing for values in columns.values())
+        missing = merge_missing(values.missing for values in columns.values())
         if self.is_row_by_row and self.name in _CHOICES:
             missing = self._missing_in_choice(columns, missing)
         elif self.name in _AND | _OR:
@@ -316,7 +323,7 @@ class Operation:
             if branch in columns:
                 parts.append(restrict_missing(columns[branch].missing, holds))
             undecided = undecided & ~holds
-        return pooled(parts)
+        return merge_missing(parts)
 
     def _branches(self) -> list[tuple[str, str]] | None:
         """List the names of each condition and its value, in the order in which they are tried.

@@ -61,7 +61,7 @@ class Rows:
     sample: Bools | None = None
     per_entity: bool = False
     nested: bool = False
-    nudge: float = 0.0
+    perturbation: float = 0.0
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -145,12 +145,12 @@ class Rows:
         return True
 
     def _read(self, column: pd.Series, name: str) -> Values:
-        """Wrap a column as `Values`. One in single precision is noted, and moved by `nudge`."""
+        """Wrap a column as `Values`. One in single precision is noted, and moved by `perturbation`."""
         values = Values.of(column.rename(name), Cause(name))
         if is_single_precision(column):
             self.notes.single_precision = True
-            if self.nudge:
-                perturbed = perturb(values.data.to_numpy(), self.nudge)
+            if self.perturbation:
+                perturbed = perturb(values.data.to_numpy(), self.perturbation)
                 values = replace(values, data=pd.Series(perturbed, column.index, name=name))
         return replace(values, column=name)
 

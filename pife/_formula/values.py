@@ -44,7 +44,7 @@ def any_missing(missing: Missing, size: int) -> Bools:
     return rows
 
 
-def pooled(parts: Iterable[Missing]) -> Missing:
+def merge_missing(parts: Iterable[Missing]) -> Missing:
     """Merge several records of missing rows, taking the union of the rows for each cause."""
     missing = Missing()
     for part in parts:
@@ -82,7 +82,7 @@ class Values:
         missing = dict(inherited or {})
         newly_missing = absent & ~any_missing(missing, len(absent)) if missing else absent
         if newly_missing.any():
-            missing = pooled([missing, {cause: newly_missing}])
+            missing = merge_missing([missing, {cause: newly_missing}])
         return cls(_to_standard_dtype(data, absent), missing)
 
     @property

@@ -96,7 +96,7 @@ class TwoWay(Covariance[Regression]):
     def estimate(self, fit: Regression, inputs: CovarianceInputs) -> Inference:
         one_of("correction", self.correction, ["CR0", "CR1"])
         layout, scores, clusters = fit.rows.layout, fit.rows.scores, inputs.clusters
-        n_periods = int((layout.only(fit.has_residuals).rows_per_period > 0).sum())
+        n_periods = int((layout.restricted_to(fit.has_residuals).rows_per_period > 0).sum())
         if n_periods < 2:
             raise OptionError("Two-way clustering needs many periods; use cov_type='clustered'.")
         by_cluster = sum_by_cluster(fit.moments.scores(), clusters, fit.has_residuals)

@@ -24,7 +24,7 @@ from pife._absorb.entity_slopes import EntitySlopes
 from pife._absorb.projection import EXACT_FIT, PeriodCholeskys, Projection
 from pife._inference.clusters import cluster_members
 from pife._inference.satterthwaite import wishart_variance
-from pife._layout.base import Move
+from pife._layout.base import Rearrangement
 from pife._layout.choose import take_entities
 from pife._memory import chunks, require_memory
 from pife._progress import steps
@@ -139,7 +139,7 @@ class _Group:
     entity_slopes: EntitySlopes
     projection: Projection
     periods: Ints
-    pick: Move
+    pick: Rearrangement
 
     @classmethod
     def of(cls, whole: Absorber, members: Ints) -> _Group:
@@ -152,7 +152,9 @@ class _Group:
         return cls(
             whole=whole,
             entity_slopes=EntitySlopes(layout, observed, whole.entity_slopes.inv_chols[members]),
-            projection=Projection.on(whole.effects.basis.take(members), layout, choleskys),
+            projection=Projection.from_choleskys(
+                whole.effects.basis.take(members), layout, choleskys
+            ),
             periods=periods,
             pick=pick,
         )
@@ -178,7 +180,7 @@ class _Group:
         return np.array([self._less_slopes(self.projection.fitted(c)) for c in coefficients])
 
     def _less_slopes(self, values: Floats) -> Floats:
-        self.entity_slopes.remove(values, precisely=True)
+        self.entity_slopes.remove(values, refine=True)
         return values
 
 

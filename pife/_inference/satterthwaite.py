@@ -131,7 +131,7 @@ class Satterthwaite:
         from_regressors = terms.sum_over_pairs()
         denominators = wishart_variance(terms.diagonal).sum(axis=0) + from_regressors
         if self._can_sum_exactly(size):
-            exact = dict.fromkeys(range(len(c)), CountSketch.singly(self.fit.has_residuals))
+            exact = dict.fromkeys(range(len(c)), CountSketch.exact(self.fit.has_residuals))
             denominators += [added.sum() for added in self._basis_terms(terms, exact)]
         else:
             tests = np.flatnonzero(bounds.sum(axis=0) - from_regressors > _BOUNDED * denominators)

@@ -27,7 +27,7 @@ from pife._typing import Bools, Floats, Ints
 MIN_ENTITIES_PER_BLOCK = 64
 
 # A function that rearranges values (..., *shape) from one layout into another.
-Move = Callable[[Floats], Floats]
+Rearrangement = Callable[[Floats], Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,7 @@ class Layout(ABC):
         """The shape of one variable's values."""
 
     @property
-    def is_even(self) -> bool:
+    def has_identical_periods(self) -> bool:
         """Whether the panel is a balanced `Grid`, with weights that are constant within entity.
 
         Every period then has the same projection. Some entities may have zero weight throughout.
@@ -61,11 +61,11 @@ class Layout(ABC):
         return bool(((self.sqrt_weights == 1) | (self.sqrt_weights == 0)).all())
 
     @property
-    def squares(self) -> Floats:
+    def compact_weights(self) -> Floats:
         """The weights, in the shape of `sqrt_weights`. It may be that array: do not change it."""
         return self.sqrt_weights if self.is_unweighted else self.sqrt_weights**2
 
-    def scaled_again(self, values: Floats) -> Floats:
+    def times_sqrt_weights(self, values: Floats) -> Floats:
         """Multiply scaled values by the square-root weights once more: sqrt(w) v becomes w v.
 
         `values` must be zero in the missing cells. Without weights it is returned, not copied.
@@ -75,7 +75,7 @@ class Layout(ABC):
     @property
     def weights(self) -> Floats:
         """The weight of each cell, as a read-only array of the layout's `shape`."""
-        return np.broadcast_to(self.squares, self.shape)
+        return np.broadcast_to(self.compact_weights, self.shape)
 
     @property
     def observed(self) -> Bools:
@@ -102,11 +102,11 @@ class Layout(ABC):
 
     def entity_means(self, values: Floats) -> Floats:
         """Return weighted means (N,); zero for an entity with no weight."""
-        return _ratio(self.sum_by_entity(values, self.squares), self._weight_by_entity)
+        return _ratio(self.sum_by_entity(values, self.compact_weights), self._weight_by_entity)
 
     def period_means(self, values: Floats) -> Floats:
         """Return weighted means (T,); zero for a period with no weight."""
-        return _ratio(self.sum_by_period(values, self.squares), self._weight_by_period)
+        return _ratio(self.sum_by_period(values, self.compact_weights), self._weight_by_period)
 
     def ss_within_entities(self, values: Floats) -> float:
         """Return the weighted sum of squares about the entities' means."""
@@ -116,19 +116,19 @@ class Layout(ABC):
 
     def grand_means(self, values: Floats) -> Floats:
         """Return the weighted mean over all rows of each variable in `values` (k, *shape)."""
-        weights = self.squares
+        weights = self.compact_weights
         sums = [self.sum_by_period(variable, weights).sum() for variable in values]
         return np.asarray(np.array(sums) / self._weight_by_period.sum())
 
     @cached_property
     def _weight_by_entity(self) -> Floats:
-        return self.sum_by_entity(self.squares)
+        return self.sum_by_entity(self.compact_weights)
 
     @cached_property
     def _weight_by_period(self) -> Floats:
-        return self.sum_by_period(self.squares)
+        return self.sum_by_period(self.compact_weights)
 
-    def only(self, entities: Bools) -> Self:
+    def restricted_to(self, entities: Bools) -> Self:
         """Return a layout of the same shape, with zero weight outside the mask `entities` (N,)."""
         return replace(self, sqrt_weights=self.sqrt_weights * self.of_entities(entities))
 
@@ -136,7 +136,7 @@ class Layout(ABC):
         """Return one variable's values as a vector, which the positions from `cells` index."""
         return np.broadcast_to(values, self.shape).reshape(-1)
 
-    def spells(
+    def chunks_of_equal_length(
         self, entities: Ints, floats_per_cell: int = 16
     ) -> Iterator[tuple[Ints, Ints, Ints]]:
         """Yield `entities` in chunks whose members have the same number of rows, for batched work.
@@ -157,7 +157,7 @@ class Layout(ABC):
         The layout's own weights are not applied.
         """
         sums = np.zeros((self.n_entities, len(rows), len(rows)))
-        for entities, cells in self.paths(len(rows)):
+        for entities, cells in self.series_chunks(len(rows)):
             block = rows[:, cells]
             weighted = block if weights is None else block * weights[cells]
             sums[entities] = weighted.transpose(1, 0, 2) @ block.transpose(1, 2, 0)
@@ -206,7 +206,7 @@ class Layout(ABC):
         """Return values on the whole grid, (N, T)."""
 
     @abstractmethod
-    def paths(self, floats_per_cell: int) -> Iterator[tuple[slice | Ints, slice | Ints]]:
+    def series_chunks(self, floats_per_cell: int) -> Iterator[tuple[slice | Ints, slice | Ints]]:
         """Yield chunks of n entities, each with the index that selects their time series.
 
         Indexing one variable with it gives an array (n, length), with a line for each entity.
@@ -221,7 +221,7 @@ class Layout(ABC):
         """Split the entities into blocks that are small enough to hold as dense arrays."""
 
     @abstractmethod
-    def transposed(self) -> tuple[Layout, Move]:
+    def transposed(self) -> tuple[Layout, Rearrangement]:
         """Exchange entities and periods; return that layout and a function that converts values."""
 
 
@@ -234,7 +234,7 @@ class Block:
 
     entities: slice | Ints
     periods: slice
-    dense: Move
+    dense: Rearrangement
 
 
 def product_at(by_entity: Floats, by_period: Floats, entity: Ints, time: Ints) -> Floats:

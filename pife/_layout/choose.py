@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pife._layout.base import Layout, Move
+from pife._layout.base import Layout, Rearrangement
 from pife._layout.grid import Grid
 from pife._layout.row_list import RowList
 from pife._typing import Bools, Floats, Ints
@@ -43,14 +43,14 @@ def lay_out(
 
 def take_entities(
     whole: Layout, entities: Ints, periods: Bools | None = None
-) -> tuple[Layout, Move, Ints]:
+) -> tuple[Layout, Rearrangement, Ints]:
     """Return the layout of a subsample of `entities`, which may repeat, and of `periods` (a mask).
 
     Periods in which these entities have no rows are dropped. The second result is a function that
     picks the subsample's values out of variables (k, *whole.shape), and the third holds the
     indices of the periods that remain.
     """
-    if whole.is_even and (periods is None or periods.all()):
+    if whole.has_identical_periods and (periods is None or periods.all()):
         grid = Grid(len(entities), whole.n_periods, whole.sqrt_weights[entities])
         return grid, lambda values: values[:, entities], np.arange(whole.n_periods)
     positions, entity, time = whole.cells(entities)

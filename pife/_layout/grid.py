@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from pife._layout.base import MIN_ENTITIES_PER_BLOCK, Block, Layout, Move
+from pife._layout.base import MIN_ENTITIES_PER_BLOCK, Block, Layout, Rearrangement
 from pife._memory import chunks
 from pife._typing import Bools, Floats, Ints
 
@@ -33,10 +33,10 @@ class Grid(Layout):
         return self.n_entities, self.n_periods
 
     @property
-    def is_even(self) -> bool:
+    def has_identical_periods(self) -> bool:
         return bool(self.sqrt_weights.shape[1] == 1)
 
-    def only(self, entities: Bools) -> Self:
+    def restricted_to(self, entities: Bools) -> Self:
         return self.of(self.sqrt_weights * entities[:, None], self.n_periods)  # type: ignore[return-value]
 
     def cells(self, entities: Ints) -> tuple[Ints, Ints, Ints]:
@@ -79,7 +79,7 @@ class Grid(Layout):
     def dense(self, values: Floats) -> Floats:
         return np.broadcast_to(values, self.shape)
 
-    def paths(self, floats_per_cell: int) -> Iterator[tuple[slice | Ints, slice | Ints]]:
+    def series_chunks(self, floats_per_cell: int) -> Iterator[tuple[slice | Ints, slice | Ints]]:
         for entities in chunks(self.n_entities, floats_per_cell * self.n_periods):
             yield entities, entities
 
@@ -96,7 +96,7 @@ class Grid(Layout):
 
             yield Block(part, slice(0, self.n_periods), dense)
 
-    def transposed(self) -> tuple[Layout, Move]:
+    def transposed(self) -> tuple[Layout, Rearrangement]:
         def transpose(values: Floats) -> Floats:
             return np.ascontiguousarray(np.swapaxes(values, -1, -2))
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pife._layout.base import MIN_ENTITIES_PER_BLOCK, Block, Layout, Move, product_at
+from pife._layout.base import MIN_ENTITIES_PER_BLOCK, Block, Layout, Rearrangement, product_at
 from pife._memory import chunks
 from pife._typing import Floats, Ints
 
@@ -77,8 +77,10 @@ class RowList(Layout):
     def dense(self, values: Floats) -> Floats:
         return np.asarray(self.matrix(values).toarray())
 
-    def paths(self, floats_per_cell: int) -> Iterator[tuple[slice | Ints, slice | Ints]]:
-        for entities, positions, _ in self.spells(np.arange(self.n_entities), floats_per_cell + 6):
+    def series_chunks(self, floats_per_cell: int) -> Iterator[tuple[slice | Ints, slice | Ints]]:
+        for entities, positions, _ in self.chunks_of_equal_length(
+            np.arange(self.n_entities), floats_per_cell + 6
+        ):
             yield entities, positions
 
     def lagged_products(self, rows: Floats, lag: int) -> Floats:
@@ -104,7 +106,7 @@ class RowList(Layout):
                     entities, int(first[entities].min()), int(last[entities].max()) + 1
                 )
 
-    def transposed(self) -> tuple[Layout, Move]:
+    def transposed(self) -> tuple[Layout, Rearrangement]:
         order = self._in_time_order()
         layout = RowList(
             self.n_periods,

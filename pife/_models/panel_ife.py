@@ -291,7 +291,7 @@ class PanelIFE(Model):
             return model._results(model._by_method(fit), covariance, inputs, cov_type).tidy(alpha)
 
         panel = model._sample.in_memory("sensitivity()")
-        if not model._fit.sieve.has_curves:
+        if not model._fit.sieve.has_smooth_terms:
             warn(
                 "Every characteristic is used as it is given, as a category is, so every basis "
                 "gives the same fit. To vary the model, change what is in loadings(~ ...).",

@@ -58,7 +58,7 @@ def cross_validate(panel: Panel, family: str, *, drop_absorbed: bool) -> dict[in
     """Return the mean square of e / (1 - h) at each size that the data can support."""
     observed_factors = AbsorbedEffects.of(panel.spec).observed_factors
     has_spare_rows = EntitySlopes.build(panel.layout, observed_factors).has_spare_rows
-    layout = panel.layout.only(has_spare_rows)
+    layout = panel.layout.restricted_to(has_spare_rows)
     per_period = layout.rows_per_period
     errors, ranks = {}, {}
     is_scored: Bools | None = None

@@ -74,7 +74,7 @@ class ProjectAgain:
         # the coefficients that come out are then the change in b.
         layout = self.rows.layout
         data = RegressionData(np.array(self.rows.array * layout.of_entities(~left_out), order="C"))
-        Absorber.build(self.effects, layout.only(~left_out)).remove_scaled(data.array)
+        Absorber.build(self.effects, layout.restricted_to(~left_out)).remove_scaled(data.array)
         products = data.cross_products()
         if np.linalg.eigvalsh(products.xx)[0] < EXACT_FIT:
             return np.full(len(self.inv_chol), np.nan), True

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pife._absorb.absorber import FittedEffects, agree
+from pife._absorb.absorber import FittedEffects, is_recovered
 from pife._layout.base import product_at
 from pife._panel_ife.fit import InMemoryFit
 from pife._sample.new_data import NewRows, new_characteristics
@@ -43,7 +43,7 @@ def _common_part(
 ) -> Floats:
     effects = fit.absorber.effects
     common = replace(common, slopes=_slopes_of(common.slopes, fitted))
-    return common.at(effects.basis.like(block), effects.observed_factors, entity, time)
+    return common.at(effects.basis.at_other_entities(block), effects.observed_factors, entity, time)
 
 
 def _determined(
@@ -58,12 +58,12 @@ def _determined(
     slopes = (
         rng.standard_normal((layout.n_entities, effects.n_observed_factors)) * layout.n_periods**0.5
     )
-    slopes -= effects.basis.times(fit.absorber.explained(slopes))
+    slopes -= effects.basis.times(fit.absorber.regress_slopes_on_basis(slopes))
     made_up = layout.product(slopes, effects.observed_factors)
     positions, *cells = layout.cells(np.arange(layout.n_entities))
     made_up.reshape(-1)[positions] += sparse_basis(sample).at(coefficients, *cells)
     truth = sparse_basis(block).at(coefficients, entity, time)
     truth += product_at(_slopes_of(slopes, fitted), effects.observed_factors, entity, time)
-    return agree(
+    return is_recovered(
         _common_part(fit, fit.absorber.remove(made_up), block, fitted, entity, time), truth
     )

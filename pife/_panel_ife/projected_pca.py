@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pife._absorb.entity_slopes import loadings_beside
+from pife._absorb.entity_slopes import loadings_given_observed_factors
 from pife._absorb.projection import Projection
 from pife._absorb.small_regressions import orthonormal
 from pife._panel_ife.fit import InMemoryFit
@@ -37,7 +37,7 @@ def projected_pca(fit: InMemoryFit, n_factors: int | None) -> ProjectedDecomposi
         fit.absorber.projection.layout,
     )
     basis, n_periods, entity_weights = effects.basis, layout.n_periods, informative.entity_weights
-    across = Projection.across(basis, entity_weights)
+    across = Projection.of_cross_section(basis, entity_weights)
     inv_chol = across.periods.inv_chols[0]
     sieve_fits = _sieve_fits(fit, inv_chol, entity_weights)
     seen = informative.rows_per_period > 0
@@ -54,7 +54,9 @@ def projected_pca(fit: InMemoryFit, n_factors: int | None) -> ProjectedDecomposi
 
     from_sieve = basis.times(inv_chol @ (sieve_fits @ factors / n_periods))
     rest = fit.sample.data.resid(fit.params) - layout.product(from_sieve, factors)
-    loadings = from_sieve + loadings_beside(layout, rest, factors, effects.observed_factors)
+    loadings = from_sieve + loadings_given_observed_factors(
+        layout, rest, factors, effects.observed_factors
+    )
     coefficients = across.periods.solve(basis.cross(loadings * entity_weights[:, None]))
     return ProjectedDecomposition(
         factors=factors,
@@ -71,7 +73,7 @@ def _sieve_fits(fit: InMemoryFit, inv_chol: Floats, entity_weights: Floats) -> F
     projection = fit.absorber.projection
     basis, layout = projection.basis, projection.layout
     fits = inv_chol.T @ basis.grams(entity_weights[:, None])[0] @ fit.fitted_effects.coefficients
-    if layout.is_even or fit.sample.balanced:
+    if layout.has_identical_periods or fit.sample.balanced:
         return np.asarray(fits)
     constant = inv_chol.T @ basis.cross(entity_weights[:, None])[:, 0]
     period_weights = layout.sum_by_period(layout.sqrt_weights**2)

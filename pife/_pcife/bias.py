@@ -52,10 +52,8 @@ def heteroskedasticity_terms(
                 layout.of_periods(on_loadings[k] @ fit.coefficients), layout.shape
             )
             along = along * layout.sqrt_weights
-            entity_slopes.remove(along, precisely=True)
-            total += (
-                entity_slopes.remove(along * squares, precisely=True).sum(axis=0) @ on_factors[k]
-            )
+            entity_slopes.remove(along, refine=True)
+            total += entity_slopes.remove(along * squares, refine=True).sum(axis=0) @ on_factors[k]
         return total
 
     return np.array([of_regressor(values) for values in x])
@@ -71,7 +69,7 @@ def feedback_term(
     positions, entity, time = layout.cells(np.arange(layout.n_entities))
     cells = entity.astype(np.int64) * layout.n_periods + time
     units = [
-        layout.flat(linearised.entity_slopes.unit(j))
+        layout.flat(linearised.entity_slopes.orthonormal_column(j))
         for j in range(linearised.effects.n_observed_factors)
     ]
     for lag in range(1, n_lags + 1):

@@ -1,4 +1,32 @@
-"""The steps from PCIFE's prepared sample to its results."""
+"""Bai's (2009) least-squares estimator with interactive fixed effects.
+
+The model is y_it = x_it'beta + lambda_i'f_t + u_it, with K factors and free loadings. The estimate
+minimises the sum of squared errors over all three. At the minimum, each part is least squares given
+the other. With F (T, K) scaled so that F'F = I, and M = I - F F',
+
+    F = the first K eigenvectors of sum_i (y_i - X_i b)(y_i - X_i b)'
+    b = [sum_i X_i'M X_i]^-1 sum_i X_i'M y_i.
+
+Bai's algorithm alternates between the two. In plain NumPy, for a balanced panel::
+
+    def pcife(y, x, n_factors):
+        # y is (N, T), and x is (N, T, Q).
+        b = np.zeros(x.shape[2])
+        while True:
+            errors = y - x @ b
+            factors = np.linalg.eigh(errors.T @ errors)[1][:, -n_factors:]
+            annihilator = np.eye(y.shape[1]) - factors @ factors.T
+            xx = sum(x_i.T @ annihilator @ x_i for x_i in x)
+            xy = sum(x_i.T @ annihilator @ y_i for x_i, y_i in zip(x, y))
+            b, previous = np.linalg.solve(xx, xy), b
+            if np.abs(b - previous).max() < 1e-12:
+                return b
+
+That converges slowly, and on real data often to a local minimum. pife minimises the same sum of
+squares by Newton's method from many starts, after removing any effects.
+
+See "PCIFE" in docs/formulas.md.
+"""
 
 from __future__ import annotations
 
@@ -100,7 +128,7 @@ def _room(panel: Panel, effects: AbsorbedEffects) -> AbstractContextManager[None
     """With gaps or weights, the search keeps more copies."""
     memory, (n_entities, n_periods) = panel.memory, panel.shape
     floats = n_entities * (6 * effects.basis.rank + 4 * (effects.n_observed_factors + 2) ** 2)
-    if memory.layout.is_even:
+    if memory.layout.has_identical_periods:
         return memory.reserve("PCIFE", copies=memory.n_columns + 3, floats=floats)
     floats += 6 * n_periods * (effects.basis.rank + 2) ** 2
     return memory.reserve("PCIFE", copies=3 * memory.n_columns + 6, floats=floats)

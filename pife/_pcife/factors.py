@@ -31,7 +31,7 @@ def decompose(problem: PCIFEProblem, fit: LinearisedFit, n_factors: int | None) 
     factors: Floats = fit.factors - effects.observed_factors @ (
         effects.observed_factors.T @ fit.factors
     )
-    across = Projection.across(effects.basis, weights).periods
+    across = Projection.of_cross_section(effects.basis, weights).periods
     loadings = fit.loadings - effects.basis.times(
         across.solve(effects.basis.cross(fit.loadings * weights[:, None]))
     )
@@ -52,5 +52,5 @@ def predict_pcife(problem: PCIFEProblem, fit: LinearisedFit, new: NewRows) -> Fl
     )
     common = problem.absorber.remove(rest).at(effects.basis, effects.observed_factors, *cells)
     common += product_at(fit.loadings, fit.factors, *cells) + fit.grand_mean
-    common[~linearise(problem, fit.factors, fit.loadings).determines(*cells)] = np.nan
+    common[~linearise(problem, fit.factors, fit.loadings).identifies(*cells)] = np.nan
     return np.asarray(fit.params @ new.regressors + common)

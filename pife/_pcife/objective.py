@@ -75,10 +75,10 @@ class Surface:
         """Start from some directions (m, K)."""
         # Where groups of entities share no period, an eigenvector is zero on all but one
         # group, and no step would move it from there.
-        nudge = np.random.default_rng(0).standard_normal(directions.shape)
-        directions = directions + 0.03 * nudge / np.sqrt(len(nudge))
+        perturbation = np.random.default_rng(0).standard_normal(directions.shape)
+        directions = directions + 0.03 * perturbation / np.sqrt(len(perturbation))
         return self.at(
-            slopes, np.hstack([directions, np.zeros((len(nudge), self.of_rows.shape[1]))])
+            slopes, np.hstack([directions, np.zeros((len(perturbation), self.of_rows.shape[1]))])
         )
 
     def at(self, slopes: Floats, h: Floats, *, normalise: bool = True) -> Point:
@@ -115,7 +115,9 @@ class Surface:
 
     def pull_on_h(self, point: Point, loadings: Floats) -> Floats:
         """Return half the downward gradient in h, (m, j)."""
-        return np.asarray(self.layout.matrix(self.layout.scaled_again(point.errors)).T @ loadings)
+        return np.asarray(
+            self.layout.matrix(self.layout.times_sqrt_weights(point.errors)).T @ loadings
+        )
 
     def pull_on_slopes(self, point: Point) -> Floats:
         """Return the same in the slopes, (Q,)."""
@@ -132,7 +134,8 @@ class Surface:
         x, entity_slopes = self.rows[:-1], point.entity_slopes
         sums = np.stack(
             [
-                self.layout.matrix(self.layout.scaled_again(v)) @ entity_slopes.observed_factors
+                self.layout.matrix(self.layout.times_sqrt_weights(v))
+                @ entity_slopes.observed_factors
                 for v in x
             ],
             axis=1,
@@ -204,7 +207,7 @@ def eliminated_hessian(
     matrix[slopes, slopes] = x.reshape(len(x), -1) @ x.reshape(len(x), -1).T
     diagonal = np.diag(matrix).copy()
     for block in layout.blocks(k * j):
-        units, weights = entity_slopes.units(block), block.dense(scale)
+        units, weights = entity_slopes.orthonormal_columns(block), block.dense(scale)
         coupling = (units * weights[:, None, :])[..., None] * loadings[
             block.entities, None, None, :
         ]

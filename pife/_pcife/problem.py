@@ -96,7 +96,7 @@ class PCIFEProblem:
         bound = _FARTHEST_INTERCEPT * self.size if level is Level.INTERCEPT else np.inf
         self._minimiser: Minimiser = (
             BalancedMinimiser(rows, layout.sqrt_weights, bound)
-            if layout.is_even
+            if layout.has_identical_periods
             else WeightedMinimiser(rows, layout, effects, bound)
         )
 
@@ -143,7 +143,7 @@ class PCIFEProblem:
             )
             if basis.rank > 1 and entities.any():
                 # A category leaves with its last entity.
-                ranks = Projection.build(basis, layout.only(entities)).ranks
+                ranks = Projection.build(basis, layout.restricted_to(entities)).ranks
 
     def starts(self, n_starts: int | None, rng: np.random.Generator) -> Floats:
         """Return coefficients to start from, pooled least squares first."""

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pife._absorb.absorber import Absorber
-from pife._absorb.entity_slopes import loadings_beside
+from pife._absorb.entity_slopes import loadings_given_observed_factors
 from pife._memory import require_memory
 from pife._pcife.linearisation import LinearisedFit
 from pife._pcife.problem import PCIFEProblem
@@ -51,11 +51,11 @@ class Core:
         loadings = padded(fit.loadings)
         rest = RegressionData(whole.data).resid(fit.params) - fit.grand_mean
         errors = rest - layout.product(loadings, fit.factors)
-        by_period = Absorber.build(effects, layout.only(kept)).remove(errors).coefficients
+        by_period = Absorber.build(effects, layout.restricted_to(kept)).remove(errors).coefficients
         whole.absorber.projection.subtract(rest, by_period, np.ones(layout.shape))
-        loadings[~kept] = loadings_beside(layout, rest, fit.factors, effects.observed_factors)[
-            ~kept
-        ]
+        loadings[~kept] = loadings_given_observed_factors(
+            layout, rest, fit.factors, effects.observed_factors
+        )[~kept]
         singleton_rows = layout.rows_per_entity.copy()
         singleton_rows[kept] = fit.singleton_rows
         rows = np.zeros((len(fit.rows.array), *layout.shape))
@@ -93,7 +93,7 @@ class Cores:
         entities = (layout.rows_per_entity > n_factors + absorber.entity_slopes.ranks) & (
             absorber.singleton_rows == 0
         )
-        periods = (layout if entities.all() else layout.only(entities)).rows_per_period > 0
+        periods = (layout if entities.all() else layout.restricted_to(entities)).rows_per_period > 0
         problem = self._part(entities, periods) if periods.all() else None
         if problem is None:
             return Core(whole, whole, np.ones(len(entities), dtype=bool))

@@ -19,7 +19,7 @@ from itertools import islice
 import numpy as np
 
 from pife._absorb.absorber import AbsorbedEffects
-from pife._absorb.small_regressions import solve_rows
+from pife._absorb.small_regressions import solve_each
 from pife._layout.base import Layout
 from pife._pcife.objective import Point, Surface, eliminated_hessian
 from pife._pcife.search import TOLERANCE, Minimum
@@ -150,7 +150,7 @@ def alternate(surface: Surface, point: Point, most: int, *, move_slopes: bool) -
             gram, pull = surface.slopes_gram(point), surface.pull_on_slopes(point)
             point = surface.at(point.slopes + np.linalg.lstsq(gram, pull, rcond=1e-12)[0], point.h)
         loadings = surface.loadings(point)
-        shift = solve_rows(surface.column_inv_chols(loadings), surface.pull_on_h(point, loadings))
+        shift = solve_each(surface.column_inv_chols(loadings), surface.pull_on_h(point, loadings))
         previous, point = point, surface.at(point.slopes, point.h + shift)
         if previous.ssr - point.ssr <= 1e-6 * point.ssr:
             break
@@ -178,7 +178,7 @@ def quasi_newton(surface: Surface, point: Point, *, move_slopes: bool) -> Path:
         for move, change in reversed(history):
             shares.append(move @ step / (move @ change))
             step -= shares[-1] * change
-        shift = solve_rows(surface.column_inv_chols(loadings), step[:size].reshape(shape))
+        shift = solve_each(surface.column_inv_chols(loadings), step[:size].reshape(shape))
         step = np.append(shift, inverse @ step[size:])
         for (move, change), share in zip(history, reversed(shares), strict=True):
             step += (share - change @ step / (move @ change)) * move

@@ -93,11 +93,11 @@ class HatMatrixInMemory(HatMatrix):
                 floats=self.n_extra_floats
                 + projection.n_floats
                 + 5 * (size * sketches[0].size) ** 2
-                + sketches[0].scratch(projection, size),
+                + sketches[0].n_work_floats(projection, size),
             ):
                 weights = adjusted_weights(projection.layout, x, scale, c[tests], d[:, tests])
             for sketch, values in zip(sketches[tests], weights, strict=True):
-                yield sketch.between(projection, values)
+                yield sketch.projected_products(projection, values)
 
 
 def adjusted_weights(layout: Layout, x: Floats, scale: Floats, c: Floats, d: Floats) -> Floats:
@@ -111,7 +111,7 @@ def adjusted_weights(layout: Layout, x: Floats, scale: Floats, c: Floats, d: Flo
     """
     flat, scale = c.reshape(-1, len(x)), np.broadcast_to(scale, layout.shape)
     weights = np.zeros((len(flat), *layout.shape))
-    for entities, cells in layout.paths(2 * (len(x) + len(flat))):
+    for entities, cells in layout.series_chunks(2 * (len(x) + len(flat))):
         x_i, s = x[:, cells].transpose(1, 0, 2), scale[cells][:, None]
         adjustment = d[entities].reshape(-1, *flat.shape) @ x_i
         weights[:, cells] = (s * (flat @ x_i + s * adjustment)).transpose(1, 0, 2)

@@ -47,13 +47,13 @@ class SumsOfSquares:
     @classmethod
     def of(cls, layout: Layout, data: Floats, centred: Floats, rounding: Floats) -> SumsOfSquares:
         """Measure the variables in data (k, ...), of which two of the sums are known."""
-        weights = layout.squares
-        if layout.is_even:
+        weights = layout.compact_weights
+        if layout.has_identical_periods:
             raw = np.array(
                 [layout.sum_by_entity(values, values) @ weights[:, 0] for values in data]
             )
         else:
-            raw = np.array([np.vdot(v, v) for v in map(layout.scaled_again, data)])
+            raw = np.array([np.vdot(v, v) for v in map(layout.times_sqrt_weights, data)])
         about_mean = raw - layout.sum_by_period(weights).sum() * layout.grand_means(data) ** 2
         return cls(raw, about_mean, centred, rounding)
 

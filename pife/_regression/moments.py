@@ -169,7 +169,7 @@ class MomentsFromRows(Moments):
 
     def blocks(self) -> Iterator[tuple[slice | Ints, MomentBlock]]:
         scale = np.broadcast_to(self._scale, self._layout.shape)
-        for entities, cells in self._layout.paths(2 * self.n_columns):
+        for entities, cells in self._layout.series_chunks(2 * self.n_columns):
             yield (
                 entities,
                 _BlockOfRows(RegressionData(self._rows[:, cells]), scale[cells][:, None]),

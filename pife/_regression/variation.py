@@ -101,5 +101,5 @@ def check_variation(panel: Panel, fit: Regression, controls: AbsorbedEffects) ->
         fit,
         np.array([layout.ss_within_entities(x) for x in within_periods]),
         lambda: Variation.of(panel, controls),
-        has_slopes=controls.n_observed_factors > int(controls.entity_level),
+        has_slopes=controls.n_observed_factors > int(controls.has_entity_effects),
     )

@@ -293,7 +293,7 @@ class Estimates:
         """Declare work on the rows, or on whole `grids` of entities by periods, and reserve it."""
         memory = self._panel(purpose).memory
         # An uneven panel's footprint has room for temporary copies already.
-        copies = memory.n_columns + (12 if memory.layout.is_even else 7)
+        copies = memory.n_columns + (12 if memory.layout.has_identical_periods else 7)
         return memory.reserve(
             purpose,
             copies=copies,

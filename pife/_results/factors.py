@@ -152,7 +152,7 @@ class ProjectedFactors(Factors):
         return self._labelled(values, index)
 
     def _basis_at(self, characteristics: CharacteristicValues) -> Basis:
-        return self._fit.absorber.effects.basis.like(self._fit.sieve(characteristics))
+        return self._fit.absorber.effects.basis.at_other_entities(self._fit.sieve(characteristics))
 
     def __repr__(self) -> str:
         shares = ", ".join(f"{name} {share:.0%}" for name, share in self.share_explained.items())
@@ -171,7 +171,7 @@ def curve(factors: ProjectedFactors, column: int, points: Mapping[Atom, Variable
 def curve_errors(factors: ProjectedFactors, column: int, points: Mapping[Atom, Variable]) -> Floats:
     """Return its HC2 standard errors (n,), for independent entities and the factors as known."""
     parts, basis = factors._parts, factors._fit.absorber.effects.basis
-    across = Projection.across(basis, parts.entity_weights)
+    across = Projection.of_cross_section(basis, parts.entity_weights)
     inv_chol, rest = across.periods.inv_chols[0], (parts.loadings - parts.explained)[:, column]
     scale = parts.entity_weights * rest * leverage_scale(across.leverage[:, 0])
     values, vectors = np.linalg.eigh(inv_chol.T @ basis.grams(scale[:, None] ** 2)[0] @ inv_chol)

@@ -1,6 +1,6 @@
 """How much memory a sample and the work on it take.
 
-The multiples are measured peaks, rounded up. tests/test_limits.py holds them to that.
+The multiples are measured peaks, rounded up. tests/sample/test_memory_estimate.py holds them to that.
 """
 
 import math
@@ -37,11 +37,17 @@ class MemoryEstimate:
     def floats(self) -> float:
         """What every model needs: the variables, their residuals, and the entities' moments."""
         k, cells = self.n_columns, math.prod(self.layout.shape)
-        copies = 2 * k + (3 if self.layout.is_even else 8)
+        copies = 2 * k + (3 if self.layout.has_identical_periods else 8)
         n_entities = self.layout.n_entities
         moments = 6 * n_entities * k * (k if stores_moments(n_entities, cells, k) else 1) + 8 * k**2
-        scratch = min(4 * k * cells, _MOST_SCRATCH)
-        return copies * cells + (k + 4) * self.copied_rows + self.copied_floats + moments + scratch
+        n_work_floats = min(4 * k * cells, _MOST_SCRATCH)
+        return (
+            copies * cells
+            + (k + 4) * self.copied_rows
+            + self.copied_floats
+            + moments
+            + n_work_floats
+        )
 
     def reserve(
         self, what: str, *, copies: float = 0, grids: float = 0, floats: float = 0

@@ -13,7 +13,7 @@ from pife._data.frames import floats_copied
 from pife._data.index import PanelIndex
 from pife._formula.evaluate import evaluate
 from pife._formula.rows import Rows
-from pife._formula.values import Cause, Missing, any_missing, pooled
+from pife._formula.values import Cause, Missing, any_missing, merge_missing
 from pife._layout.base import Layout
 from pife._layout.choose import fills_a_grid, lay_out
 from pife._layout.grid import Grid
@@ -95,7 +95,7 @@ def build_panel(source: Source) -> Panel:
     variables, missing = evaluate_rows(source, given)
     characteristics = Characteristics.evaluate(formula, given)
     observed_factors = ObservedFactors.evaluate(formula, given)
-    missing = pooled(
+    missing = merge_missing(
         [
             missing,
             {cause: where[every_row.entity] for cause, where in characteristics.missing.items()},
@@ -165,7 +165,7 @@ def evaluate_rows(source: Source, rows: Rows) -> tuple[Variables, Missing]:
         beside[Cause("weights of zero")] = source.weights == 0
     if source.clusters is not None:
         beside[Cause("clusters")] = source.clusters.isna().to_numpy()
-    return variables, pooled([missing, beside, source.unusable])
+    return variables, merge_missing([missing, beside, source.unusable])
 
 
 def _in_sample(source: Source, given: Rows, variables: Variables, rows: Bools) -> Variables:

@@ -48,8 +48,8 @@ def slightly_moved(
     """Evaluate a `variable` once more, at all or some `rows`, on numbers that are moved."""
     if not isinstance(variable, Numeric):
         return variable
-    nudge = SINGLE_ROUNDING / _SHRINK
-    nudged = Rows(given.table, given.namespace, sample=given.sample, nudge=nudge)
+    perturbation = SINGLE_ROUNDING / _SHRINK
+    nudged = Rows(given.table, given.namespace, sample=given.sample, perturbation=perturbation)
     moved = evaluate([atom], nudged)[0][atom]
     moved = moved if rows is None else moved.take(rows)
     return moved if moved.values.shape == variable.values.shape else variable

@@ -38,7 +38,7 @@ class Basis(ABC):
     """The matrix Phi (N, p), and its inverse Cholesky factor `inv_chol` R (p, L).
 
     R need not be triangular. If the columns are collinear then L < p, and RR' is a generalised
-    inverse of Phi'Phi. `take` and `like` keep the R of the original entities.
+    inverse of Phi'Phi. `take` and `at_other_entities` keep the R of the original entities.
     """
 
     inv_chol: Floats
@@ -74,7 +74,7 @@ class Basis(ABC):
         """The matrix as it is stored."""
 
     @abstractmethod
-    def like(self, block: BasisColumns) -> Basis:
+    def at_other_entities(self, block: BasisColumns) -> Basis:
         """Return the same functions at other entities, given the `Sieve`'s columns for them."""
 
     @abstractmethod
@@ -232,7 +232,7 @@ class _DenseBasis(Basis):
     def stored(self) -> BasisColumns:
         return BasisColumns.dense(self.matrix)
 
-    def like(self, block: BasisColumns) -> Basis:
+    def at_other_entities(self, block: BasisColumns) -> Basis:
         return _DenseBasis(
             block.to_dense() @ self.orthonormaliser, self.inv_chol, self.orthonormaliser
         )
@@ -279,11 +279,11 @@ class _SparseBasis(Basis):
     def stored(self) -> BasisColumns:
         return self.block
 
-    def like(self, block: BasisColumns) -> Basis:
+    def at_other_entities(self, block: BasisColumns) -> Basis:
         return _SparseBasis(block, self.inv_chol)
 
     def take(self, entities: slice | Ints | Bools) -> Basis:
-        return self.like(self.block.take(entities))
+        return self.at_other_entities(self.block.take(entities))
 
     def times(self, coefficients: Floats) -> Floats:
         return np.asarray(self.block.to_sparse() @ coefficients)

@@ -86,7 +86,7 @@ class Sieve:
         return sieve, build_basis(sieve(spec.characteristics))
 
     @property
-    def has_curves(self) -> bool:
+    def has_smooth_terms(self) -> bool:
         """Whether any characteristic is smooth, so that the family and the size matter."""
         return any(isinstance(part, _Smooth) for term in self.terms for part in term)
 

@@ -50,7 +50,7 @@ def test_many_regressors_against_the_dummy_regression(
     # One entity alone carries the last coefficient.
     data["x10"] *= data.index.get_level_values("firm") == 3
     results = fit(data, f"y ~ {' + '.join(MANY)} + loadings(~ z1 + z2)", entity_effects=effects)
-    assert isinstance(results._fit.moments, moments._OfRows)
+    assert isinstance(results._fit.moments, moments.MomentsFromRows)
     oracle = DummyRegression(data, regressors=MANY, entity_effects=effects)
     influences = oracle.cr2_influences()
     assert_allclose(results.cov, influences.T @ influences, rtol=1e-6, atol=1e-12)
@@ -73,7 +73,7 @@ def test_moments_from_the_rows_equal_stored_ones(options, monkeypatch):
 @pytest.mark.slow_except(missing_share=0.2)
 @pytest.mark.parametrize("missing_share", [0, 0.2])
 def test_the_estimate_is_near_the_dummy_regression(missing_share, monkeypatch):
-    monkeypatch.setattr(satterthwaite.Satterthwaite, "_is_cheap", lambda *_: False)
+    monkeypatch.setattr(satterthwaite.Satterthwaite, "_can_sum_exactly", lambda *_: False)
     data, names = uneven(400, 4, missing_share), MANY[:4]
     results = fit(data, f"y ~ {' + '.join(names)} + loadings(~ z1 + z2)")
     oracle = DummyRegression(data, regressors=names)
@@ -94,7 +94,7 @@ def test_within_one_percent_of_the_exact_sums(
     data = uneven(n_entities, n_periods, missing_share)
     model = PanelIFE.from_formula(formula, data, entity_effects=effects)
     found = all_df(model)
-    monkeypatch.setattr(satterthwaite.Satterthwaite, "_is_cheap", lambda *_: True)
+    monkeypatch.setattr(satterthwaite.Satterthwaite, "_can_sum_exactly", lambda *_: True)
     assert_allclose(found, all_df(model), rtol=0.01)
 
 
@@ -102,10 +102,10 @@ def test_the_bound_that_spares_the_sums_between_entities(monkeypatch):
     data = with_many(uneven(1500, 4, 0.1))
     model = fit(data, f"y ~ {' + '.join(MANY)} + loadings(~ z1 + z2)").model
     with monkeypatch.context() as patch:
-        patch.setattr(satterthwaite.Satterthwaite, "_is_cheap", lambda *_: True)
+        patch.setattr(satterthwaite.Satterthwaite, "_can_sum_exactly", lambda *_: True)
         exact = model.fit().tidy()["df"].to_numpy()
     dof = satterthwaite.Satterthwaite(model._fit)
-    own, bounds = dof._within_entities(dof._targets(np.eye(10)))
+    own, bounds = dof._diagonal_and_bounds(dof._normalised(np.eye(10)))
     highest = own.sum(axis=0) ** 2 / (own**2).sum(axis=0)
     lowest = own.sum(axis=0) ** 2 / (own**2 + bounds).sum(axis=0)
     assert (lowest < exact).all()

@@ -70,7 +70,7 @@ def test_where_an_observed_factor_comes_from():
         ("x1 + factors(~ kind)", DataError, "'kind' varies within period 2001"),
         ("x1 + factors(~ I(0 * oil))", DataError, "same in all periods"),
         ("x1 + factors(~ np.log(late))", DataError, "infinite.*period 2001"),
-        ("x1 + factors()", FormulaError, "one or more series"),
+        ("x1 + factors()", FormulaError, "one or more observed factors"),
         ("x1:factors(~ oil)", FormulaError, "inside an interaction"),
         ("x1 + kind:EntityTrends", FormulaError, "inside an interaction"),
         ("x1 + v:year + EntityTrends", IdentificationError, "'v:year' is absorbed.*trends"),

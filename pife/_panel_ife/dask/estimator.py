@@ -17,7 +17,7 @@ import numpy as np
 
 from pife._absorb.absorber import AbsorbedEffects
 from pife._absorb.count_sketch import CountSketch
-from pife._absorb.leverage import raising_factor
+from pife._absorb.leverage import odds_multiplier
 from pife._absorb.normal_equations import ReducedNormalEquations, Solver
 from pife._absorb.projection import PeriodCholeskys, Projection, require_room_for_periods
 from pife._absorb.solvers import choose_solver
@@ -137,7 +137,7 @@ class _PeriodEquations:
     """The normal equations for each period's coefficients on the basis, summed and factored.
 
     `entity_ranks` (N,) counts each entity's own parameters. The `solver` is None unless those tie
-    the periods' equations together, and the leverage's odds are then `raised_by` a factor.
+    the periods' equations together, and the leverage's odds are then `odds_multiplied_by` a factor.
     """
 
     plan: Plan
@@ -146,7 +146,7 @@ class _PeriodEquations:
     entity_ranks: Ints
     entities_per_period: Ints
     solver: Solver | None
-    raised_by: float
+    odds_multiplied_by: float
 
     @classmethod
     def build(cls, sample: DaskSample, sieve: Sieve, basis: Basis) -> _PeriodEquations:
@@ -176,8 +176,8 @@ class _PeriodEquations:
         periods, per_period = _period_choleskys(
             sample, basis, sums, sample.n_rows > ranks, alike=alike
         )
-        solver, raised_by = None, 1.0
-        if sums.own and not sums.own.is_even:
+        solver, odds_multiplied_by = None, 1.0
+        if sums.own and not sums.own.has_identical_periods:
             equations = ReducedNormalEquations(
                 observed_factors=plan.observed_factors,
                 periods=periods,
@@ -189,8 +189,8 @@ class _PeriodEquations:
                 total=SumOnWorkers(patterns, periods),
             )
             solver = choose_solver(equations)
-            raised_by = raising_factor(equations, solver.nullity)
-        return cls(plan, sums, periods, ranks, per_period, solver, raised_by)
+            odds_multiplied_by = odds_multiplier(equations, solver.nullity)
+        return cls(plan, sums, periods, ranks, per_period, solver, odds_multiplied_by)
 
     @property
     def rank(self) -> int:
@@ -243,7 +243,7 @@ def _project(sample: DaskSample, equations: _PeriodEquations) -> _Projected:
         means=sums.means,
         coefficients=coefficients,
         least_squares=LeastSquares.from_cross_products(regular),
-        raised_by=equations.raised_by,
+        odds_multiplied_by=equations.odds_multiplied_by,
     )
     moments, back = _entity_moments(sample, solution), np.linalg.inv(solution.transformation)
     between = sums.means - np.average(sums.means, axis=0, weights=sums.weight)
@@ -288,7 +288,7 @@ def _period_choleskys(
         )
     per_period = np.array([len(members(t)[0]) for t in range(n_periods)])
     if alike:
-        return Projection.across(basis, np.ones(len(seen))).periods, per_period
+        return Projection.of_cross_section(basis, np.ones(len(seen))).periods, per_period
     return PeriodCholeskys.from_grams(
         basis, sums.grams, None if sample.weighted else members
     ), per_period
@@ -335,7 +335,7 @@ class _HatMatrixOnDask(HatMatrix):
         from dask.delayed import delayed
 
         plan, choleskys = self.solution.plan, self.solution.periods
-        basis = plan.basis.like(plan.sieve(plan.spec.characteristics))
+        basis = plan.basis.at_other_entities(plan.sieve(plan.spec.characteristics))
         (n_entities, n_periods), n_grids = self.sample.shape, 1 + c.shape[0] * c.shape[1]
         size = max(1, _CELLS_PER_BLOCK // (n_entities * n_grids))
         parts = self.sample.partitions.tasks(contrast_cells, (self.solution, c, d, size))
@@ -362,9 +362,10 @@ def _between_in_block(
         grids[:, entity, time] = cells
     layout = Grid(*shape[1:], grids[0, :, : len(inv_chols.value.inv_chols)])
     rows = grids[1:].reshape(len(sketches), -1, *shape[1:])
-    projection = Projection.on(basis, layout, inv_chols.value)
+    projection = Projection.from_choleskys(basis, layout, inv_chols.value)
     return [
-        sketch.between(projection, values) for sketch, values in zip(sketches, rows, strict=True)
+        sketch.projected_products(projection, values)
+        for sketch, values in zip(sketches, rows, strict=True)
     ]
 
 

@@ -57,7 +57,7 @@ class Plan:
 class Solution:
     """Each period's means (T, k) and coefficients (k, P, T), and the `least_squares` that follows.
 
-    The leverage's odds are `raised_by` a factor if the entities' slopes are linked to the periods.
+    The leverage's odds are `odds_multiplied_by` a factor if the entities' slopes are linked to the periods.
     """
 
     plan: Plan
@@ -66,7 +66,7 @@ class Solution:
     means: Floats
     coefficients: Floats
     least_squares: LeastSquares
-    raised_by: float
+    odds_multiplied_by: float
 
     @property
     def transformation(self) -> Floats:
@@ -99,7 +99,7 @@ class PartitionRows:
         if measure_rounding and given.notes.single_precision:
             self.rounding = rounding_squares(source, spec.columns, variables, rows, self.weights)
         own = {f: variable.take(self.entities) for f, variable in spec.characteristics.items()}
-        self.basis = plan.basis.like(plan.sieve(own))
+        self.basis = plan.basis.at_other_entities(plan.sieve(own))
 
     def by_period(self) -> Iterator[tuple[int, slice, Basis]]:
         periods, starts = np.unique(self.time, return_index=True)
@@ -176,11 +176,11 @@ class Pattern:
 
     def residuals(self, data: Floats, periods: PeriodCholeskys, coefficients: Floats) -> Projection:
         """Take the fit of `coefficients` (k, P, T) and the slopes out of scaled data, in place."""
-        projection = Projection.on(self.basis, self.informative, periods)
+        projection = Projection.from_choleskys(self.basis, self.informative, periods)
         for values, fit in zip(data, coefficients, strict=True):
-            self.entity_slopes.remove(values, precisely=True)
+            self.entity_slopes.remove(values, refine=True)
             projection.subtract(values, fit, self.entity_slopes.layout.sqrt_weights)
-            self.entity_slopes.remove(values, precisely=True)
+            self.entity_slopes.remove(values, refine=True)
         return projection
 
 
@@ -203,7 +203,7 @@ def _run(pattern: Pattern | None, periods: Opaque, call: Opaque) -> Any:
         return None
     work, args = call.value
     # Copies, so that what they cache does not stay on the worker.
-    projection = Projection.on(pattern.basis, pattern.informative, periods.value)
+    projection = Projection.from_choleskys(pattern.basis, pattern.informative, periods.value)
     return work(replace(pattern.entity_slopes), projection, *args)
 
 

@@ -253,7 +253,7 @@ def merge_columns(one: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
 def _entity_table(columns: pd.DataFrame, characteristics: FrameLike) -> Table:
     codes, entities, _ = sorted_labels(np.arange(len(columns)), columns.index, "entity")
     table = Table(
-        columns.rename_axis(None), PanelIndex.cross_section(codes, entities), elsewhere=True
+        columns.rename_axis(None), PanelIndex.cross_section(codes, entities), on_dask=True
     )
     if characteristics is None:
         return table
@@ -283,7 +283,7 @@ def _cluster_codes(partitions: Partitions, entities: pd.Index, clusters: FrameLi
 
 def _bare_table(entities: pd.Index) -> Table:
     index = PanelIndex.cross_section(np.arange(len(entities)), entities)
-    return Table(pd.DataFrame(index=pd.RangeIndex(len(entities))), index, elsewhere=True)
+    return Table(pd.DataFrame(index=pd.RangeIndex(len(entities))), index, on_dask=True)
 
 
 def _read_clusters(frame: pd.DataFrame, shared: tuple[Reader, str]) -> pd.DataFrame:

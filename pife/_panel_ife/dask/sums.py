@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pife._absorb.leverage import raised
+from pife._absorb.leverage import multiply_odds
 from pife._absorb.projection import EXACT_FIT, HIGH_LEVERAGE, period_grams
 from pife._panel_ife.dask.rows import PartitionRows, Pattern, Plan, Solution, scattered
 from pife._regression.hat_matrix import adjusted_weights
@@ -45,20 +45,20 @@ class ByEntity:
 class OwnSums:
     """Each entity's number of slopes in `ranks`, and the `squares` (k, k) that they leave.
 
-    It `is_even` if the entities with residuals have every period, with one weight each.
+    It `has_identical_periods` if the entities with residuals have every period, with one weight each.
     """
 
     ranks: ByEntity
     squares: Floats
     longest_spell: int
-    is_even: bool
+    has_identical_periods: bool
 
     def merge(self, other: OwnSums) -> OwnSums:
         return OwnSums(
             ranks=self.ranks.merge(other.ranks),
             squares=self.squares + other.squares,
             longest_spell=max(self.longest_spell, other.longest_spell),
-            is_even=self.is_even and other.is_even,
+            has_identical_periods=self.has_identical_periods and other.has_identical_periods,
         )
 
 
@@ -152,7 +152,7 @@ def _beside_slopes(sums: PeriodSums, part: PartitionRows, plan: Plan) -> tuple[P
     own, informative = pattern.entity_slopes, pattern.informative
     data = scattered(layout, positions, part.values.T * np.sqrt(part.weights))
     for values, cross in zip(data, sums.cross.T, strict=True):
-        own.remove(values, precisely=True)
+        own.remove(values, refine=True)
         cross[:] = part.basis.cross(informative.matrix(values * informative.sqrt_weights))
     if not plan.alike:
         sums.grams[:] = period_grams(part.basis, informative)[0]
@@ -162,7 +162,7 @@ def _beside_slopes(sums: PeriodSums, part: PartitionRows, plan: Plan) -> tuple[P
         ranks=ByEntity(part.entities, np.column_stack([own.ranks, np.ones_like(own.ranks)])),
         squares=gram_matrix(data),
         longest_spell=layout.longest_spell,
-        is_even=informative.is_even or not own.has_spare_rows.any(),
+        has_identical_periods=informative.has_identical_periods or not own.has_spare_rows.any(),
     )
     return replace(sums, own=within), pattern
 
@@ -173,7 +173,10 @@ def entity_sums(frame: pd.DataFrame, solution: Solution) -> ByEntity | None:
     if not len(part.time):
         return None
     found = part.project(solution)
-    columns, scale = found.columns, leverage_scale(raised(found.leverage, solution.raised_by))
+    columns, scale = (
+        found.columns,
+        leverage_scale(multiply_odds(found.leverage, solution.odds_multiplied_by)),
+    )
 
     def summed(values: Any) -> Floats:
         return np.asarray(np.bincount(part.entity, values, len(part.entities)), dtype=float)
@@ -196,7 +199,7 @@ def contrast_cells(
     if not len(part.time):
         return {}
     found, (layout, positions) = part.project(solution), part.laid_out()
-    scale = leverage_scale(raised(found.leverage, solution.raised_by))
+    scale = leverage_scale(multiply_odds(found.leverage, solution.odds_multiplied_by))
     data = scattered(layout, positions, np.vstack([found.columns[:-1], scale]))
     rows = adjusted_weights(layout, data[:-1], data[-1], c, d[part.entities])
     cells = np.vstack([found.sqrt_weights, rows.reshape(-1, data[0].size)[:, positions]])

@@ -48,7 +48,7 @@ def _refuse_lagged_outcome(panel: Panel) -> None:
 
 def _refuse_changing_weights(panel: Panel) -> None:
     layout = panel.layout
-    if layout.is_even or layout.is_unweighted:
+    if layout.has_identical_periods or layout.is_unweighted:
         return
     own = layout.of_entities(layout.entity_weights)
     changes = layout.sum_by_entity(layout.observed & (np.abs(layout.weights - own) > 1e-9 * own))

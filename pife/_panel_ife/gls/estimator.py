@@ -159,7 +159,10 @@ def gather_paths(start: InMemoryFit) -> FromRows | UnbalancedPaths:
     rows = np.empty((len(start.rows.array), int(has_residuals.sum()), turn.shape[1]))
     for path, values in zip(rows, map(layout.dense, start.rows.array), strict=True):
         np.matmul(values if whole else values[cells], turn, out=path)
-    if not layout.is_even and (gaps := layout.dense(layout.sqrt_weights)[cells] == 0).any():
+    if (
+        not layout.has_identical_periods
+        and (gaps := layout.dense(layout.sqrt_weights)[cells] == 0).any()
+    ):
         return UnbalancedPaths(
             rows, basis_rows(start), Alike.group(_free_gaps(gaps, observed_factors)), turn
         )
@@ -171,7 +174,7 @@ def free_periods(start: InMemoryFit) -> Bools:
     projection = start.absorber.projection
     layout = projection.layout
     return np.asarray(
-        layout.sum_by_period(projection.free & layout.of_entities(start.has_residuals)) > 0
+        layout.sum_by_period(projection.has_residual & layout.of_entities(start.has_residuals)) > 0
     )
 
 
@@ -196,7 +199,7 @@ def as_balanced(
 ) -> tuple[FittedRows, HatMatrixInMemory]:
     """Take whitened paths as a balanced panel, in which an entity has its rows' mean leverage."""
     layout, leverage = start.absorber.layout, start.absorber.leverage
-    if not layout.is_even:
+    if not layout.has_identical_periods:
         periods = layout.of_periods(free_periods(start)) & layout.observed
         sums, counts = layout.sum_by_entity(leverage * periods), layout.sum_by_entity(periods)
         leverage = (sums / np.maximum(counts, 1))[:, None]
@@ -221,8 +224,8 @@ def _across(start: InMemoryFit, n_periods: int) -> Projection:
     projection = start.absorber.projection
     weights = projection.layout.entity_weights * start.has_residuals
     grid = Grid.of(np.sqrt(weights)[:, None], n_periods)
-    if projection.layout.is_even and start.has_residuals.all():
-        return Projection.on(projection.basis, grid, projection.periods)
+    if projection.layout.has_identical_periods and start.has_residuals.all():
+        return Projection.from_choleskys(projection.basis, grid, projection.periods)
     return Projection.build(projection.basis, grid)
 
 

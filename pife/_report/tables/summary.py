@@ -57,7 +57,7 @@ def describe_dynamic_bias(sample: Sample) -> list[str]:
 
 def describe_basis(sieve: Sieve, rank: int, *, cross_validated: bool) -> dict[str, str]:
     """Return the facts on a sieve basis."""
-    if sieve.terms and not sieve.has_curves:
+    if sieve.terms and not sieve.has_smooth_terms:
         return {"Basis": "As given", "Basis rank": Figure(rank)}
     return {
         "Basis": FAMILY_NAMES[sieve.basis],

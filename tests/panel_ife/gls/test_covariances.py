@@ -75,15 +75,15 @@ def test_the_jackknife_at_a_fixed_sigma_equals_dense_refits(missing_share):
     found = fit.refits().at_fixed_sigma([np.array([firm, firm + 12]) for firm in range(12)])
     sigma = np.linalg.inv(fit.sigma.inverse)
     expected = [dense_gls(data.drop([firm, firm + 12]), "").given(sigma)[0] for firm in range(12)]
-    assert_allclose(np.diff(found @ fit.root.T, axis=0), np.diff(expected, axis=0), atol=1e-9)
+    assert_allclose(np.diff(found @ fit.inv_chol.T, axis=0), np.diff(expected, axis=0), atol=1e-9)
 
 
 @pytest.mark.slow_except(missing_share=0)
 @pytest.mark.parametrize("missing_share", [0, 0.3])
 def test_with_many_entities_a_formula_gives_about_what_refits_would(missing_share):
     fits = [gls(persistent(400, 6, missing_share, seed))._fit for seed in range(0, 10, 2)]
-    by_formula = np.mean([fit.allowance.ratio for fit in fits])
-    by_refits = np.mean([fit.refits().allowance().ratio for fit in fits])
+    by_formula = np.mean([fit.variance_inflation.ratio for fit in fits])
+    by_refits = np.mean([fit.refits().variance_inflation().ratio for fit in fits])
     assert by_formula != by_refits
     assert_allclose(by_formula - 1, by_refits - 1, rtol=0.5)
 

@@ -37,7 +37,7 @@ def test_a_given_sigma_gives_the_regression_with_every_dummy(effects, missing_sh
     data = persistent(missing_share=missing_share)
     draws = np.random.default_rng(5).standard_normal((12, 8)).cumsum(axis=1)
     start = PanelIFE.from_formula(LINEAR + effects, data, weights=weights)._fit
-    basis_in_time = rotation(orthonormal(start.absorber.own.series))
+    basis_in_time = rotation(orthonormal(start.absorber.entity_slopes.observed_factors))
     values, vectors = np.linalg.eigh(basis_in_time.T @ draws.T @ draws @ basis_in_time)
     expected = dense_gls(data, effects, weights).given(draws.T @ draws)[0]
     assert_allclose(fit_gls(start, Sigma(vectors, values)).params, expected, rtol=1e-8)
@@ -63,7 +63,7 @@ def test_a_given_sigma_where_some_effects_are_not_identified(kind):
     start = PanelIFE.from_formula(formula, data)._fit
     sigma = 0.9 ** np.abs(np.subtract.outer(range(8), range(8)))
     free = free_periods(start)
-    basis_in_time = rotation(orthonormal(start.absorber.own.series[free]))
+    basis_in_time = rotation(orthonormal(start.absorber.entity_slopes.observed_factors[free]))
     values, vectors = np.linalg.eigh(basis_in_time.T @ sigma[np.ix_(free, free)] @ basis_in_time)
     basis = np.column_stack([data.z1, pd.get_dummies(data.kind, dtype=float)])
     dense = DenseGls(data, basis, np.column_stack([np.ones(8), np.arange(8) > 4]))
