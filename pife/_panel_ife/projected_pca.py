@@ -1,8 +1,24 @@
-"""Factors and loadings from the periods' sieve fits (Fan, Liao and Wang's projected PCA).
+"""PanelIFE's factors and loadings, by the projected PCA of Fan, Liao and Wang (2016).
 
-Shapes: N entities, T periods, K factors, P stored basis columns, rank L.
+Let Y (N, T) hold y - x'b, less any entity-specific slopes times their observed factors, and let P
+project on the basis Phi. As in the paper's Appendix C,
+
+    F = sqrt(T) times the K leading eigenvectors of Y'PY          the factors
+    Lambda = Y F / T                                              the loadings
+    B = (Phi'Phi)^-1 Phi' Lambda                                  their sieve coefficients
+    G = Phi B                                                     the part that z explains.
+
+Column t of PY is Phi c_t, and the fit already holds the c_t. With A (L, T) the coordinates of those
+columns in an orthonormal basis, Y'PY = A'A, so only that small matrix is decomposed.
+
+In an unbalanced panel, Phi c_t is evaluated at all the entities, observed in period t or not. Each
+entity's loadings come from a regression on F over its own periods.
+
+Shapes: N entities, T periods, K factors, and a basis of rank L that is stored in p columns.
 See "Factors" in docs/formulas.md.
 """
+
+from __future__ import annotations
 
 from dataclasses import dataclass
 
@@ -15,14 +31,24 @@ from pife._panel_ife.fit import InMemoryFit
 from pife._regression.principal_components import Decomposition, leading_factors
 from pife._typing import Floats
 
-# A period that holds less than this share of its due in some direction of the basis
-# would extrapolate wildly there, so that direction of its fit is shrunk.
+# A period's fit is shrunk in any direction of the basis whose mean square over that period's
+# entities is below this share of its mean square over all entities.
 _LEAST_COVERAGE = 0.01
 
 
 @dataclass(frozen=True)
 class ProjectedDecomposition(Decomposition):
-    """With G = Phi B, the regression of Lambda on the basis under `entity_weights` (N,)."""
+    """The factors and loadings, with the regression of the loadings on the basis.
+
+    Attributes
+    ----------
+    explained : (N, K)
+        Its fitted values G = Phi B.
+    coefficients : (p, K)
+        Its coefficients B.
+    entity_weights : (N,)
+        Its weights: each entity's mean weight, or zero for a singleton.
+    """
 
     explained: Floats
     coefficients: Floats
@@ -30,34 +56,39 @@ class ProjectedDecomposition(Decomposition):
 
 
 def projected_pca(fit: InMemoryFit, n_factors: int | None) -> ProjectedDecomposition:
-    """Decompose y - x'b beyond the known series; by default, the eigenvalue ratio chooses K."""
-    layout, effects, informative = (
-        fit.absorber.layout,
-        fit.absorber.effects,
-        fit.absorber.projection.layout,
-    )
-    basis, n_periods, entity_weights = effects.basis, layout.n_periods, informative.entity_weights
-    across = Projection.of_cross_section(basis, entity_weights)
-    inv_chol = across.periods.inv_chols[0]
-    sieve_fits = _sieve_fits(fit, inv_chol, entity_weights)
-    seen = informative.rows_per_period > 0
-    observed_factors = orthonormal(effects.observed_factors[seen])
-    sieve_fits[:, seen] -= sieve_fits[:, seen] @ observed_factors @ observed_factors.T
-    sieve_fits[:, ~seen] = 0
+    """Estimate the factors and loadings. With no `n_factors`, the eigenvalue ratio chooses K."""
+    layout, effects = fit.absorber.layout, fit.absorber.effects
+    without_singletons = fit.absorber.projection.layout
+    basis, n_periods = effects.basis, layout.n_periods
+    entity_weights = without_singletons.entity_weights
+    cross_section = Projection.of_cross_section(basis, entity_weights)
+    inv_chol = cross_section.periods.inv_chols[0]
 
+    # 1. Compute A, and remove the observed factors from it. An empty period contributes nothing.
+    coordinates = _coordinates_of_period_fits(fit, inv_chol, entity_weights)
+    has_rows = without_singletons.rows_per_period > 0
+    observed_factors = orthonormal(effects.observed_factors[has_rows])
+    coordinates[:, has_rows] -= coordinates[:, has_rows] @ observed_factors @ observed_factors.T
+    coordinates[:, ~has_rows] = 0
+
+    # 2. Take F from the eigenvectors of A'A = Y'PY.
     factors, eigenvalues = leading_factors(
-        sieve_fits / np.sqrt(entity_weights.sum()),
+        coordinates / np.sqrt(entity_weights.sum()),
         n_factors,
         min(basis.rank, n_periods - max(effects.n_observed_factors - 1, 0)) // 2,
         f"a basis of rank {basis.rank} over {n_periods} periods",
     )
 
-    from_sieve = basis.times(inv_chol @ (sieve_fits @ factors / n_periods))
-    rest = fit.sample.data.resid(fit.params) - layout.product(from_sieve, factors)
-    loadings = from_sieve + loadings_given_observed_factors(
-        layout, rest, factors, effects.observed_factors
+    # 3. Compute Lambda as PYF / T, plus each entity's regression on F of what that leaves. In a
+    #    balanced panel the sum is YF / T. An entity with too few periods stays near the first term.
+    projected_loadings = basis.times(inv_chol @ (coordinates @ factors / n_periods))
+    remainder = fit.sample.data.resid(fit.params) - layout.product(projected_loadings, factors)
+    loadings = projected_loadings + loadings_given_observed_factors(
+        layout, remainder, factors, effects.observed_factors
     )
-    coefficients = across.periods.solve(basis.cross(loadings * entity_weights[:, None]))
+
+    # 4. Regress Lambda on the basis, for B and G.
+    coefficients = cross_section.periods.solve(basis.cross(loadings * entity_weights[:, None]))
     return ProjectedDecomposition(
         factors=factors,
         loadings=loadings,
@@ -68,20 +99,29 @@ def projected_pca(fit: InMemoryFit, n_factors: int | None) -> ProjectedDecomposi
     )
 
 
-def _sieve_fits(fit: InMemoryFit, inv_chol: Floats, entity_weights: Floats) -> Floats:
-    """Return each period's fit at all entities, in orthonormal coordinates (L, T)."""
+def _coordinates_of_period_fits(
+    fit: InMemoryFit, inv_chol: Floats, entity_weights: Floats
+) -> Floats:
+    """Return A (L, T), the coordinates of each Phi c_t in the orthonormal basis Phi `inv_chol`.
+
+    In an unbalanced panel, a period's entities may barely cover some direction of the basis, and
+    its fit would extrapolate wildly to the other entities. In such a direction the fit is shrunk
+    toward the period's mean, by the factor coverage / `_LEAST_COVERAGE`.
+    """
     projection = fit.absorber.projection
     basis, layout = projection.basis, projection.layout
     fits = inv_chol.T @ basis.grams(entity_weights[:, None])[0] @ fit.fitted_effects.coefficients
     if layout.has_identical_periods or fit.sample.balanced:
         return np.asarray(fits)
+    # The coordinates of the constant function.
     constant = inv_chol.T @ basis.cross(entity_weights[:, None])[:, 0]
     period_weights = layout.sum_by_period(layout.sqrt_weights**2)
     assert projection.grams is not None
     for period in np.flatnonzero(period_weights):
         gram = inv_chol.T @ projection.grams[period] @ inv_chol / period_weights[period]
+        # Every eigenvalue is one if the period's entities are representative of them all.
         coverage, directions = np.linalg.eigh(gram * entity_weights.sum())
         mean = constant * (constant @ gram @ fits[:, period])
-        shrink = np.clip(coverage / _LEAST_COVERAGE, 0, 1)
-        fits[:, period] = mean + directions @ (shrink * ((fits[:, period] - mean) @ directions))
+        kept = np.clip(coverage / _LEAST_COVERAGE, 0, 1)
+        fits[:, period] = mean + directions @ (kept * ((fits[:, period] - mean) @ directions))
     return np.asarray(fits)
