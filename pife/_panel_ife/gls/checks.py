@@ -1,9 +1,14 @@
-"""Refuse the models and the samples for which GLS is not valid.
+"""Refuse the models and samples for which GLS is not valid, and find outcomes that mislead it.
 
-Look in the data for what misleads GLS: a copy of the outcome, or an outcome that hardly moves.
+GLS mixes an entity's periods, so it needs strictly exogenous regressors. `check_sample` therefore
+refuses a lead or lag of the outcome, whether it is written in the formula or is a column of the
+data. It also refuses weights that vary within an entity, and too few entities to estimate Sigma.
 
-GLS gives most weight to the changes over time in which the residuals are smallest. If the
-outcome itself has none there, the weights drive every coefficient to zero.
+GLS gives most weight to the contrasts between periods in which the residuals are smallest. If the
+outcome itself is zero in some contrast, as when it was interpolated or carried forward, the weights
+drive every coefficient to zero. `describe_suspect_outcome` looks for that.
+
+Shapes: Q regressors and n rows.
 """
 
 from __future__ import annotations
@@ -15,18 +20,32 @@ import numpy as np
 from pife._messages import count, listing, show
 from pife._panel_ife.fit import InMemoryFit
 from pife._sample.panel import Panel
+from pife._sample.regression_data import RegressionData
 from pife._typing import Floats, Ints
 from pife.exceptions import DataError, IdentificationError, OptionError
 
+# The smallest number of entities beyond the rank of the basis.
 _FEWEST_SPARE_ENTITIES = 5
 
+# Copies of the outcome and interpolation are looked for in this many entities at most, and only if
+# there are enough rows to compare.
+_ENTITIES_COMPARED = 200
+_FEWEST_ROWS_COMPARED = 10
+_LONGEST_LAG = 12
+# Rounding a copy of y to three digits leaves about this share of its variance unexplained.
+_UNEXPLAINED_IN_A_COPY = 1e-5
+# With fewer changes in a period, the intervals for a simulated binary outcome under-cover.
+_FEWEST_CHANGES = 20
+# Three successive values lie on a line if the slope changes by less than this share.
+_SLOPE_TOLERANCE = 0.02
 
-def check_sample(start: InMemoryFit) -> None:
-    """Check a least-squares fit before GLS takes it further."""
-    panel = start.sample
+
+def check_sample(ols: InMemoryFit) -> None:
+    """Raise an error if GLS is not valid for the model or the sample of a least-squares fit."""
+    panel = ols.sample
     _refuse_lagged_outcome(panel)
     _refuse_changing_weights(panel)
-    n_entities, rank = int((~start.has_too_few_rows).sum()), start.basis_rank
+    n_entities, rank = int((~ols.has_too_few_rows).sum()), ols.basis_rank
     if n_entities - rank < _FEWEST_SPARE_ENTITIES:
         raise IdentificationError(
             f"GLS learns its weights from the entities, and {n_entities:,} are too few beside a "
@@ -35,13 +54,33 @@ def check_sample(start: InMemoryFit) -> None:
         )
 
 
+def describe_suspect_outcome(panel: Panel) -> str | None:
+    """Return the text of a warning if the outcome looks rare, carried forward or interpolated."""
+    periods = _periods_with_few_changes(panel)
+    if len(periods):
+        finding = (
+            f"changes in fewer than {_FEWEST_CHANGES} entities, and under half of them, in "
+            f"{count(len(periods), 'period')} ({listing(panel.spec.periods[periods])}), as a rare "
+            "event or a value that was carried forward does"
+        )
+    elif (share := _share_interpolated(_Subsample.of_longest(panel))) > 1 / 3:
+        finding = f"looks interpolated: {share:.0%} of its values lie in line with their neighbours"
+    else:
+        return None
+    return (
+        f"The outcome {finding}. GLS can then find effects near zero, with standard errors that "
+        "are far too small. Use method='ols', or only the periods in which the outcome was "
+        "measured."
+    )
+
+
 def _refuse_lagged_outcome(panel: Panel) -> None:
     formula = panel.spec.formula
-    copied = None if formula.has_lagged_outcome else copy_of_outcome(panel)
-    if formula.has_lagged_outcome or copied:
-        found = "the formula has" if copied is None else f"{copied!r} is, in effect, a lead or"
+    copy = None if formula.has_lagged_outcome else _find_copy_of_outcome(panel)
+    if formula.has_lagged_outcome or copy:
+        finding = "the formula has" if copy is None else f"{copy!r} is, in effect, a lead or"
         raise OptionError(
-            f"method='gls' needs strictly exogenous regressors, and {found} a lagged outcome. "
+            f"method='gls' needs strictly exogenous regressors, and {finding} a lagged outcome. "
             "Remove it, or use method='ols', or PCIFE with bias_correction='dynamic'."
         )
 
@@ -50,8 +89,8 @@ def _refuse_changing_weights(panel: Panel) -> None:
     layout = panel.layout
     if layout.has_identical_periods or layout.is_unweighted:
         return
-    own = layout.of_entities(layout.entity_weights)
-    changes = layout.sum_by_entity(layout.observed & (np.abs(layout.weights - own) > 1e-9 * own))
+    mean = layout.of_entities(layout.entity_weights)
+    changes = layout.sum_by_entity(layout.observed & (np.abs(layout.weights - mean) > 1e-9 * mean))
     if changes.any():
         entity = show(panel.spec.entities[int(np.argmax(changes > 0))])
         raise DataError(
@@ -60,100 +99,81 @@ def _refuse_changing_weights(panel: Panel) -> None:
         )
 
 
-_LONGEST_LAG, _ENTITIES_COMPARED = 12, 200
-# Rounding to three digits leaves about this share of a copy's variance unexplained.
-_COPY = 1e-5
-# With fewer events in a period, a simulated binary outcome's intervals under-cover.
-_FEWEST_MOVERS = 20
-# A path is straight where its slope changes by less than this share.
-_STRAIGHT = 0.02
+def _find_copy_of_outcome(panel: Panel) -> str | None:
+    """Name a regressor that is another period's outcome, up to scale, shift and rounding.
 
-
-@dataclass(frozen=True)
-class _Rows:
-    """Some entities' rows in order: their entities and periods (n,), and the variables (k, n)."""
-
-    entity: Ints
-    time: Ints
-    values: Floats
-
-    @classmethod
-    def of_longest(cls, panel: Panel) -> _Rows:
-        longest = np.argsort(-panel.layout.rows_per_entity, kind="stable")[:_ENTITIES_COMPARED]
-        positions, entity, time = panel.layout.cells(np.sort(longest))
-        return cls(
-            entity, time, np.array([panel.layout.flat(v)[positions] for v in panel.data.array])
-        )
-
-    def later(self, lag: int) -> Ints:
-        """Find the rows whose entity also has each of the `lag` periods before."""
-        same = self.entity[lag:] == self.entity[:-lag]
-        return np.flatnonzero(same & (self.time[lag:] - self.time[:-lag] == lag)) + lag
-
-
-def copy_of_outcome(panel: Panel) -> str | None:
-    """Name a regressor that is another period's outcome, or the level of which y is the change."""
-    rows = _Rows.of_longest(panel)
-    x, y = rows.values[:-1], rows.values[-1]
+    For each lag s, x_t is compared with y_(t-s), x_(t-s) with y_t, and x_t - x_(t-1) with y_(t-s).
+    The last finds a lagged level, where the outcome is the change in that level.
+    """
+    subsample = _Subsample.of_longest(panel)
+    x, y = subsample.data.exog, subsample.data.endog
     for lag in range(1, _LONGEST_LAG + 1):
-        now = rows.later(lag)
-        if len(now) < 10:
+        t = subsample.rows_with_lags(lag)
+        if len(t) < _FEWEST_ROWS_COMPARED:
             return None
         unexplained = np.minimum.reduce(
             [
-                _unexplained(x[:, now], y[now - lag]),
-                _unexplained(x[:, now - lag], y[now]),
-                _unexplained(x[:, now] - x[:, now - 1], y[now - lag]),
+                _share_unexplained(x[:, t], y[t - lag]),
+                _share_unexplained(x[:, t - lag], y[t]),
+                _share_unexplained(x[:, t] - x[:, t - 1], y[t - lag]),
             ]
         )
-        # Where levels differ widely, a regressor can be as close to the outcome of any period.
-        copies = unexplained < np.minimum(_COPY, 1e-3 * _unexplained(x[:, now], y[now]) - 1e-14)
-        if copies.any():
-            return panel.names[int(np.argmax(copies))]
+        # If entities differ widely in level, a regressor can be close to the outcome of every
+        # period. A copy must therefore fit far better at this lag than in the same period.
+        in_same_period = _share_unexplained(x[:, t], y[t])
+        is_copy = unexplained < np.minimum(_UNEXPLAINED_IN_A_COPY, 1e-3 * in_same_period - 1e-14)
+        if is_copy.any():
+            return panel.names[int(np.argmax(is_copy))]
     return None
 
 
-def doubt_of_outcome(panel: Panel) -> str | None:
-    """Describe an outcome that is interpolated, carried forward or rare."""
-    stale = _stale_periods(panel)
-    if len(stale):
-        found = (
-            f"changes in fewer than {_FEWEST_MOVERS} entities, and under half of them, in "
-            f"{count(len(stale), 'period')} ({listing(panel.spec.periods[stale])}), as a rare "
-            "event or a value that was carried forward does"
-        )
-    elif (share := _straight_share(_Rows.of_longest(panel))) > 1 / 3:
-        found = f"looks interpolated: {share:.0%} of its values lie in line with their neighbours"
-    else:
-        return None
-    return (
-        f"The outcome {found}. GLS can then find effects near zero, with standard errors that are "
-        "far too small. Use method='ols', or only the periods in which the outcome was measured."
-    )
+def _share_unexplained(x: Floats, y: Floats) -> Floats:
+    """Return one less the squared correlation of each row of x (Q, n) with y (n,)."""
+    variables = np.vstack([x, y])
+    variables -= variables.mean(axis=1, keepdims=True)
+    norms = np.linalg.norm(variables, axis=1, keepdims=True)
+    variables /= np.where(norms > 0, norms, 1)
+    standardised = RegressionData(variables)
+    return np.asarray(1 - (standardised.exog @ standardised.endog) ** 2)
 
 
-def _unexplained(x: Floats, y: Floats) -> Floats:
-    """Return one less the squared correlation of each of x (Q, n) with y (n,)."""
-    both = np.vstack([x, y])
-    both -= both.mean(axis=1, keepdims=True)
-    lengths = np.linalg.norm(both, axis=1, keepdims=True)
-    both /= np.where(lengths > 0, lengths, 1)
-    return np.asarray(1 - (both[:-1] @ both[-1]) ** 2)
-
-
-def _stale_periods(panel: Panel) -> Ints:
+def _periods_with_few_changes(panel: Panel) -> Ints:
+    """Return the periods in which few entities' outcomes differ from those of the period before."""
     layout = panel.layout
     y = layout.dense(panel.data.endog)
-    seen = layout.dense(np.broadcast_to(layout.sqrt_weights, layout.shape)) > 0
-    paired = seen[:, 1:] & seen[:, :-1]
-    movers = np.sum(paired & (y[:, 1:] != y[:, :-1]), axis=0)
-    n_paired = paired.sum(axis=0)
-    few = (movers < _FEWEST_MOVERS) & (2 * movers < n_paired) & (n_paired >= 5)
-    return np.flatnonzero(few) + 1
+    is_observed = layout.dense(np.broadcast_to(layout.sqrt_weights, layout.shape)) > 0
+    is_in_both = is_observed[:, 1:] & is_observed[:, :-1]
+    n_changes = np.sum(is_in_both & (y[:, 1:] != y[:, :-1]), axis=0)
+    n_in_both = is_in_both.sum(axis=0)
+    has_few = (n_changes < _FEWEST_CHANGES) & (2 * n_changes < n_in_both) & (n_in_both >= 5)
+    return np.flatnonzero(has_few) + 1
 
 
-def _straight_share(rows: _Rows) -> float:
-    y, now = rows.values[-1], rows.later(2)
-    before, after = y[now - 1] - y[now - 2], y[now] - y[now - 1]
-    straight = np.abs(after - before) < _STRAIGHT * np.abs(before)
-    return float(straight.mean()) if len(now) >= 10 else 0.0
+def _share_interpolated(subsample: _Subsample) -> float:
+    """Return the share of outcomes that lie on the sloping line between their two neighbours."""
+    y, t = subsample.data.endog, subsample.rows_with_lags(2)
+    slope_before, slope_after = y[t - 1] - y[t - 2], y[t] - y[t - 1]
+    is_on_line = np.abs(slope_after - slope_before) < _SLOPE_TOLERANCE * np.abs(slope_before)
+    return float(is_on_line.mean()) if len(t) >= _FEWEST_ROWS_COMPARED else 0.0
+
+
+@dataclass(frozen=True)
+class _Subsample:
+    """Some entities' rows, sorted by `entity` and `time` (n,), with their `data` (Q + 1, n)."""
+
+    entity: Ints
+    time: Ints
+    data: RegressionData
+
+    @classmethod
+    def of_longest(cls, panel: Panel) -> _Subsample:
+        """Take the entities that have the most rows."""
+        longest = np.argsort(-panel.layout.rows_per_entity, kind="stable")[:_ENTITIES_COMPARED]
+        positions, entity, time = panel.layout.cells(np.sort(longest))
+        values = np.array([panel.layout.flat(v)[positions] for v in panel.data.array])
+        return cls(entity, time, RegressionData(values))
+
+    def rows_with_lags(self, lag: int) -> Ints:
+        """Return the rows whose entity is also observed in each of the `lag` periods before."""
+        is_same_entity = self.entity[lag:] == self.entity[:-lag]
+        return np.flatnonzero(is_same_entity & (self.time[lag:] - self.time[:-lag] == lag)) + lag

@@ -1,4 +1,7 @@
-"""Covariances for GLS, which allow for its weights being estimated.
+"""The covariances of GLS, all of which allow for the estimation of Sigma.
+
+The jackknife does so by estimating Sigma again in each refit. The others take a sandwich of the
+whitened regression, and multiply its scores by the matrix W of `variance_inflation`.
 
 See "GLS" in docs/formulas.md.
 """
@@ -25,38 +28,12 @@ _MOST_CLUSTERS_TO_REFIT = 200
 
 
 @dataclass(frozen=True)
-class GlsJackknife(Covariance[GlsFit]):
-    """Repeat all of GLS without each entity, or without each of the `clusters`."""
-
-    assumes = Assumption.ESTIMATED_WEIGHTS
-    needs_rows = True
-
-    clusters: FrameLike = None
-
-    def estimate(self, fit: GlsFit, inputs: CovarianceInputs) -> Inference:
-        refits, among_those_with_residuals = fit.refits(), np.cumsum(fit.has_residuals) - 1
-        units = cluster_members(inputs.clusters, fit.has_residuals)
-        estimates = refits.whole([among_those_with_residuals[members] for members in units])
-        unit = "entities" if inputs.clusters is None else "clusters"
-        if np.isnan(estimates).any():
-            raise IdentificationError(
-                f"The jackknife of GLS is undefined: without one of the {unit}, a coefficient "
-                "cannot be estimated, or too few entities remain beside the basis. Remove any "
-                "regressor that varies there alone, lower n_basis, or use the default covariance "
-                "by entity."
-            )
-        shifts, dof = estimates - estimates.mean(axis=0), len(estimates) - 1
-        if inputs.clusters is None:
-            meat = shifts.T * (1 - np.sum(refits.basis**2, axis=1)) @ shifts
-        else:
-            meat = shifts.T @ shifts * dof / len(shifts)
-        note = f"GLS was refitted without each of {len(shifts):,} {unit}."
-        return Student.of(fit.sandwich(meat), "Jackknife", dof, note)
-
-
-@dataclass(frozen=True)
 class GlsClustered(Covariance[GlsFit]):
-    """The sandwich of the whitened paths, widened for the estimated weights."""
+    """The default: W V W', where V is the CR2 covariance of the whitened regression, by entity.
+
+    The degrees of freedom are kappa(rho) times Satterthwaite's. With G `clusters` of entities the
+    jackknife is used instead, unless G is above 200. V is then CR1, with G - 1 degrees of freedom.
+    """
 
     assumes = Assumption.ESTIMATED_WEIGHTS
     needs_rows = True
@@ -64,24 +41,62 @@ class GlsClustered(Covariance[GlsFit]):
     clusters: FrameLike = None
 
     def estimate(self, fit: GlsFit, inputs: CovarianceInputs) -> Inference:
-        n_units = count_clusters(inputs.clusters, fit.has_residuals)
-        if inputs.clusters is not None and n_units <= _MOST_CLUSTERS_TO_REFIT:
+        n_clusters = count_clusters(inputs.clusters, fit.has_residuals)
+        if inputs.clusters is not None and n_clusters <= _MOST_CLUSTERS_TO_REFIT:
             return GlsJackknife().estimate(fit, inputs)
         scores = (
             cr2_scores(fit.moments) if inputs.clusters is None else cr1_scores(fit, inputs.clusters)
         )
-        cov = fit.sandwich(_outer(fit.variance_inflation.inflate(scores)))
-        note = _describe_inflation(cov, fit.sandwich(_outer(scores)))
+        cov = _sandwich(fit, fit.variance_inflation.inflate(scores))
+        note = _describe_inflation(cov, _sandwich(fit, scores))
         if inputs.clusters is None:
-            dof = _Fewer(Satterthwaite(fit), fit.variance_inflation.share_of_df)
-            return Student.of(cov, "Clustered (widened CR2)", dof, note)
-        notes = (note, f"Clustered in {n_units:,} groups of entities.")
-        return Student.of(cov, "Clustered (widened CR1)", n_units - 1, *notes)
+            dof = _ScaledDegreesOfFreedom(Satterthwaite(fit), fit.variance_inflation.share_of_df)
+            return Student.of(cov, "Clustered (inflated CR2)", dof, note)
+        notes = (note, f"Clustered in {n_clusters:,} groups of entities.")
+        return Student.of(cov, "Clustered (inflated CR1)", n_clusters - 1, *notes)
+
+
+@dataclass(frozen=True)
+class GlsJackknife(Covariance[GlsFit]):
+    """The jackknife that repeats all of GLS without each entity, or each of G `clusters`.
+
+    With d the estimates less their mean, and h_i an entity's leverage in the basis,
+
+        V = sum_i (1 - h_i) d_i d_i'          by entity, with N - 1 degrees of freedom
+        V = (G - 1) / G sum_g d_g d_g'        by cluster, with G - 1.
+    """
+
+    assumes = Assumption.ESTIMATED_WEIGHTS
+    needs_rows = True
+
+    clusters: FrameLike = None
+
+    def estimate(self, fit: GlsFit, inputs: CovarianceInputs) -> Inference:
+        # The refits number the entities without the singletons.
+        refits, positions = fit.refits(), np.cumsum(fit.has_residuals) - 1
+        groups = cluster_members(inputs.clusters, fit.has_residuals)
+        estimates = refits.reestimating_sigma([positions[members] for members in groups])
+        noun = "entities" if inputs.clusters is None else "clusters"
+        if np.isnan(estimates).any():
+            raise IdentificationError(
+                f"The jackknife of GLS is undefined: without one of the {noun}, a coefficient "
+                "cannot be estimated, or too few entities remain beside the basis. Remove any "
+                "regressor that varies there alone, lower n_basis, or use the default covariance "
+                "by entity."
+            )
+        deviations, dof = estimates - estimates.mean(axis=0), len(estimates) - 1
+        if inputs.clusters is None:
+            leverage = np.sum(refits.basis**2, axis=1)
+            meat = deviations.T * (1 - leverage) @ deviations
+        else:
+            meat = deviations.T @ deviations * dof / len(deviations)
+        note = f"GLS was refitted without each of {len(deviations):,} {noun}."
+        return Student.of(fit.sandwich(meat), "Jackknife", dof, note)
 
 
 @dataclass(frozen=True)
 class GlsConley(ConleyBase[GlsFit]):
-    """Conley's covariance of the whitened paths, widened for the estimated weights."""
+    """Conley's covariance of the whitened regression, with each entity's score multiplied by W."""
 
     assumes = Assumption.ESTIMATED_WEIGHTS
 
@@ -92,25 +107,27 @@ class GlsConley(ConleyBase[GlsFit]):
 
 
 @dataclass(frozen=True)
-class _Fewer:
-    """The `share` of some degrees of freedom that estimating the weights leaves."""
+class _ScaledDegreesOfFreedom:
+    """The `unscaled` degrees of freedom times a `share`, but at least one."""
 
-    whole: DegreesOfFreedom
+    unscaled: DegreesOfFreedom
     share: float
 
     def each(self, contrasts: Floats) -> Floats:
-        return np.asarray(np.maximum(self.share * self.whole.each(contrasts), 1))
+        return np.asarray(np.maximum(self.share * self.unscaled.each(contrasts), 1))
 
     def joint(self, contrasts: Floats) -> float:
-        return max(self.share * self.whole.joint(contrasts), 1)
+        return max(self.share * self.unscaled.joint(contrasts), 1)
 
 
-def _describe_inflation(inflated: Floats, plain: Floats) -> str:
-    before = np.diag(plain)
-    factors = np.sqrt(np.divide(np.diag(inflated), before, np.ones(len(before)), where=before > 0))
-    span = " to ".join(dict.fromkeys(f"{factor:.2f}" for factor in (factors.min(), factors.max())))
+def _sandwich(fit: GlsFit, scores: Floats) -> Floats:
+    """Return the sandwich covariance for the clusters' `scores` (G, Q)."""
+    return fit.sandwich(scores.T @ scores)
+
+
+def _describe_inflation(inflated: Floats, uninflated: Floats) -> str:
+    """Write the summary's note on the range of the ratios of two covariances' standard errors."""
+    before = np.diag(uninflated)
+    ratios = np.sqrt(np.divide(np.diag(inflated), before, np.ones(len(before)), where=before > 0))
+    span = " to ".join(dict.fromkeys(f"{ratio:.2f}" for ratio in (ratios.min(), ratios.max())))
     return f"Standard errors are multiplied by {span}, for the estimated weights."
-
-
-def _outer(scores: Floats) -> Floats:
-    return np.asarray(scores.T @ scores)

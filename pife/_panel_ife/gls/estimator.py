@@ -1,10 +1,40 @@
-"""Turn a least-squares P-IFE fit into one by GLS. Shapes as in `paths`; T periods.
+"""The feasible GLS estimator, which starts from the least-squares fit of PanelIFE.
 
-Take the paths for GLS out of a least-squares fit. Shapes as in `paths`; T periods.
+The projection leaves the errors gamma_i'f_t + u_it, which are correlated over an entity's periods.
+GLS weights by the inverse of their covariance Sigma, which all entities are taken to share.
 
-Entities and periods that are fitted exactly say nothing of the coefficients or of Sigma, and are
-left out.
+Let X_i (p, Q) and y_i (p,) be entity i's time series after the projection on a basis of rank L.
+Their length p is T less the number of observed factors; see `rotation`. With E (N, p) the residuals
+y_i - X_i b and m = N - L their degrees of freedom, the fit starts at least squares and takes three
+steps of
 
+    Sigma = shrink(E'E / m)                                       (see `shrinkage`)
+    b = [sum_i X_i' Sigma^-1 X_i]^-1 sum_i X_i' Sigma^-1 y_i
+
+In plain NumPy, for a balanced panel with no observed factors::
+
+    def panel_ife_gls(y, x, phi, shrink):
+        # y is (N, T), x is (N, T, Q), and phi is (N, L). shrink(S, m) shrinks a covariance S.
+        annihilator = np.eye(len(y)) - phi @ np.linalg.pinv(phi)
+        y, x = annihilator @ y, np.tensordot(annihilator, x, 1)
+        m = len(y) - np.linalg.matrix_rank(phi)
+
+        def step(sigma):
+            weighted = np.linalg.inv(sigma) @ x
+            return np.linalg.solve(np.einsum("itq,itr->qr", weighted, x), np.tensordot(y, weighted))
+
+        b = step(np.eye(y.shape[1]))  # Least squares.
+        for _ in range(3):
+            resid = y - x @ b
+            b = step(shrink(resid.T @ resid / m, m))
+        return b
+
+A step is least squares on the whitened series, which are X_i and y_i multiplied by a square root
+of Sigma^-1. `fit_gls` keeps that regression, so that GLS shares CR2 and its degrees of freedom with
+least squares. In an unbalanced panel Sigma is estimated by EM, and the projection depends on it;
+see `unbalanced`.
+
+Shapes: N entities, T periods, Q regressors, and k = Q + 1 variables.
 See "GLS" in docs/formulas.md.
 """
 
@@ -17,41 +47,100 @@ from typing import Any
 
 import numpy as np
 
-from pife._absorb.entity_slopes import EntitySlopes
-from pife._absorb.projection import Projection
-from pife._absorb.small_regressions import orthonormal
-from pife._layout.grid import Grid
 from pife._panel_ife.fit import InMemoryFit
-from pife._panel_ife.gls.checks import check_sample, doubt_of_outcome
-from pife._panel_ife.gls.paths import FromRows, quickest_to_refit, uses_sums
+from pife._panel_ife.gls.checks import check_sample, describe_suspect_outcome
+from pife._panel_ife.gls.rotation import (
+    balanced_projection,
+    orthonormal_basis,
+    periods_with_residuals,
+    rotated_sample,
+)
 from pife._panel_ife.gls.shrinkage import Sigma
-from pife._panel_ife.gls.unbalanced import Alike, UnbalancedPaths
+from pife._panel_ife.gls.steps import BalancedRows, balanced_for_refits, refits_use_sums
+from pife._panel_ife.gls.unbalanced import UnbalancedSample
 from pife._panel_ife.gls.variance_inflation import Refits, VarianceInflation, periods_per_entity
 from pife._regression.hat_matrix import HatMatrixInMemory
 from pife._regression.least_squares import least_squares
 from pife._regression.moments import Moments
 from pife._regression.regression import Assumption, FittedRows
-from pife._sample.regression_data import (
-    RegressionData,
-)
-from pife._typing import Bools, Floats
+from pife._sample.regression_data import RegressionData
 
-# Below this ratio of periods to entities, the widening is too small to be worth any refits.
+# Below this ratio of periods to entities, the variance inflation is too small to be worth refits.
 _FEW_PERIODS_PER_ENTITY = 0.05
+
+
+def fit_gls(ols: InMemoryFit, sigma: Sigma | None = None) -> GlsFit:
+    """Fit by GLS, starting from the least-squares fit `ols`.
+
+    If `sigma` is given, as in the tests, it is not estimated and a single step is taken.
+    """
+    check_sample(ols)
+    with _reserve_memory(ols):
+        # 1. Take each entity's time series. To keep the problem well conditioned, the regressors
+        #    are the orthonormal X R of least squares, and its residuals stand in for y.
+        rotated = rotated_sample(ols)
+
+        # 2. Estimate Sigma, by alternating between it and the coefficients.
+        sigma = sigma or rotated.estimate().sigma
+
+        # 3. Regress the whitened series, which overwrites them with the orthonormal regressors and
+        #    the residuals. Because of step 1, the coefficients d give b = b_ols + R d.
+        data = rotated.whitened(sigma)
+        step = least_squares(data)
+        params = ols.params + ols.inv_chol @ step.params
+
+        # 4. Compute the residuals y - X b, not whitened, and scale the whitened ones to the same
+        #    sum of squares. Dividing `inv_chol` by that scale leaves every covariance as it was.
+        unwhitened = RegressionData(ols.rows.array.copy())
+        unwhitened.endog[...] = unwhitened.resid(step.params)
+        scale = np.linalg.norm(unwhitened.endog) / (np.linalg.norm(data.endog) or 1)
+        data.endog[...] *= scale
+
+        # 5. Keep what the covariances, factors and predictions need.
+        n_held = rotated.data.array.size + unwhitened.array.size
+        whitened, hat_matrix = _as_balanced_panel(ols, data, n_held)
+        changes: dict[str, Any] = {
+            "params": params,
+            "inv_chol": ols.inv_chol @ step.inv_chol / (scale or 1),
+            "moments": Moments.from_rows(whitened.layout, whitened.array, hat_matrix.leverage),
+            "stored_rows": FittedRows(unwhitened.array, ols.rows.layout),
+            "fitted_effects": ols.absorber.remove(ols.sample.data.resid(params)),
+        }
+        return GlsFit(
+            **ols.as_keywords() | changes,
+            start=ols,
+            rotated=rotated,
+            sigma=sigma,
+            whitened=whitened,
+            whitened_hat_matrix=hat_matrix,
+        )
 
 
 @dataclass(frozen=True)
 class GlsFit(InMemoryFit):
-    """A fit by GLS, whose `inv_chol` and `moments` are those of the `whitened` paths.
+    """A fit by GLS.
 
-    Those are scaled to have the plain residuals' sum of squares. The last of `rows` holds the
-    plain residuals, and `common` the effects that least squares gives at these coefficients.
+    Its `inv_chol`, `moments` and `hat_matrix` are those of the whitened regression. `rows.resid`
+    holds the residuals that are not whitened, and `fitted_effects` the effects that least squares
+    gives at the GLS coefficients.
+
+    Attributes
+    ----------
+    start
+        The least-squares fit from which the steps began.
+    rotated
+        The entities' time series, on which the steps were taken.
+    sigma
+        The covariance whose inverse weighted the last step.
+    whitened
+        The orthonormal regressors and the residuals of that step, as a balanced panel (N, p). The
+        residuals are scaled to the sum of squares of `rows.resid`.
     """
 
     satisfies = Assumption.ESTIMATED_WEIGHTS
 
     start: InMemoryFit
-    paths: FromRows | UnbalancedPaths
+    rotated: BalancedRows | UnbalancedSample
     sigma: Sigma
     whitened: FittedRows
     whitened_hat_matrix: HatMatrixInMemory
@@ -62,184 +151,80 @@ class GlsFit(InMemoryFit):
 
     @property
     def explained_ss(self) -> float:
+        """The sum of squares of the projected y, less that of the residuals."""
         return self.start.explained_ss + self.start.resid_ss - self.resid_ss
 
     @cached_property
     def variance_inflation(self) -> VarianceInflation:
-        """What the estimated weights cost."""
-        if self.paths.rows.shape[2] == 1:
-            # One direction in time has no weights to estimate.
+        """How much the estimation of Sigma adds to the variance of the coefficients."""
+        if self.rotated.data.endog.shape[1] == 1:
+            # If p is one, Sigma is a scalar and GLS is least squares.
             return VarianceInflation.uniform(1.0, len(self.params))
-        # An entity informs an entry of Sigma only if it shows both periods.
-        share = periods_per_entity(self.whitened.resid) / self.paths.share_shown**2
-        if share < _FEW_PERIODS_PER_ENTITY:
-            return VarianceInflation.uniform((1 - share) ** -3, len(self.params))
+        # An entity informs an entry of Sigma only if it is observed in both periods.
+        c = periods_per_entity(self.whitened.resid) / self.rotated.share_observed**2
+        if c < _FEW_PERIODS_PER_ENTITY:
+            return VarianceInflation.uniform((1 - c) ** -3, len(self.params))
         return self.refits().variance_inflation()
 
     @cached_property
     def doubt(self) -> str | None:
-        """What in the outcome may mislead GLS."""
-        return doubt_of_outcome(self.sample)
+        """The text of a warning, if the outcome is of a kind that misleads GLS."""
+        return describe_suspect_outcome(self.sample)
 
     def refits(self) -> Refits:
-        """Prepare to leave out entities, which are numbered among the `has_residuals`."""
-        paths, turn = self.paths, np.linalg.solve(self.inv_chol, self.start.inv_chol)
-        whitened = self.whitened.array[:, self.has_residuals]
-        if isinstance(paths, UnbalancedPaths):
-            return Refits(paths, self.sigma, paths.basis, whitened, turn)
-        basis = basis_rows(self.start)
-        return Refits(
-            quickest_to_refit(paths.rows, basis, paths.m), self.sigma, basis, whitened, turn
-        )
+        """Prepare to refit without some entities. Singletons are skipped in their numbering."""
+        rotated, change_of_basis = self.rotated, np.linalg.solve(self.inv_chol, self.start.inv_chol)
+        whitened = RegressionData(self.whitened.array[:, self.has_residuals])
+        if isinstance(rotated, UnbalancedSample):
+            return Refits(rotated, self.sigma, rotated.basis, whitened, change_of_basis)
+        basis = orthonormal_basis(self.start)
+        sample = balanced_for_refits(rotated.data, basis, rotated.df)
+        return Refits(sample, self.sigma, basis, whitened, change_of_basis)
 
 
-def fit_gls(start: InMemoryFit, sigma: Sigma | None = None) -> GlsFit:
-    """Take the steps from least squares; or, for a test, one step under a given `sigma`."""
-    check_sample(start)
-    with _memory(start):
-        return _fit(start, sigma)
-
-
-def _memory(start: InMemoryFit) -> AbstractContextManager[None]:
-    """Reserve what the fit and its refits hold at most. Each gap costs a whole path."""
-    k, (n_entities, n_periods) = len(start.rows.array), start.sample.shape
-    n_gaps = n_entities * n_periods - start.nobs
-    sums = (k * n_periods) ** 2 if not n_gaps and uses_sums(k, n_entities, n_periods) else 0
-    memory = replace(start.sample.memory, fix="Use fewer periods, or method='ols'.")
+def _reserve_memory(ols: InMemoryFit) -> AbstractContextManager[None]:
+    """Reserve the most memory that the fit and its refits hold, or refuse the fit."""
+    k, (n_entities, n_periods) = len(ols.rows.array), ols.sample.shape
+    n_missing = n_entities * n_periods - ols.nobs
+    has_sums = not n_missing and refits_use_sums(k, n_entities, n_periods)
+    # Each missing cell has a dummy, which after whitening is as long as a time series.
+    for_dummies = 5 * n_missing * n_periods
+    for_sigma = 10 * n_periods**2
+    for_basis = 5 * n_entities * ols.basis_rank
+    for_sums = (k * n_periods) ** 2 if has_sums else 0
+    memory = replace(ols.sample.memory, fix="Use fewer periods, or method='ols'.")
     return memory.reserve(
         "GLS",
         copies=k + 2,
-        grids=(8 if n_gaps else 4) * k,
-        floats=5 * n_gaps * n_periods
-        + 10 * n_periods**2
-        + 5 * n_entities * start.basis_rank
-        + sums,
+        grids=(8 if n_missing else 4) * k,
+        floats=for_dummies + for_sigma + for_basis + for_sums,
     )
 
 
-def _fit(start: InMemoryFit, sigma: Sigma | None) -> GlsFit:
-    paths = gather_paths(start)
-    sigma = sigma or paths.estimate().sigma
-    rows = sigma.whiten(paths.rows)
-    if isinstance(paths, UnbalancedPaths):
-        rows = paths.filler(sigma).residuals(rows)
-    data = RegressionData(rows)
-    step = least_squares(data)
-
-    plain = RegressionData(start.rows.array.copy())
-    plain.endog[...] = plain.resid(step.params)
-    scale = np.linalg.norm(plain.endog) / (np.linalg.norm(data.endog) or 1)
-    data.endog[...] *= scale
-    params = start.params + start.inv_chol @ step.params
-    whitened, hat_matrix = as_balanced(start, rows, n_held=paths.rows.size + plain.array.size)
-    changes: dict[str, Any] = {
-        "params": params,
-        "inv_chol": start.inv_chol @ step.inv_chol / (scale or 1),
-        "moments": Moments.from_rows(whitened.layout, whitened.array, hat_matrix.leverage),
-        "stored_rows": FittedRows(plain.array, start.rows.layout),
-        "fitted_effects": start.absorber.remove(start.sample.data.resid(params)),
-    }
-    return GlsFit(
-        **start.as_keywords() | changes,
-        start=start,
-        paths=paths,
-        sigma=sigma,
-        whitened=whitened,
-        whitened_hat_matrix=hat_matrix,
-    )
-
-
-def gather_paths(start: InMemoryFit) -> FromRows | UnbalancedPaths:
-    """Rotate the projected rows to the directions in time that the known series leave."""
-    layout, has_residuals, periods = start.absorber.layout, start.has_residuals, free_periods(start)
-    cells = np.ix_(has_residuals, periods)
-    whole = has_residuals.all() and periods.all()
-    observed_factors = orthonormal(start.absorber.effects.observed_factors[periods])
-    turn = rotation(observed_factors)
-    rows = np.empty((len(start.rows.array), int(has_residuals.sum()), turn.shape[1]))
-    for path, values in zip(rows, map(layout.dense, start.rows.array), strict=True):
-        np.matmul(values if whole else values[cells], turn, out=path)
-    if (
-        not layout.has_identical_periods
-        and (gaps := layout.dense(layout.sqrt_weights)[cells] == 0).any()
-    ):
-        return UnbalancedPaths(
-            rows, basis_rows(start), Alike.group(_free_gaps(gaps, observed_factors)), turn
-        )
-    return FromRows(rows, None, rows.shape[1] - _across(start, 1).rank)
-
-
-def free_periods(start: InMemoryFit) -> Bools:
-    """Find the periods in which the basis leaves a counted entity a residual."""
-    projection = start.absorber.projection
-    layout = projection.layout
-    return np.asarray(
-        layout.sum_by_period(projection.has_residual & layout.of_entities(start.has_residuals)) > 0
-    )
-
-
-def rotation(observed_factors: Floats) -> Floats:
-    """Return orthonormal directions (T, p) in time that are orthogonal to the series (T, j)."""
-    return np.asarray(
-        np.linalg.qr(observed_factors, mode="complete")[0][:, observed_factors.shape[1] :]
-    )
-
-
-def basis_rows(start: InMemoryFit) -> Floats:
-    """Return the basis at the counted entities, orthonormal under their weights; (N, L)."""
-    across, has_residuals = _across(start, 1), start.has_residuals
-    inv_chol = across.periods.inv_chols[0]
-    rows = across.basis.take(has_residuals).times(inv_chol[:, inv_chol.any(axis=0)])
-    # The ridge in `filling` needs columns that are orthonormal to the last digit.
-    return np.asarray(np.linalg.qr(rows * across.layout.sqrt_weights[has_residuals])[0])
-
-
-def as_balanced(
-    start: InMemoryFit, rows: Floats, n_held: int
+def _as_balanced_panel(
+    ols: InMemoryFit, data: RegressionData, n_held: int
 ) -> tuple[FittedRows, HatMatrixInMemory]:
-    """Take whitened paths as a balanced panel, in which an entity has its rows' mean leverage."""
-    layout, leverage = start.absorber.layout, start.absorber.leverage
+    """Arrange the whitened regression `data` as a balanced panel; return it and its hat matrix.
+
+    Singletons are put back, as rows of zeros. Whitening mixes an entity's periods, so where its
+    leverage varies over them, it is given the mean. `n_held` counts the other floats that the fit
+    holds, for the memory estimate.
+    """
+    layout, leverage, rows = ols.absorber.layout, ols.absorber.leverage, data.array
     if not layout.has_identical_periods:
-        periods = layout.of_periods(free_periods(start)) & layout.observed
-        sums, counts = layout.sum_by_entity(leverage * periods), layout.sum_by_entity(periods)
+        is_used = layout.of_periods(periods_with_residuals(ols)) & layout.observed
+        sums, counts = layout.sum_by_entity(leverage * is_used), layout.sum_by_entity(is_used)
         leverage = (sums / np.maximum(counts, 1))[:, None]
-    if not start.has_residuals.all():
-        every = np.zeros((len(rows), layout.n_entities, rows.shape[2]))
-        every[:, start.has_residuals] = rows
-        rows = every
-    projection = _across(start, rows.shape[2])
+    if not ols.has_residuals.all():
+        rows = np.zeros((len(rows), layout.n_entities, rows.shape[2]))
+        rows[:, ols.has_residuals] = data.array
+    projection = balanced_projection(ols, rows.shape[2])
     whitened = FittedRows(rows, projection.layout)
     return whitened, HatMatrixInMemory(
-        sample=start.sample,
-        basis_rank=start.basis_rank,
+        sample=ols.sample,
+        basis_rank=ols.basis_rank,
         exog=whitened.exog,
         projection=projection,
         leverage=leverage,
         n_extra_floats=n_held + rows.size,
     )
-
-
-def _across(start: InMemoryFit, n_periods: int) -> Projection:
-    """Return the projection that every period would have if there were no gaps."""
-    projection = start.absorber.projection
-    weights = projection.layout.entity_weights * start.has_residuals
-    grid = Grid.of(np.sqrt(weights)[:, None], n_periods)
-    if projection.layout.has_identical_periods and start.has_residuals.all():
-        return Projection.from_choleskys(projection.basis, grid, projection.periods)
-    return Projection.build(projection.basis, grid)
-
-
-def _free_gaps(gaps: Bools, observed_factors: Floats) -> Bools:
-    """Unmark those of the gaps (N, T) that an entity's own slopes would fill exactly.
-
-    That happens where the `observed_factors` (T, j) lose rank over the periods that the entity has.
-    """
-    from scipy.linalg import qr
-
-    ranks = EntitySlopes.build(Grid.of(1.0 - gaps, len(observed_factors)), observed_factors).ranks
-    for entity in np.flatnonzero(ranks < observed_factors.shape[1]):
-        unseen = np.linalg.svd(observed_factors[~gaps[entity]])[2][ranks[entity] :]
-        periods = np.flatnonzero(gaps[entity])
-        pivots = qr(unseen @ observed_factors[periods].T, pivoting=True)[2]
-        gaps[entity, periods[pivots[: len(unseen)]]] = False
-    return gaps

@@ -113,7 +113,7 @@ def test_a_regressor_that_is_close_to_the_outcome_in_level_is_no_lag():
     assert_allclose(model.fit().params, gls(data, LINEAR + " + EntityEffects").fit().params)
 
 
-def test_with_one_direction_in_time_gls_is_least_squares():
+def test_with_two_periods_and_entity_effects_gls_is_least_squares():
     data, formula = persistent(40, 2), LINEAR + " + EntityEffects"
     plain, weighted = PanelIFE.from_formula(formula, data).fit(), gls(data, formula).fit()
     assert_allclose(weighted.tidy(), plain.tidy())

@@ -22,13 +22,13 @@ def test_the_jackknife_equals_real_refits(shape, missing_share, clusters):
     refits = [
         gls(data[units != unit], formula, weights="v")._fit.params for unit in np.unique(units)
     ]
-    shifts = refits - np.mean(refits, axis=0)
+    deviations = refits - np.mean(refits, axis=0)
     firms = data.groupby("firm").first()
     basis = np.column_stack([np.ones(len(firms)), firms[["z1", "z2"]]]) * firms[["v"]].values ** 0.5
-    leverage = np.diag(basis @ np.linalg.pinv(basis)) if clusters is None else 1 / len(shifts)
+    leverage = np.diag(basis @ np.linalg.pinv(basis)) if clusters is None else 1 / len(deviations)
     results = gls(data, formula, weights="v").fit("jackknife", clusters=clusters)
-    assert_allclose(results.cov, shifts.T * (1 - leverage) @ shifts, rtol=1e-7)
-    assert (results.tidy()["df"] == len(shifts) - 1).all()
+    assert_allclose(results.cov, deviations.T * (1 - leverage) @ deviations, rtol=1e-7)
+    assert (results.tidy()["df"] == len(deviations) - 1).all()
 
 
 def test_leaving_out_a_whole_category_lowers_the_basis_rank():
@@ -57,14 +57,14 @@ def test_the_default_inflates_cr2_of_the_whitened_rows(n_periods, is_long):
     fixed = np.cov([whitened(rows).params for rows in others], rowvar=False)
     ratio = np.sum(full * (dense.x.T @ dense.x)) / np.sum(fixed * (dense.x.T @ dense.x))
     assert ratio > 2 if is_long else 1.1 < ratio < 1.9
-    kept = 0.8 if is_long else ratio ** (-1 / 3)
+    kappa = 0.8 if is_long else ratio ** (-1 / 3)
     ridge = np.sum(fixed * (dense.x.T @ dense.x)) / 30 * np.linalg.inv(dense.x.T @ dense.x)
     ratios, directions = np.linalg.eig((full + ratio * ridge) @ np.linalg.inv(fixed + ridge))
     factors = [max(r ** (2 / 3), 0.8 * r, 1) ** 0.5 for r in ratios]
     influences = dense.cr2_influences() @ (directions * factors @ np.linalg.inv(directions)).T
     results = model.fit()
     assert_allclose(results.cov, influences.T @ influences, rtol=1e-7)
-    df = [kept * dense.satterthwaite(contrast) for contrast in np.eye(2)]
+    df = [kappa * dense.satterthwaite(contrast) for contrast in np.eye(2)]
     assert_allclose(results.tidy()["df"], df, rtol=1e-7)
 
 

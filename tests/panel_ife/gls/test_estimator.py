@@ -1,5 +1,8 @@
 """GLS after the projection, against dense regressions."""
 
+import re
+import textwrap
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,21 +11,23 @@ from numpy.testing import assert_allclose
 import pife
 from pife import PanelIFE
 from pife._absorb.small_regressions import orthonormal
-from pife._panel_ife.gls import unbalanced
-from pife._panel_ife.gls.estimator import fit_gls, free_periods, rotation
+from pife._panel_ife.gls import estimator, missing_cells
+from pife._panel_ife.gls.estimator import fit_gls
+from pife._panel_ife.gls.rotation import orthogonal_complement, periods_with_residuals
 from pife._panel_ife.gls.shrinkage import Sigma
-from pife.exceptions import (
-    LeverageWarning,
-)
-from tests.helpers.dense_gls import DenseGls
+from pife.exceptions import LeverageWarning
+from tests.helpers.dense_gls import DenseGls, quadratic_inverse_shrinkage
 from tests.helpers.dummy_regression import DummyRegression
 from tests.helpers.gls import LINEAR, OBSERVED_FACTORS, dense_gls, gls, persistent
 from tests.helpers.marks import ignore_leverage
+from tests.helpers.references import ROOT
 
 
 @pytest.fixture(params=["factored", "iterated"])
 def solver(request, monkeypatch):
-    monkeypatch.setattr(unbalanced, "_MOST_FACTORED", 10**6 if request.param == "factored" else 0)
+    monkeypatch.setattr(
+        missing_cells, "_MOST_FACTORED", 10**6 if request.param == "factored" else 0
+    )
 
 
 @pytest.mark.slow_except(layout="grid")
@@ -36,11 +41,11 @@ def solver(request, monkeypatch):
 def test_a_given_sigma_gives_the_regression_with_every_dummy(effects, missing_share, weights):
     data = persistent(missing_share=missing_share)
     draws = np.random.default_rng(5).standard_normal((12, 8)).cumsum(axis=1)
-    start = PanelIFE.from_formula(LINEAR + effects, data, weights=weights)._fit
-    basis_in_time = rotation(orthonormal(start.absorber.entity_slopes.observed_factors))
-    values, vectors = np.linalg.eigh(basis_in_time.T @ draws.T @ draws @ basis_in_time)
+    ols = PanelIFE.from_formula(LINEAR + effects, data, weights=weights)._fit
+    rotation = orthogonal_complement(orthonormal(ols.absorber.entity_slopes.observed_factors))
+    values, vectors = np.linalg.eigh(rotation.T @ draws.T @ draws @ rotation)
     expected = dense_gls(data, effects, weights).given(draws.T @ draws)[0]
-    assert_allclose(fit_gls(start, Sigma(vectors, values)).params, expected, rtol=1e-8)
+    assert_allclose(fit_gls(ols, Sigma(vectors, values)).params, expected, rtol=1e-8)
 
 
 @pytest.mark.slow_except(solver="factored", kind=["thin period", "two eras"])
@@ -60,14 +65,14 @@ def test_a_given_sigma_where_some_effects_are_not_identified(kind):
         }[kind]
     ]
     formula = "y ~ x1 + x2 + factors(~ late) + loadings(~ linear(z1) + kind)"
-    start = PanelIFE.from_formula(formula, data)._fit
+    ols = PanelIFE.from_formula(formula, data)._fit
     sigma = 0.9 ** np.abs(np.subtract.outer(range(8), range(8)))
-    free = free_periods(start)
-    basis_in_time = rotation(orthonormal(start.absorber.entity_slopes.observed_factors[free]))
-    values, vectors = np.linalg.eigh(basis_in_time.T @ sigma[np.ix_(free, free)] @ basis_in_time)
+    kept = periods_with_residuals(ols)
+    rotation = orthogonal_complement(orthonormal(ols.absorber.entity_slopes.observed_factors[kept]))
+    values, vectors = np.linalg.eigh(rotation.T @ sigma[np.ix_(kept, kept)] @ rotation)
     basis = np.column_stack([data.z1, pd.get_dummies(data.kind, dtype=float)])
     dense = DenseGls(data, basis, np.column_stack([np.ones(8), np.arange(8) > 4]))
-    assert_allclose(fit_gls(start, Sigma(vectors, values)).params, dense.given(sigma)[0], rtol=1e-8)
+    assert_allclose(fit_gls(ols, Sigma(vectors, values)).params, dense.given(sigma)[0], rtol=1e-8)
     assert np.isfinite(gls(data, formula).fit().tidy()).all(axis=None)
 
 
@@ -79,6 +84,19 @@ def test_the_steps_match_a_dense_version(effects, shape, missing_share):
     data = persistent(*shape, missing_share)
     expected = dense_gls(data, effects).estimate(n_rounds=2 if missing_share else 1)
     assert_allclose(gls(data, LINEAR + effects).fit().params, expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize("shape", [(40, 8), (12, 20)])
+def test_the_plain_statement_in_the_docstring_and_the_manual(shape):
+    source = textwrap.dedent(re.search(r"::\n\n((?:    .*\n|\n)+)", estimator.__doc__)[1]).strip()
+    assert f"```python\n{source}\n```" in (ROOT / "docs/formulas.md").read_text("utf-8")
+    scope = {"np": np}
+    exec(source, scope)
+    data = persistent(*shape)
+    y, x1, x2, z1, z2 = (data[c].unstack().to_numpy() for c in ["y", "x1", "x2", "z1", "z2"])
+    x, phi = np.stack([x1, x2], axis=2), np.column_stack([np.ones(len(y)), z1[:, 0], z2[:, 0]])
+    expected = scope["panel_ife_gls"](y, x, phi, quadratic_inverse_shrinkage)
+    assert_allclose(gls(data).fit().params, expected, rtol=1e-7)
 
 
 def test_one_missing_cell_changes_little():

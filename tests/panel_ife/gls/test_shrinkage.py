@@ -12,7 +12,7 @@ from tests.helpers.dense_gls import quadratic_inverse_shrinkage
 def test_shrinkage_matches_scalar_loops(p, m):
     errors = np.random.default_rng(p).standard_normal((m, p)).cumsum(axis=1)
     expected = quadratic_inverse_shrinkage(errors.T @ errors / m, m)
-    for sigma in (Sigma.from_paths(errors, m), Sigma.from_cross(errors.T @ errors, m)):
+    for sigma in (Sigma.from_residuals(errors, m), Sigma.from_cross_product(errors.T @ errors, m)):
         assert_allclose(sigma.inverse @ expected, np.eye(p), atol=1e-7)
 
 
