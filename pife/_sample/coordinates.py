@@ -1,9 +1,8 @@
-"""Read each entity's latitude and longitude."""
+"""Read each entity's latitude and longitude, for Conley's covariance."""
 
 import numpy as np
 import pandas as pd
 
-from pife._data import alignment
 from pife._data.columns import require_numbers
 from pife._data.table import representative_rows, varies_within_entity
 from pife._messages import listing, show
@@ -15,7 +14,7 @@ _RANGES = {"latitude": (-90, 90), "longitude": (-180, 360)}
 
 
 def read_coordinates(panel: Panel, coordinates: FrameLike) -> Floats:
-    """Return the degrees (N, 2) of the sample's entities, from two names or two columns."""
+    """Return each entity's latitude and longitude in degrees (N, 2), from two names or columns."""
     if isinstance(coordinates, pd.DataFrame):
         coordinates = [column for _, column in coordinates.items()]
     if not isinstance(coordinates, tuple | list) or len(coordinates) != 2:
@@ -29,11 +28,12 @@ def read_coordinates(panel: Panel, coordinates: FrameLike) -> Floats:
             f"coordinates takes the latitude first, and has {first!r} before {second!r}. "
             "Exchange them."
         )
-    parts = zip(coordinates, _RANGES, strict=True)
-    return np.column_stack([_read(panel, given, role) for given, role in parts])
+    pairs = zip(coordinates, _RANGES, strict=True)
+    return np.column_stack([_read_coordinate(panel, given, role) for given, role in pairs])
 
 
 def _role_by_name(name: str) -> str | None:
+    """Guess from a column's name which coordinate it is, to catch the two being exchanged."""
     is_latitude = "lat" in name.lower()
     is_longitude = "lon" in name.lower() or "lng" in name.lower()
     if is_latitude == is_longitude:
@@ -41,11 +41,11 @@ def _role_by_name(name: str) -> str | None:
     return "latitude" if is_latitude else "longitude"
 
 
-def _read(panel: Panel, given: FrameLike, role: str) -> Floats:
+def _read_coordinate(panel: Panel, given: FrameLike, role: str) -> Floats:
+    """Return one coordinate (N,), which must be present, in range, and constant within entity."""
     table = panel.source.table
     name = given if isinstance(given, str) else role
-    column = alignment.by_row(table, given, f"The {role} in coordinates")
-    alignment.refuse_reordered(table, given, column, f"The {role} in coordinates")
+    column = panel.source.by_row(given, f"The {role} in coordinates")
     values, entities = require_numbers(column, name), table.index.entities
     rows, clash = representative_rows(pd.Series(values), table.index.entity, len(entities))
     if clash is not None:

@@ -8,7 +8,9 @@ from pife._formula.values import Cause, Missing
 from pife._messages import count, listing, warn
 from pife.exceptions import DataError, MissingValueWarning, SpecificationWarning
 
-_UNDEFINED = "such as the log or root of a negative number, 0 / 0, or a label that a map lacks"
+_EXAMPLES_OF_UNDEFINED = (
+    "such as the log or square root of a negative number, 0 / 0, or a label that a map lacks"
+)
 
 
 def count_rows(missing: Missing) -> dict[Cause, int]:
@@ -20,12 +22,12 @@ def report_dropped(by_cause: Mapping[Cause, int], n_kept: int, n_given: int) -> 
     """Warn about dropped rows, or refuse if none is left."""
     if n_kept == n_given:
         return
-    faults = []
-    if missing := _ranked(by_cause, "missing"):
-        faults.append(f"missing values ({missing})")
-    if undefined := _ranked(by_cause, "undefined"):
-        faults.append(f"undefined values ({undefined}), {_UNDEFINED}")
-    described = " or ".join(faults)
+    reasons = []
+    if missing := _list_causes(by_cause, "missing"):
+        reasons.append(f"missing values ({missing})")
+    if undefined := _list_causes(by_cause, "undefined"):
+        reasons.append(f"undefined values ({undefined}), {_EXAMPLES_OF_UNDEFINED}")
+    described = " or ".join(reasons)
     if n_kept == 0:
         raise DataError(
             f"No rows are left: all {n_given:,} have {described}. Fill in, change or leave out "
@@ -35,7 +37,11 @@ def report_dropped(by_cause: Mapping[Cause, int], n_kept: int, n_given: int) -> 
 
 
 def report_notes(notes: Notes) -> None:
-    """Warn of whole periods that a lag loses, of doubtful events, and of values passed over."""
+    """Give the warnings that were noted while the formula was evaluated.
+
+    They are about gaps in the calendar, event dates that may be codes for "never treated", and
+    undefined values that ``entity_mean`` or ``initial`` skipped.
+    """
     for lost, functions, side in [
         (notes.periods_after_gaps, "lag() or diff()", "an earlier"),
         (notes.periods_before_gaps, "lead()", "a later"),
@@ -62,11 +68,12 @@ def report_notes(notes: Notes) -> None:
     for name, number in notes.left_out_of_summaries.items():
         warn(
             f"entity_mean() or initial() passes over {count(number, 'row')} in which {name} has "
-            f"undefined values, {_UNDEFINED}.",
+            f"undefined values, {_EXAMPLES_OF_UNDEFINED}.",
             MissingValueWarning,
         )
 
 
-def _ranked(by_cause: Mapping[Cause, int], kind: str) -> str:
+def _list_causes(by_cause: Mapping[Cause, int], kind: str) -> str:
+    """List the causes of one `kind` with their numbers of rows, the largest first."""
     ranked = sorted(by_cause.items(), key=lambda pair: (-pair[1], pair[0]))
     return ", ".join(f"{c.name}: {number:,}" for c, number in ranked if number and c.kind == kind)

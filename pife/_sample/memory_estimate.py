@@ -1,6 +1,7 @@
-"""How much memory a sample and the work on it take.
+"""An estimate of the memory that a fit needs, so that one too large is refused before it starts.
 
-The multiples are measured peaks, rounded up. tests/sample/test_memory_estimate.py holds them to that.
+Sizes are counted in floats of eight bytes. The multipliers are measured peaks, rounded up, and
+tests/sample/test_memory_estimate.py checks that the estimate bounds the peak.
 """
 
 import math
@@ -10,21 +11,24 @@ from dataclasses import dataclass
 from pife._layout.base import Layout
 from pife._memory import reserved
 
-# The slices that kernels work on, which stop growing with the data.
-_MOST_SCRATCH = 1e6
-
-
-def stores_moments(n_entities: int, n_cells: int, n_columns: int) -> bool:
-    """Whether the entities' moments are small enough, beside their rows, to be worth forming."""
-    return n_columns < 8 or 4 * n_columns * n_entities < n_cells
+# Large arrays are processed in chunks, so their temporaries stop growing at this size.
+_MOST_WORK_FLOATS = 1e6
 
 
 @dataclass(frozen=True)
 class MemoryEstimate:
-    """A sample's sizes.
+    """The sizes of a sample that determine its memory use.
 
-    `copied_rows` counts rows that do not lie in the layout as given, and `copied_floats` the
-    model's own copy of the frame.
+    Attributes
+    ----------
+    n_columns
+        The number of variables, y included.
+    copied_rows
+        The number of rows, if they had to be selected, reordered or weighted; otherwise zero.
+    copied_floats
+        The size of the model's own copy of the frame.
+    fix
+        The advice on needing less memory that ends an error message.
     """
 
     layout: Layout
@@ -40,7 +44,7 @@ class MemoryEstimate:
         copies = 2 * k + (3 if self.layout.has_identical_periods else 8)
         n_entities = self.layout.n_entities
         moments = 6 * n_entities * k * (k if stores_moments(n_entities, cells, k) else 1) + 8 * k**2
-        n_work_floats = min(4 * k * cells, _MOST_SCRATCH)
+        n_work_floats = min(4 * k * cells, _MOST_WORK_FLOATS)
         return (
             copies * cells
             + (k + 4) * self.copied_rows
@@ -52,7 +56,11 @@ class MemoryEstimate:
     def reserve(
         self, what: str, *, copies: float = 0, grids: float = 0, floats: float = 0
     ) -> AbstractContextManager[None]:
-        """Hold memory for more `copies` of a variable, whole `grids` and `floats`, or refuse."""
+        """Reserve memory for the work called `what` during a ``with`` block, or refuse it.
+
+        Beyond what every model needs, the work takes `copies` of one variable in the layout,
+        `grids` of N x T cells, and other `floats`.
+        """
         n_entities, n_periods = self.layout.n_entities, self.layout.n_periods
         more = copies * math.prod(self.layout.shape) + grids * n_entities * n_periods + floats
         return reserved(
@@ -63,6 +71,11 @@ class MemoryEstimate:
         )
 
     def require(self, what: str, *, copies: float = 0, floats: float = 0) -> None:
-        """Refuse work that would not fit, where nothing within it needs a check of its own."""
+        """Check as `reserve` does, but hold nothing: for work that makes no further checks."""
         with self.reserve(what, copies=copies, floats=floats):
             return
+
+
+def stores_moments(n_entities: int, n_cells: int, n_columns: int) -> bool:
+    """Whether the entities' moment matrices are small enough, relative to the data, to store."""
+    return n_columns < 8 or 4 * n_columns * n_entities < n_cells

@@ -27,12 +27,20 @@ from pife.exceptions import DataError, MissingValueWarning
 class NewRows:
     """Rows to predict.
 
-    `entities` (one per entity of the table) and `time` (one per row) are positions
-    in the fit, with -1 for none. `complete` rows have every regressor.
+    Attributes
+    ----------
+    regressors : (Q, rows)
+        The fitted model's columns; zero in a row that is not `complete`.
+    entities
+        For each entity of the `table`, its position in the fit, or -1 if it is new.
+    time : (rows,)
+        The position of each row's period in the fit, or -1.
+    complete : (rows,)
+        Which rows have every regressor.
     """
 
     table: Table
-    regressors: Floats  # (Q, rows)
+    regressors: Floats
     entities: Ints
     time: Ints
     complete: Bools
@@ -66,10 +74,10 @@ class NewRows:
 
 def read_new_rows(spec: ModelSpec, data: FrameLike, characteristics: FrameLike = None) -> NewRows:
     """Evaluate the regressors on `data`, whose periods must be those of the fit."""
-    table = _read(spec, data)
+    table = _read_new_table(spec, data)
     if characteristics is not None:
         table = with_characteristics(table, characteristics, "characteristics")
-    variables, missing = evaluate(spec.templates, _as_fitted(spec, table))
+    variables, missing = evaluate(spec.templates, _rows_for_prediction(spec, table))
     index = table.index
     complete = ~any_missing(missing, len(index))
     time = positions_among(spec.periods, index.periods, "the fit")[index.time]
@@ -80,7 +88,10 @@ def read_new_rows(spec: ModelSpec, data: FrameLike, characteristics: FrameLike =
             "and only those of the fitted periods are estimated. Leave those rows out."
         )
     rows = np.flatnonzero(complete)
-    variables = {f: conform(v.take(rows), spec.templates[f]) for f, v in variables.items()}
+    variables = {
+        atom: conform(variable.take(rows), spec.templates[atom])
+        for atom, variable in variables.items()
+    }
     refuse_infinite(variables.values(), lambda row: index.describe(rows[row]))
     regressors = np.zeros((len(spec.columns), len(index)))
     regressors[:, rows] = [column.values(variables) for column in spec.columns]
@@ -88,37 +99,37 @@ def read_new_rows(spec: ModelSpec, data: FrameLike, characteristics: FrameLike =
     return NewRows(table, regressors, entities, time, complete)
 
 
-def new_characteristics(spec: ModelSpec, table: Table, known: Ints) -> tuple[Variables, Bools]:
+def new_characteristics(spec: ModelSpec, table: Table, positions: Ints) -> tuple[Variables, Bools]:
     """Return the characteristics of `table`'s entities, and which entities have them all.
 
-    An entity of the fit (`known` >= 0) keeps its fitted value unless `table` gives
-    another, and always keeps its ``entity_mean`` and ``initial``.
+    `positions` says where each entity is in the fit, or is -1. An entity of the fit keeps its
+    fitted value unless `table` gives another, and always keeps its ``entity_mean`` and ``initial``.
     """
-    entities = replace(_as_fitted(spec, table), per_entity=True)
-    variables, complete = Variables(), np.ones(len(known), dtype=bool)
+    entities = replace(_rows_for_prediction(spec, table), per_entity=True)
+    variables, complete = Variables(), np.ones(len(positions), dtype=bool)
     for atom, fitted in spec.characteristics.items():
-        variable, given = fitted.take(known), np.zeros(len(known), dtype=bool)
+        variable, is_given = fitted.take(positions), np.zeros(len(positions), dtype=bool)
         try:
             new, causes = evaluate([atom], entities)
         except UnknownNameError as error:
-            if (known < 0).any():
+            if (positions < 0).any():
                 raise DataError(
-                    f"New entities ({listing(table.index.entities[known < 0])}) need the "
+                    f"New entities ({listing(table.index.entities[positions < 0])}) need the "
                     f"characteristic {atom.name!r}. {error}"
                 ) from None
         else:
-            given = ~any_missing(causes, len(known))
+            is_given = ~any_missing(causes, len(positions))
             if _summarises_periods(atom):
-                given &= known < 0
-            variable.values[given] = conform(new[atom].take(given), fitted).values
+                is_given &= positions < 0
+            variable.values[is_given] = conform(new[atom].take(is_given), fitted).values
         variables[atom] = variable
-        complete &= given | (known >= 0)
+        complete &= is_given | (positions >= 0)
     refuse_infinite(variables.values(), lambda row: f"entity {show(table.index.entities[row])}")
     return variables, complete
 
 
 def characteristics_at(spec: ModelSpec, points: FrameLike) -> tuple[Variables, Bools, pd.Index]:
-    """Evaluate the characteristics at `points`, one row each, with no panel around them.
+    """Evaluate the characteristics at `points`, a table with no entity or time labels.
 
     A column named like a whole term, such as "entity_mean(x)", gives that term's values.
     """
@@ -130,10 +141,10 @@ def characteristics_at(spec: ModelSpec, points: FrameLike) -> tuple[Variables, B
         for atom in spec.characteristics
     }
     renamed = {terms[atom]: variable for atom, variable in spec.characteristics.items()}
-    # The points' numbers must not be taken for entities of the fit.
-    nobody = PanelIndex.cross_section(np.arange(0), pd.RangeIndex(0))
+    # The points are numbered from zero, and must not be matched to entities with those labels.
+    no_entities = PanelIndex.cross_section(np.arange(0), pd.RangeIndex(0))
     variables, complete = new_characteristics(
-        replace(spec, characteristics=renamed, given=nobody),
+        replace(spec, characteristics=renamed, given=no_entities),
         Table(frame, index),
         np.full(size, -1),
     )
@@ -149,11 +160,13 @@ def _frame_of(points: dict[str, FrameLike]) -> pd.DataFrame:
         ) from None
 
 
-def _as_fitted(spec: ModelSpec, table: Table) -> Rows:
+def _rows_for_prediction(spec: ModelSpec, table: Table) -> Rows:
+    """Return rows on which transforms such as ``center`` use what they learned in the fit."""
     return Rows(table, spec.namespace, spec.learned, fitted=spec.given)
 
 
-def _read(spec: ModelSpec, data: FrameLike) -> Table:
+def _read_new_table(spec: ModelSpec, data: FrameLike) -> Table:
+    """Read `data` with the fit's label names, and on its calendar if that has all the periods."""
     frame = to_pandas(data, "data")
     names = [spec.entities.name, spec.periods.name]
     available = [*frame.columns, *frame.index.names]
@@ -167,5 +180,6 @@ def _read(spec: ModelSpec, data: FrameLike) -> Table:
 
 
 def _summarises_periods(atom: Atom) -> bool:
+    """Whether the atom calls ``entity_mean`` or ``initial``."""
     names = {getattr(node, "id", None) for node in ast.walk(syntax_tree(atom.code))}
     return bool(names & ENTITY_FUNCTIONS.keys())

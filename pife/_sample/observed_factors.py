@@ -1,6 +1,11 @@
-"""The observed series on which each entity has slopes: the trend, and what is in ``factors``.
+"""The observed factors d_t, on which each entity has slopes: the trend and those in ``factors``.
 
-Find the series that add nothing to those before them but rounding.
+They are evaluated by period, checked, and made centred and orthonormal, which does not change the
+space that they span with the constant. One that differs from a combination of the earlier ones by
+no more than rounding error is left out.
+
+Shapes: T periods, k observed factors.
+See "Absorbed effects" in docs/formulas.md.
 """
 
 from __future__ import annotations
@@ -18,39 +23,44 @@ from pife._formula.values import Cause, Missing
 from pife._formula.variables import Numeric, Variable
 from pife._messages import collected_warnings, count, listing, show, warn
 from pife._options import MOST_FUNCTIONS
-from pife._sample.rounding import rounding_errors, slightly_moved
+from pife._sample.rounding import evaluate_perturbed, rounding_errors
 from pife._sample.specification import Variables, checked_variables
 from pife._typing import Bools, Floats, Ints
 from pife.exceptions import AbsorbedWarning, DataError, IdentificationError
 
+# A bound on the relative error of a value that was computed in double precision.
+_DOUBLE_ROUNDING = 4 * float(np.finfo(float).eps)
+
 
 @dataclass(frozen=True)
 class ObservedFactors:
-    """The factors inside ``factors``, for every period that is given."""
+    """The `variables` inside ``factors``, with a row for every period that is given.
+
+    `perturbed` holds them evaluated again as in `rounding`, if any data are in single precision.
+    """
 
     formula: Formula
     variables: Variables
     missing: Missing
-    # The same, from single-precision numbers that were slightly moved.
-    moved: Variables
+    perturbed: Variables
 
     @classmethod
     def evaluate(cls, formula: Formula, given: Rows) -> ObservedFactors:
         """Take each period's one value from whichever of its rows give it."""
-        variables, missing, moved = Variables(), Missing(), Variables()
+        variables, missing, perturbed = Variables(), Missing(), Variables()
         for atom, variable in evaluate(atoms_of(formula.observed_factors), given)[0].items():
             rows = _row_of_each_period(variable, given)
             variables[atom] = variable.take(rows)
             missing[Cause(atom.name)] = rows < 0
             if given.notes.single_precision:
                 with collected_warnings():
-                    moved[atom] = slightly_moved(atom, variable, given).take(rows)
-        return cls(formula, variables, missing, moved)
+                    perturbed[atom] = evaluate_perturbed(atom, variable, given).take(rows)
+        return cls(formula, variables, missing, perturbed)
 
-    def of(self, kept: Bools, calendar: Calendar) -> Floats:
-        """Return centred orthonormal columns (T, any) for the `kept` periods, the `calendar`'s."""
+    def in_sample(self, is_kept: Bools, calendar: Calendar) -> Floats:
+        """Return centred orthonormal columns (T, k) over the kept periods in the `calendar`."""
         variables = checked_variables(
-            {atom: variable.take(kept) for atom, variable in self.variables.items()},
+            {atom: variable.take(is_kept) for atom, variable in self.variables.items()},
             lambda period: f"period {show(calendar.labels[period])}",
         )
         n_observed_factors = sum(
@@ -58,53 +68,82 @@ class ObservedFactors:
         )
         if n_observed_factors > MOST_FUNCTIONS:
             raise DataError(
-                f"factors(...) makes {n_observed_factors:,} series, and the limit is {MOST_FUNCTIONS:,}. "
-                "Use fewer."
+                f"factors(...) makes {n_observed_factors:,} observed factors, and the limit is "
+                f"{MOST_FUNCTIONS:,}. Use fewer."
             )
-        moved = variables | {
-            atom: variable.take(kept)
-            for atom, variable in self.moved.items()
+        perturbed = variables | {
+            atom: variable.take(is_kept)
+            for atom, variable in self.perturbed.items()
             if isinstance(variable, Numeric)
         }
-        names, observed_factors, rounding = list[str](), list[Floats](), list[float]()
+        names, columns, rounding = list[str](), list[Floats](), list[float]()
         if self.formula.entity_trends:
             ordinals = calendar.require_order("EntityTrends")
-            names, observed_factors, rounding = (
-                ["trend"],
-                [(ordinals - ordinals.min()).astype(float)],
-                [0.0],
-            )
+            names.append("trend")
+            columns.append((ordinals - ordinals.min()).astype(float))
+            rounding.append(0.0)
         for column in code_terms(self.formula.observed_factors, variables):
             values = column.values(variables)
             if np.allclose(values, values[0], rtol=1e-14, atol=0):
                 raise DataError(
-                    f"The series {column.name!r} is the same in all periods of the sample. "
-                    "Remove it; for a level alone, write EntityEffects."
+                    f"The observed factor {column.name!r} is the same in all periods of the "
+                    "sample. Remove it; for a level alone, write EntityEffects."
                 )
             names.append(column.name)
-            observed_factors.append(values)
-            rounding.append(float(np.linalg.norm(rounding_errors(values, column.values(moved)))))
-        if not observed_factors:
+            columns.append(values)
+            errors = rounding_errors(values, column.values(perturbed))
+            rounding.append(float(np.linalg.norm(errors)))
+        if not columns:
             return np.empty((len(calendar.labels), 0))
-        return _without_redundant(names, np.column_stack(observed_factors), np.array(rounding))
+        return _without_redundant(names, np.column_stack(columns), np.array(rounding))
 
 
 def _without_redundant(names: list[str], observed_factors: Floats, rounding: Floats) -> Floats:
-    units, redundant = independent_part(observed_factors, rounding)
-    n_periods, n_slopes = units.shape
+    """Orthonormalise them. Warn of any that is redundant, and refuse too many for the periods."""
+    orthonormal, redundant = _gram_schmidt(observed_factors, rounding)
+    n_periods, n_slopes = orthonormal.shape
     if n_slopes + 1 >= n_periods:
         raise IdentificationError(
             f"With {count(n_periods, 'period')}, each entity's effect and its slopes on "
-            f"{listing(names)} absorb all of its rows. Use fewer series, or more periods."
+            f"{listing(names)} absorb all of its rows. Use fewer observed factors, or more periods."
         )
     if redundant:
         warn(
-            f"The series {listing([names[j] for j in redundant])} adds nothing but rounding to "
-            "the trend or series before it, and is left out. Remove it; or, if it is a power of "
-            "a large number, subtract a base first, as in I((year - 2000)**3).",
+            f"The observed factor {listing([names[j] for j in redundant])} adds nothing but "
+            "rounding to the trend or observed factors before it, and is left out. Remove it; or, "
+            "if it is a power of a large number, subtract a base first, as in I((year - 2000)**3).",
             AbsorbedWarning,
         )
-    return units
+    return orthonormal
+
+
+def _gram_schmidt(observed_factors: Floats, rounding: Floats) -> tuple[Floats, list[int]]:
+    """Return centred orthonormal columns for `observed_factors` (T, k), and the positions left out.
+
+    `rounding` (k,) is the norm of each one's errors from single precision. A factor's residual on
+    the earlier ones is a linear combination sum_j m_j d_j, so rounding alone could give it a norm
+    of sum_j |m_j| |the error in d_j|. A factor whose residual is no larger is left out.
+    """
+    n_periods, k = observed_factors.shape
+    error_norms = rounding + _DOUBLE_ROUNDING * np.linalg.norm(observed_factors, axis=0)
+    # The centred factors times a column of `combinations` give that column of `orthonormal`.
+    orthonormal, combinations = np.empty((n_periods, k), order="F"), np.empty((k, k))
+    redundant: list[int] = []
+    for j in range(k):
+        n_kept = j - len(redundant)
+        residual, combination = observed_factors[:, j].copy(), (np.arange(k) == j).astype(float)
+        # A second pass removes what rounding left in the first.
+        for _ in range(2):
+            residual -= residual.mean()
+            coefficients = residual @ orthonormal[:, :n_kept]
+            residual -= orthonormal[:, :n_kept] @ coefficients
+            combination -= combinations[:, :n_kept] @ coefficients
+        norm = np.linalg.norm(residual)
+        if norm <= np.abs(combination) @ error_norms:
+            redundant.append(j)
+        else:
+            orthonormal[:, n_kept], combinations[:, n_kept] = residual / norm, combination / norm
+    return orthonormal[:, : k - len(redundant)], redundant
 
 
 def _row_of_each_period(variable: Variable, given: Rows) -> Ints:
@@ -113,45 +152,15 @@ def _row_of_each_period(variable: Variable, given: Rows) -> Ints:
     rows = np.full(len(index.periods), -1)
     rows[index.time[present]] = present
     values = variable.values.reshape(len(index), -1)
-    own, expected = values[present], values[rows[index.time[present]]]
+    actual, expected = values[present], values[rows[index.time[present]]]
     # Values computed row by row can differ in their last digits.
-    size = np.abs(own[np.isfinite(own)]).max(initial=0)
-    differ = ~np.isclose(own, expected, rtol=1e-12, atol=1e-14 * size).all(axis=1)
-    if differ.any():
-        period = index.periods[index.time[present[differ][0]]]
+    size = np.abs(actual[np.isfinite(actual)]).max(initial=0)
+    differs = ~np.isclose(actual, expected, rtol=1e-12, atol=1e-14 * size).all(axis=1)
+    if differs.any():
+        period = index.periods[index.time[present[differs][0]]]
         raise DataError(
-            f"The series {variable.name!r} varies within period {show(period)}, and factors(...) "
-            "needs one value for each period. Make it a regressor; or, for its mean in each "
-            "period, make a column with groupby(...).transform('mean')."
+            f"The observed factor {variable.name!r} varies within period {show(period)}, and "
+            "factors(...) needs one value for each period. Make it a regressor; or, for its mean "
+            "in each period, make a column with groupby(...).transform('mean')."
         )
     return rows
-
-
-_DOUBLE_ROUNDING = 4 * float(np.finfo(float).eps)
-
-
-def independent_part(observed_factors: Floats, rounding: Floats) -> tuple[Floats, list[int]]:
-    """Return centred orthonormal columns for `observed_factors` (T, k), and the positions left out.
-
-    `rounding` (k,) is the length of each one's errors from single precision.
-    """
-    n_periods, k = observed_factors.shape
-    noise = rounding + _DOUBLE_ROUNDING * np.linalg.norm(observed_factors, axis=0)
-    # Each column of `units` is the centred series times that column of `mixes`.
-    units, mixes = np.empty((n_periods, k), order="F"), np.empty((k, k))
-    redundant: list[int] = []
-    for j in range(k):
-        n_kept = j - len(redundant)
-        left, mix = observed_factors[:, j].copy(), (np.arange(k) == j).astype(float)
-        # A second pass removes what rounding left in the first.
-        for _ in range(2):
-            left -= left.mean()
-            shares = left @ units[:, :n_kept]
-            left -= units[:, :n_kept] @ shares
-            mix -= mixes[:, :n_kept] @ shares
-        length = np.linalg.norm(left)
-        if length <= np.abs(mix) @ noise:
-            redundant.append(j)
-        else:
-            units[:, n_kept], mixes[:, n_kept] = left / length, mix / length
-    return units[:, : k - len(redundant)], redundant

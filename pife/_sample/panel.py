@@ -102,24 +102,24 @@ def build_panel(source: Source) -> Panel:
             {cause: where[every_row.time] for cause, where in observed_factors.missing.items()},
         ]
     )
-    rows = ~any_missing(missing, len(every_row))
+    is_kept = ~any_missing(missing, len(every_row))
     report_notes(given.notes)
-    report_dropped(count_rows(missing), int(rows.sum()), len(rows))
+    report_dropped(count_rows(missing), int(is_kept.sum()), len(is_kept))
 
-    index, entities, periods = every_row.subset(rows)
-    variables = checked_variables(_in_sample(source, given, variables, rows), index.describe)
+    index, entities, periods = every_row.subset(is_kept)
+    variables = checked_variables(_in_sample(source, given, variables, is_kept), index.describe)
     spec = make_spec(
         variables,
         characteristics,
         entities,
         index.calendar,
-        observed_factors.of(periods, index.calendar),
+        observed_factors.in_sample(periods, index.calendar),
     )
-    weights = None if source.weights is None else source.weights[rows]
+    weights = None if source.weights is None else source.weights[is_kept]
     weights = None if weights is None else weights / weights.mean()
     layout, positions = _lay_out(index, weights)
     n_columns, fix = advice_on_memory(formula, variables)
-    as_given = rows.all() and isinstance(positions, slice) and weights is None
+    as_given = is_kept.all() and isinstance(positions, slice) and weights is None
     memory = MemoryEstimate(
         layout=layout,
         n_columns=n_columns,
@@ -133,52 +133,54 @@ def build_panel(source: Source) -> Panel:
         values.reshape(-1)[positions] = column.values(variables)
     data.endog.reshape(-1)[positions] = variables[formula.dependent].values[:, 0]
 
-    rounding: Floats = np.zeros(len(data.array))
+    rounding = RegressionData(np.zeros(len(data.array)))
     if given.notes.single_precision:
         with collected_warnings():
             rounding = rounding_squares(
-                source, spec.columns, variables, rows, 1.0 if weights is None else weights
+                source, spec.columns, variables, is_kept, 1.0 if weights is None else weights
             )
     return Panel(
         spec=spec,
         nobs=len(index),
-        n_dropped=len(rows) - len(index),
+        n_dropped=len(is_kept) - len(index),
         weighted=weights is not None,
         data=data,
         layout=layout,
         positions=positions,
         index=index,
         source=source,
-        is_in_sample=rows,
-        rounding=RegressionData(rounding),
+        is_in_sample=is_kept,
+        rounding=rounding,
         memory=memory,
     )
 
 
 def evaluate_rows(source: Source, rows: Rows) -> tuple[Variables, Missing]:
-    """Return the dependent variable and the regressors' factors, and the rows to drop."""
+    """Evaluate the atoms of y and of the regressors; return them, and the rows to drop by cause."""
     formula = source.formula
     variables, missing = evaluate(formula.regression_atoms, rows)
-    beside = Missing()
+    from_options = Missing()
     if source.weights is not None:
-        beside[Cause("weights")] = np.isnan(source.weights)
-        beside[Cause("weights of zero")] = source.weights == 0
+        from_options[Cause("weights")] = np.isnan(source.weights)
+        from_options[Cause("weights of zero")] = source.weights == 0
     if source.clusters is not None:
-        beside[Cause("clusters")] = source.clusters.isna().to_numpy()
-    return variables, merge_missing([missing, beside, source.unusable])
+        from_options[Cause("clusters")] = source.clusters.isna().to_numpy()
+    return variables, merge_missing([missing, from_options, source.unusable])
 
 
-def _in_sample(source: Source, given: Rows, variables: Variables, rows: Bools) -> Variables:
-    if rows.all():
+def _in_sample(source: Source, given: Rows, variables: Variables, is_kept: Bools) -> Variables:
+    """Return the `variables` at the kept rows."""
+    if is_kept.all():
         return variables
     if given.learned.transforms:
-        # center() and its kind must learn from the sample, which is only now known.
+        # Transforms such as center() must learn from the kept rows alone.
         with collected_warnings():
-            variables, _ = evaluate_rows(source, replace(given, sample=rows))
-    return {atom: variable.take(rows) for atom, variable in variables.items()}
+            variables, _ = evaluate_rows(source, replace(given, sample=is_kept))
+    return {atom: variable.take(is_kept) for atom, variable in variables.items()}
 
 
 def _lay_out(index: PanelIndex, weights: Floats | None) -> tuple[Layout, slice | Ints]:
+    """Choose a layout and the rows' positions in it, which are a slice if no row has to move."""
     sqrt_weights = None if weights is None else np.sqrt(weights)
     if not (index.fills_grid_in_order and fills_a_grid(len(index), index.shape)):
         return lay_out(index.entity, index.time, index.shape, sqrt_weights)

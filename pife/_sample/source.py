@@ -26,7 +26,8 @@ from pife.exceptions import DataError
 class Source:
     """A formula with its data. `weights` and `clusters` have one value per row.
 
-    The model may find more rows `unusable` than the formula does.
+    `unusable` marks further rows that the model must drop, such as those for which CCE has no
+    lagged average.
     """
 
     formula: Formula
@@ -113,7 +114,7 @@ class Source:
     def with_clusters(self, clusters: FrameLike) -> Source:
         """Attach groups of entities, given by row, by entity or as a column's name."""
         column, index = self.by_row(clusters, "clusters"), self.table.index
-        check_groups(column)
+        check_cluster_labels(column)
         _, clash = representative_rows(column, index.entity, len(index.entities))
         if clash is not None:
             raise DataError(
@@ -123,14 +124,14 @@ class Source:
         return replace(self, clusters=column)
 
     def by_row(self, values: FrameLike, role: str) -> pd.Series:
-        """Match a column's name, or values given beside the data, to the rows."""
+        """Match a column's name, or separate values, to the rows. `role` names them in errors."""
         column = alignment.by_row(self.table, values, role)
         alignment.refuse_reordered(self.table, values, column, role)
         return column
 
 
-def check_groups(clusters: pd.Series) -> None:
-    """Refuse labels that would split a cluster in two, or make one of the missing values."""
+def check_cluster_labels(clusters: pd.Series) -> None:
+    """Refuse cluster labels that stand for a missing value, or that look alike and yet differ."""
     labels = plain_labels(pd.Index(clusters.dropna().unique(), tupleize_cols=False))
     refuse_missing_marks(labels, "clusters")
     refuse_lookalikes(labels, "clusters")

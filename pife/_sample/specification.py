@@ -1,4 +1,10 @@
-"""Turn a sample's variables into its checked columns, wherever its rows are."""
+"""The model specification: a formula's columns, as they were coded on the estimation sample.
+
+`make_spec` checks the evaluated variables and builds the `ModelSpec`. It does not need the rows,
+so a sample in memory and a sample on Dask share it.
+
+Shapes: N entities and T periods in the sample.
+"""
 
 from __future__ import annotations
 
@@ -27,21 +33,34 @@ Variables = dict[Atom, Variable]
 
 @dataclass(frozen=True)
 class ModelSpec:
-    """All that is needed to make the same columns from new data."""
+    """All that is needed to make the sample's columns again, from new data or from a partition.
+
+    Attributes
+    ----------
+    namespace, learned
+        The caller's variables that the formula names, and what its transforms learned from the
+        sample, such as the mean that ``center`` subtracts.
+    columns
+        How each regressor is computed from the variables.
+    templates
+        The variable of each atom in the regressors, with its type, width and levels but no rows.
+    characteristics
+        The variables inside ``loadings``, with N rows.
+    observed_factors : (T, any)
+        The trend and the other observed factors, centred and orthonormal.
+    given
+        The labels of every row given, dropped ones too. Lags in new data follow its calendar.
+    """
 
     formula: Formula
     namespace: Namespace
     learned: Learned
     columns: tuple[Column, ...]
-    # The regressors' factors without their rows: kinds, widths and levels.
     templates: Variables
-    # The characteristics, with a row for each entity of the sample.
     characteristics: Variables
-    # The trend and the observed factors, with a row for each period of the sample.
     observed_factors: Floats
     entities: pd.Index
     calendar: Calendar
-    # Every row given, dropped ones too: lags in new data keep to its clock.
     given: PanelIndex
 
     @property
@@ -51,7 +70,7 @@ class ModelSpec:
 
 @dataclass(frozen=True)
 class Characteristics:
-    """The factors inside ``loadings``, for every entity that is given."""
+    """The `variables` inside ``loadings``, with a row for every entity that is given."""
 
     formula: Formula
     rows: Rows
@@ -64,15 +83,15 @@ class Characteristics:
         rows = replace(given, per_entity=True)
         return cls(formula, rows, *evaluate(atoms_of(formula.loadings), rows))
 
-    def of(self, kept: Bools) -> Variables:
+    def in_sample(self, is_kept: Bools) -> Variables:
         """Return them for the sample's entities, refusing any that does not vary."""
-        variables, entities = self.variables, self.rows.labels[kept]
-        if not kept.all():
+        variables, entities = self.variables, self.rows.labels[is_kept]
+        if not is_kept.all():
             if self.rows.learned.transforms:
-                # center() and its kind must learn from the sample, which is only now known.
+                # Transforms such as center() must learn from the kept entities alone.
                 with collected_warnings():
-                    variables, _ = evaluate(variables, replace(self.rows, sample=kept))
-            variables = {atom: variable.take(kept) for atom, variable in variables.items()}
+                    variables, _ = evaluate(variables, replace(self.rows, sample=is_kept))
+            variables = {atom: variable.take(is_kept) for atom, variable in variables.items()}
         variables = checked_variables(variables, lambda entity: f"entity {show(entities[entity])}")
         for variable in variables.values():
             values = variable.values
@@ -87,16 +106,16 @@ class Characteristics:
 def make_spec(
     variables: Variables,
     characteristics: Characteristics,
-    kept: Bools,
+    is_kept: Bools,
     calendar: Calendar,
     observed_factors: Floats,
 ) -> ModelSpec:
-    """Check a sample of the `kept` entities, and code its regressors.
+    """Check the sample, and code its regressors. `is_kept` marks its entities among those given.
 
-    Of the `variables`, only the kinds and the levels in use matter.
+    The `variables` need have no rows: only their types, widths and levels are read.
     """
     formula, given = characteristics.formula, characteristics.rows
-    of_sample, entities = characteristics.of(kept), given.labels[kept]
+    sample_characteristics, entities = characteristics.in_sample(is_kept), given.labels[is_kept]
     if len(entities) < 2:
         raise DataError(
             f"The sample has one entity over {count(len(calendar.labels), 'period')}, which is "
@@ -117,15 +136,17 @@ def make_spec(
             f"intercept=True adds a coefficient named {INTERCEPT.name!r}, the name of a "
             "regressor. Rename that regressor, or remove it."
         )
-    outside = given.namespace.variables.items()
+    caller_variables = given.namespace.variables.items()
     return ModelSpec(
         formula=formula,
         # A caller's array belongs to these rows, and must not be reused for new ones.
-        namespace=Namespace({n: v for n, v in outside if n not in given.learned.outside_names}),
+        namespace=Namespace(
+            {n: v for n, v in caller_variables if n not in given.learned.outside_names}
+        ),
         learned=given.learned,
         columns=(INTERCEPT, *columns) if formula.intercept else tuple(columns),
-        templates={f: _template(variables[f]) for f in atoms_of(formula.regressors)},
-        characteristics=of_sample,
+        templates={atom: _template(variables[atom]) for atom in atoms_of(formula.regressors)},
+        characteristics=sample_characteristics,
         observed_factors=observed_factors,
         entities=entities,
         calendar=calendar,
@@ -155,7 +176,7 @@ def checked_variables(variables: Variables, describe: Callable[[int], str]) -> V
 
 
 def advice_on_memory(formula: Formula, variables: Variables) -> tuple[int, str]:
-    """Bound the number of columns, y included, and say how to need less memory."""
+    """Return an upper bound on the number of columns, y included, and advice on having fewer."""
     widths = {term: term_width(term, variables) for term in formula.regressors}
     widest = max(widths, key=widths.__getitem__)
     fix = "Use fewer regressors or rows."
@@ -168,6 +189,6 @@ def advice_on_memory(formula: Formula, variables: Variables) -> tuple[int, str]:
 
 
 def _template(variable: Variable) -> Variable:
-    """Keep a variable's kind, width and levels, and none of its rows."""
+    """Keep a variable's type, width and levels, and none of its rows."""
     empty = variable.take(np.arange(0))
     return replace(empty, contrast=None) if isinstance(empty, Categorical) else empty

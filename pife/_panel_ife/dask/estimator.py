@@ -9,39 +9,29 @@ Shapes: N entities, T periods, and k = Q + 1 variables.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from pife._absorb.absorber import AbsorbedEffects
-from pife._absorb.count_sketch import CountSketch
 from pife._absorb.leverage import odds_multiplier
 from pife._absorb.normal_equations import ReducedNormalEquations, Solver
 from pife._absorb.projection import PeriodCholeskys, Projection, require_room_for_periods
 from pife._absorb.solvers import choose_solver
-from pife._layout.grid import Grid
 from pife._memory import require_memory
 from pife._messages import count, show
-from pife._panel_ife.dask.partitions import (
-    Opaque,
-    each_of,
-    require_together,
-    require_unchanged,
-    scan_labels,
-    total,
-    total_and_kept,
-)
-from pife._panel_ife.dask.rows import Plan, Solution, SumOnWorkers
+from pife._panel_ife.dask.hat_matrix import HatMatrixOnDask
+from pife._panel_ife.dask.partitions import require_together, require_unchanged, scan_labels
+from pife._panel_ife.dask.rows import SharedModel, Solution, SumOnWorkers
 from pife._panel_ife.dask.scan import DaskSample
 from pife._panel_ife.dask.sums import (
-    ByEntity,
+    EntityMoments,
+    EntityValues,
     PeriodSums,
-    contrast_cells,
     entity_sums,
     period_sums,
 )
+from pife._panel_ife.dask.tasks import compute_each, compute_merged, merge_and_persist
 from pife._panel_ife.fit import N_STEPS, PanelIFEFit, choose_regressors, require_degrees_of_freedom
 from pife._progress import at_step
 from pife._regression.hat_matrix import HatMatrix
@@ -55,8 +45,6 @@ from pife._sieve.basis import Basis, build_basis
 from pife._sieve.terms import Sieve
 from pife._typing import Bools, Floats, Ints
 from pife.exceptions import DataError
-
-_CELLS_PER_BLOCK = 2_000_000
 
 
 def fit_on_dask(sample: DaskSample, family: str, n_basis: int, *, drop_absorbed: bool) -> DaskFit:
@@ -77,15 +65,15 @@ def fit_on_dask(sample: DaskSample, family: str, n_basis: int, *, drop_absorbed:
     if len(kept) < n_given:
         solution = replace(
             solution,
-            plan=replace(solution.plan, spec=sample.spec),
+            model=replace(solution.model, spec=sample.spec),
             means=RegressionData(solution.means.T).keep_regressors(kept).array.T,
             coefficients=RegressionData(solution.coefficients).keep_regressors(kept).array,
             least_squares=LeastSquares.from_cross_products(products.keep_regressors(kept)),
         )
         moments = _entity_moments(sample, solution)
-    second = LeastSquares.from_cross_products(CrossProducts(moments.powers[0].sum(axis=0)))
+    second = LeastSquares.from_cross_products(moments.cross_products)
     final, change = solution.least_squares.refined_by(second), second.transformation
-    is_singleton = moments.n_free_rows <= equations.entity_ranks
+    is_singleton = moments.n_rows_with_residual <= equations.entity_ranks
     return DaskFit(
         params=final.params,
         inv_chol=final.inv_chol,
@@ -99,7 +87,7 @@ def fit_on_dask(sample: DaskSample, family: str, n_basis: int, *, drop_absorbed:
         sample=sample,
         sieve=sieve,
         basis_rank=basis.rank,
-        n_entity_slopes=equations.plan.observed_factors.shape[1],
+        n_entity_slopes=equations.model.observed_factors.shape[1],
         entities_per_period=equations.entities_per_period,
         has_high_leverage=moments.has_high_leverage,
         has_too_few_rows=sample.n_rows <= equations.entity_ranks,
@@ -120,15 +108,15 @@ class DaskFit(PanelIFEFit):
 
     @property
     def hat_matrix(self) -> HatMatrix:
-        return _HatMatrixOnDask(self.sample, self.basis_rank, self.solution)
+        return HatMatrixOnDask(self.sample, self.basis_rank, self.solution)
 
     def variation(self) -> Variation:
         """Project the data twice more: on two-way effects alone, and on those with the model's."""
         spec = self.sample.spec
         no_slopes = replace(spec, observed_factors=spec.observed_factors[:, :0])
         plain = replace(self.sample, spec=no_slopes)
-        two_way, noise = _left_beside_entity_effects(plain, self.sieve.constant())
-        with_model, _ = _left_beside_entity_effects(self.sample, self.sieve)
+        two_way, noise = _residual_ss_with_entity_effects(plain, self.sieve.constant())
+        with_model, _ = _residual_ss_with_entity_effects(self.sample, self.sieve)
         return Variation(two_way=two_way, with_model=with_model, noise=noise)
 
 
@@ -136,11 +124,12 @@ class DaskFit(PanelIFEFit):
 class _PeriodEquations:
     """The normal equations for each period's coefficients on the basis, summed and factored.
 
-    `entity_ranks` (N,) counts each entity's own parameters. The `solver` is None unless those tie
-    the periods' equations together, and the leverage's odds are then `odds_multiplied_by` a factor.
+    `entity_ranks` (N,) counts the entity-specific slopes of each. The `solver` is None unless
+    those tie the periods together in the reduced normal equations. `odds_multiplied_by` is then the
+    multiplier q of `_absorb.leverage`, and is otherwise one.
     """
 
-    plan: Plan
+    model: SharedModel
     sums: PeriodSums
     periods: PeriodCholeskys
     entity_ranks: Ints
@@ -151,134 +140,123 @@ class _PeriodEquations:
     @classmethod
     def build(cls, sample: DaskSample, sieve: Sieve, basis: Basis) -> _PeriodEquations:
         """Take the pass over the partitions that sums the equations."""
-        alike, (n_entities, n_periods) = sample.balanced and not sample.weighted, sample.shape
-        n_columns = len(sample.names) + 1
+        is_balanced_unweighted = sample.balanced and not sample.weighted
+        (n_entities, n_periods), n_columns = sample.shape, len(sample.names) + 1
         require_memory(
             6 * n_entities * n_columns**2,
             f"The moments of {n_entities:,} entities and {n_columns:,} columns",
             "Use fewer regressors.",
         )
-        require_room_for_periods(basis, 1 if alike else n_periods)
-        plan = Plan(
+        require_room_for_periods(basis, 1 if is_balanced_unweighted else n_periods)
+        model = SharedModel(
             reader=sample.partitions.reader,
             spec=sample.spec,
             sieve=sieve,
             basis=basis.take(np.arange(0)),
             observed_factors=AbsorbedEffects.of(sample.spec, basis).observed_factors,
             mean_weight=sample.mean_weight,
-            alike=alike,
+            is_balanced_unweighted=is_balanced_unweighted,
         )
-        sums, patterns = total_and_kept(
-            sample.partitions.tasks(period_sums, plan), PeriodSums.merge
+        sums, absorbers = merge_and_persist(
+            sample.partitions.tasks(period_sums, model), PeriodSums.merge
         )
         assert sums is not None
-        ranks = _own_ranks(sample, sums)
-        periods, per_period = _period_choleskys(
-            sample, basis, sums, sample.n_rows > ranks, alike=alike
-        )
+        ranks = _entity_ranks(sample, sums)
+        _refuse_duplicate_rows(sample, sums, is_informative=sample.n_rows > ranks)
+        periods, per_period = _period_choleskys(sample, basis, sums)
         solver, odds_multiplied_by = None, 1.0
-        if sums.own and not sums.own.has_identical_periods:
+        if sums.within and not sums.within.has_identical_periods:
             equations = ReducedNormalEquations(
-                observed_factors=plan.observed_factors,
+                observed_factors=model.observed_factors,
                 periods=periods,
                 grams=sums.grams,
                 inv_chol=basis.inv_chol,
                 n_entities=n_entities,
                 n_rows=int(per_period.sum()),
-                longest_spell=sums.own.longest_spell,
-                total=SumOnWorkers(patterns, periods),
+                longest_spell=sums.within.longest_spell,
+                total=SumOnWorkers(absorbers, periods),
             )
             solver = choose_solver(equations)
             odds_multiplied_by = odds_multiplier(equations, solver.nullity)
-        return cls(plan, sums, periods, ranks, per_period, solver, odds_multiplied_by)
+        return cls(model, sums, periods, ranks, per_period, solver, odds_multiplied_by)
 
     @property
     def rank(self) -> int:
         """The number of absorbed parameters."""
         ranks = np.broadcast_to(self.periods.ranks, len(self.entities_per_period))
-        n_slopes = self.plan.observed_factors.shape[1]
+        n_slopes = self.model.observed_factors.shape[1]
         shared = self.solver.nullity if self.solver else n_slopes * ranks[0]
         return int(self.entity_ranks.sum() + ranks.sum() - shared)
 
 
 @dataclass(frozen=True)
-class _EntityMoments:
-    """The moments of each power (3, N, k, k), and each entity's rows that keep a residual (N,)."""
-
-    powers: Floats
-    has_high_leverage: Bools
-    n_free_rows: Floats
-
-
-@dataclass(frozen=True)
 class _Projected:
-    """The cross-`products` of the projected variables, and their sums of squares `before`."""
+    """The cross-`products` of the projected variables, and their sums of squares `before` that.
+
+    The `solution` has only approximate least-squares coefficients, and the `moments` are of the
+    nearly orthonormal regressors and the residuals that those give.
+    """
 
     products: CrossProducts
     before: SumsOfSquares
     solution: Solution
-    moments: _EntityMoments
+    moments: EntityMoments
 
 
 def _project(sample: DaskSample, equations: _PeriodEquations) -> _Projected:
-    """Solve for the periods' coefficients, and take the pass that sums what they leave."""
+    """Solve for the periods' coefficients, and take the pass that projects the variables."""
     sums, periods = equations.sums, equations.periods
-    about_periods = np.diag(sums.squares)
-    squares = sums.own.squares if sums.own else sums.squares
+    about_period_means = np.diag(sums.squares)
+    squares = sums.within.squares if sums.within else sums.squares
     centred, coordinates = np.diag(squares), periods.coordinates(sums.cross.T)
     if equations.solver:
         coordinates = equations.solver.solve(coordinates, np.sqrt(centred))
     coefficients = periods.coefficients(coordinates)
 
     # These cross-products lose digits to cancellation. They serve only to make the regressors
-    # nearly orthonormal, so that the next pass can sum the accurate ones.
-    rough = squares - np.einsum("jpt,tpk->jk", coefficients, sums.cross)
-    raw = about_periods + sums.weight @ sums.means**2
+    # nearly orthonormal, so that the next pass can sum the accurate ones. A small ridge
+    # keeps them positive definite even if a regressor is absorbed.
+    approximate = squares - np.einsum("jpt,tpk->jk", coefficients, sums.cross)
+    raw = about_period_means + sums.weight @ sums.means**2
     ridge = 1e-6 * centred + 1e-24 * raw
-    regular = CrossProducts((rough + rough.T) / 2 + np.diag(ridge + (ridge == 0)))
+    regularised = CrossProducts((approximate + approximate.T) / 2 + np.diag(ridge + (ridge == 0)))
     solution = Solution(
-        plan=equations.plan,
+        model=equations.model,
         periods=periods,
-        thin=equations.entities_per_period <= equations.plan.basis.rank,
+        is_saturated=equations.entities_per_period <= equations.model.basis.rank,
         means=sums.means,
         coefficients=coefficients,
-        least_squares=LeastSquares.from_cross_products(regular),
+        least_squares=LeastSquares.from_cross_products(regularised),
         odds_multiplied_by=equations.odds_multiplied_by,
     )
-    moments, back = _entity_moments(sample, solution), np.linalg.inv(solution.transformation)
+    moments = _entity_moments(sample, solution)
+    # Undoing the transformation gives accurate cross-products of the projected variables.
+    inverse = np.linalg.inv(solution.transformation)
+    products = CrossProducts(inverse.T @ moments.cross_products.matrix @ inverse)
     between = sums.means - np.average(sums.means, axis=0, weights=sums.weight)
     before = SumsOfSquares(
         raw=raw,
-        about_mean=about_periods + sums.weight @ between**2,
-        centred=np.minimum(centred, about_periods),
+        about_mean=about_period_means + sums.weight @ between**2,
+        centred=np.minimum(centred, about_period_means),
         rounding=sums.rounding,
     )
-    products = CrossProducts(back.T @ moments.powers[0].sum(axis=0) @ back)
     return _Projected(products, before, solution, moments)
 
 
-def _own_ranks(sample: DaskSample, sums: PeriodSums) -> Ints:
-    """Return each entity's number of slopes, refusing one whose rows were not brought together."""
-    require_unchanged(len(sums.seen.values) == sample.shape[0])
-    if sums.own is None:
+def _entity_ranks(sample: DaskSample, sums: PeriodSums) -> Ints:
+    """Return each entity's number of slopes, refusing one whose rows are in several partitions."""
+    require_unchanged(len(sums.observed_cells.entities) == sample.shape[0])
+    if sums.within is None:
         return np.zeros(sample.shape[0], dtype=int)
-    ranks, n_partitions = sums.own.ranks.values.T
-    require_together(sample.spec.entities, n_partitions)
-    return np.asarray(ranks)
+    require_together(sample.spec.entities, sums.within.n_partitions.values)
+    return sums.within.ranks.values
 
 
-def _period_choleskys(
-    sample: DaskSample, basis: Basis, sums: PeriodSums, informative: Bools, *, alike: bool
-) -> tuple[PeriodCholeskys, Ints]:
-    """Factor each period's basis and count its `informative` entities, refusing duplicate rows."""
-    seen, n_rows, n_periods = sums.seen.values, sample.n_rows * informative, sample.shape[1]
-
-    def members(t: int) -> tuple[Ints, Floats]:
-        entities = np.flatnonzero(seen[:, t // 8] & (128 >> t % 8))
-        return entities, np.ones(len(entities))
-
-    n_bits = np.array([byte.bit_count() for byte in range(256)], dtype=np.uint8)[seen]
-    repeats = n_rows - n_bits.sum(axis=1, dtype=int)
+def _refuse_duplicate_rows(sample: DaskSample, sums: PeriodSums, is_informative: Bools) -> None:
+    """Refuse an entity with more rows than distinct periods. Singletons record no periods."""
+    bits_in_byte = np.array([byte.bit_count() for byte in range(256)], dtype=np.uint8)
+    n_periods = bits_in_byte[sums.observed_cells.values].sum(axis=1, dtype=int)
+    repeats = sample.n_rows * is_informative - n_periods
     require_unchanged(bool((repeats >= 0).all()))
     if repeats.any():
         raise DataError(
@@ -286,34 +264,46 @@ def _period_choleskys(
             f"of entity {show(sample.spec.entities[repeats > 0][0])}. Keep one row for each "
             "pair, with data.drop_duplicates([entity, time])."
         )
-    per_period = np.array([len(members(t)[0]) for t in range(n_periods)])
-    if alike:
-        return Projection.of_cross_section(basis, np.ones(len(seen))).periods, per_period
-    return PeriodCholeskys.from_grams(
-        basis, sums.grams, None if sample.weighted else members
-    ), per_period
 
 
-def _entity_moments(sample: DaskSample, solution: Solution) -> _EntityMoments:
-    """Project every partition's rows, and sum their moments within entities."""
-    tasks, k = sample.partitions.tasks(entity_sums, solution), len(solution.transformation)
+def _period_choleskys(
+    sample: DaskSample, basis: Basis, sums: PeriodSums
+) -> tuple[PeriodCholeskys, Ints]:
+    """Factor each period's Gram matrix, and count its entities other than singletons (T,)."""
+    n_entities, n_periods = sample.shape
+
+    def entities_in(t: int) -> tuple[Ints, Floats]:
+        entities = np.flatnonzero(sums.observed_cells.values[:, t // 8] & (128 >> t % 8))
+        return entities, np.ones(len(entities))
+
+    per_period = np.array([len(entities_in(t)[0]) for t in range(n_periods)])
+    if sample.balanced and not sample.weighted:
+        return Projection.of_cross_section(basis, np.ones(n_entities)).periods, per_period
+    # The client does not have the weights, so a weighted period cannot be factored from its rows.
+    periods = PeriodCholeskys.from_grams(
+        basis, sums.grams, None if sample.weighted else entities_in
+    )
+    return periods, per_period
+
+
+def _entity_moments(sample: DaskSample, solution: Solution) -> EntityMoments:
+    """Take the pass that projects every partition's rows, and sums their moments by entity."""
+    tasks = sample.partitions.tasks(entity_sums, solution)
     # Merging would put every entity's moments on one worker, so it is done only if it shrinks them.
-    parts = [total(tasks, ByEntity.merge)] if sample.is_scattered else each_of(tasks)
-    counts, moments = np.zeros((sample.shape[0], 3)), np.zeros((3, sample.shape[0], k, k))
-    places = np.empty((k, k), dtype=int)
-    places[np.triu_indices(k)] = places.T[np.triu_indices(k)] = np.arange(k * (k + 1) // 2)
-    while parts:
-        part = parts.pop()
-        assert part is not None
-        counts[part.entities] += part.values[:, :3]
-        for power, of_power in enumerate(moments):
-            of_power[part.entities] += part.values[:, 3 + power :: 3][:, places]
-    require_unchanged(np.array_equal(counts[:, 0], sample.n_rows))
-    return _EntityMoments(moments, has_high_leverage=counts[:, 1] > 0, n_free_rows=counts[:, 2])
+    if sample.entities_span_many_partitions:
+        parts = [compute_merged(tasks, EntityValues.merge)]
+    else:
+        parts = compute_each(tasks)
+    moments = EntityMoments.unpack(parts, sample.shape[0], len(solution.transformation))
+    require_unchanged(np.array_equal(moments.n_rows, sample.n_rows))
+    return moments
 
 
-def _left_beside_entity_effects(sample: DaskSample, sieve: Sieve) -> tuple[Floats, Floats]:
-    """Return the sums of squares (Q,) that are left of the regressors, and those of rounding."""
+def _residual_ss_with_entity_effects(sample: DaskSample, sieve: Sieve) -> tuple[Floats, Floats]:
+    """Project the regressors off the `sieve`, entity effects and any trends.
+
+    Return the sums of squares (Q,) that are left, and those that rounding alone could leave.
+    """
     partitions, formula = sample.partitions, replace(sample.spec.formula, entity_effects=True)
     if not partitions.reader.needs_whole_entities:
         partitions = scan_labels(partitions, consecutive=False)
@@ -321,53 +311,3 @@ def _left_beside_entity_effects(sample: DaskSample, sieve: Sieve) -> tuple[Float
     basis = build_basis(sieve(sample.spec.characteristics))
     projected = _project(sample, _PeriodEquations.build(sample, sieve, basis))
     return np.diag(projected.products.xx), RegressionData(projected.before.noise).exog
-
-
-@dataclass(frozen=True)
-class _HatMatrixOnDask(HatMatrix):
-    """Its products take one more pass, in which the workers put whole periods together."""
-
-    sample: DaskSample
-    basis_rank: int
-    solution: Solution
-
-    def products(self, c: Floats, d: Floats, sketches: Sequence[CountSketch]) -> Iterator[Floats]:
-        from dask.delayed import delayed
-
-        plan, choleskys = self.solution.plan, self.solution.periods
-        basis = plan.basis.at_other_entities(plan.sieve(plan.spec.characteristics))
-        (n_entities, n_periods), n_grids = self.sample.shape, 1 + c.shape[0] * c.shape[1]
-        size = max(1, _CELLS_PER_BLOCK // (n_entities * n_grids))
-        parts = self.sample.partitions.tasks(contrast_cells, (self.solution, c, d, size))
-        blocks, shared = [], Opaque.delayed((basis, sketches))
-        for block, start in enumerate(range(0, n_periods, size)):
-            periods = slice(None) if plan.alike else slice(start, start + size)
-            of_block = PeriodCholeskys(choleskys.inv_chols[periods], choleskys.ranks[periods])
-            pieces = [delayed(_piece)(part, block) for part in parts]
-            shape = n_grids, n_entities, min(size, n_periods - start)
-            task = delayed(_between_in_block)(shared, Opaque.delayed(of_block), shape, *pieces)
-            blocks.append(task)
-        return iter(total(blocks, _add_each) or [])
-
-
-def _piece(blocks: dict[int, Any] | None, block: int) -> Any:
-    return (blocks or {}).get(block)
-
-
-def _between_in_block(
-    shared: Opaque, inv_chols: Opaque, shape: tuple[int, int, int], *pieces: Any
-) -> list[Floats]:
-    (basis, sketches), grids = shared.value, np.zeros(shape)
-    for entity, time, cells in filter(None, pieces):
-        grids[:, entity, time] = cells
-    layout = Grid(*shape[1:], grids[0, :, : len(inv_chols.value.inv_chols)])
-    rows = grids[1:].reshape(len(sketches), -1, *shape[1:])
-    projection = Projection.from_choleskys(basis, layout, inv_chols.value)
-    return [
-        sketch.projected_products(projection, values)
-        for sketch, values in zip(sketches, rows, strict=True)
-    ]
-
-
-def _add_each(one: list[Floats], other: list[Floats]) -> list[Floats]:
-    return list(map(np.add, one, other))

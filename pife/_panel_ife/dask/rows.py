@@ -1,11 +1,13 @@
-"""One partition's rows of the sample, and their projection once the client has solved for it.
+"""One partition's rows of the sample as arrays, and their projection off the absorbed effects.
 
-Shapes: k = Q + 1 columns, P stored basis columns, T periods, n rows.
+The client sends the workers a `SharedModel`, with which they build `PartitionRows`, and later a
+`Solution`, with which they project those rows. The arithmetic is that of `_absorb`.
 
-The entities' own slopes, on partitions that hold whole entities.
+A model with entity-specific slopes has each entity's rows in one partition, so that a worker can
+remove those slopes by itself. If the periods' coefficients then need the reduced normal equations,
+the workers keep each partition's `PartitionAbsorber`, and the client solves by `SumOnWorkers`.
 
-The kernels are those of `_known`. Where gaps link the slopes to the periods, the workers keep
-each partition's `Pattern`, and the client solves the system through sums over them.
+Shapes: n rows in the partition, T periods, k = Q + 1 variables, and a basis stored in p columns.
 """
 
 from __future__ import annotations
@@ -20,15 +22,19 @@ import pandas as pd
 
 from pife._absorb.absorber import without_singletons
 from pife._absorb.entity_slopes import EntitySlopes
+from pife._absorb.leverage import multiply_odds
 from pife._absorb.projection import PeriodCholeskys, Projection
 from pife._formula.rows import Rows
 from pife._formula.values import any_missing
 from pife._formula.variables import conform
 from pife._layout.base import Layout
 from pife._layout.choose import lay_out
-from pife._panel_ife.dask.partitions import Opaque, Reader, positions_in, total
+from pife._panel_ife.dask.partitions import Reader, positions_in
+from pife._panel_ife.dask.tasks import SharedArgument, compute_merged
 from pife._regression.least_squares import LeastSquares
+from pife._regression.moments import leverage_scale
 from pife._sample.panel import evaluate_rows
+from pife._sample.regression_data import RegressionData
 from pife._sample.rounding import rounding_squares
 from pife._sample.specification import ModelSpec
 from pife._sieve.basis import Basis
@@ -37,11 +43,19 @@ from pife._typing import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
-class Plan:
-    """The sample and its basis, of which `basis` holds no rows.
+class SharedModel:
+    """What every worker needs to turn its partition into regressors and a basis.
 
-    With `alike`, all periods have every entity and no weights. `observed_factors` (T, any) are those on
-    which each entity has slopes; with any, each partition holds whole entities.
+    Attributes
+    ----------
+    basis
+        The sample's basis without its rows. Each worker evaluates the `sieve` for its entities.
+    observed_factors : (T, any)
+        The constant and the trend, if the entities have slopes on them.
+    mean_weight
+        The mean of the weights over the whole sample, by which they are divided.
+    is_balanced_unweighted
+        If so, all periods have the same Gram matrix, which need not be summed over rows.
     """
 
     reader: Reader
@@ -50,19 +64,35 @@ class Plan:
     basis: Basis
     observed_factors: Floats
     mean_weight: float
-    alike: bool
+    is_balanced_unweighted: bool
+
+    @property
+    def has_entity_slopes(self) -> bool:
+        return bool(self.observed_factors.shape[1])
 
 
 @dataclass(frozen=True)
 class Solution:
-    """Each period's means (T, k) and coefficients (k, P, T), and the `least_squares` that follows.
+    """What the client has solved for, with which a worker can compute its rows' residuals.
 
-    The leverage's odds are `odds_multiplied_by` a factor if the entities' slopes are linked to the periods.
+    Attributes
+    ----------
+    periods
+        The inverse Cholesky factor of each period's Gram matrix.
+    is_saturated : (T,)
+        Which periods have no more entities than the rank of the basis.
+    means, coefficients : (T, k) and (k, p, T)
+        Each variable's period means, and the coefficients c_t of the demeaned variable on the
+        basis. With entity-specific slopes the means are not subtracted first.
+    least_squares
+        The regression of the projected y on the projected regressors.
+    odds_multiplied_by
+        The multiplier q of `_absorb.leverage`, which is one if the leverage is exact.
     """
 
-    plan: Plan
+    model: SharedModel
     periods: PeriodCholeskys
-    thin: Bools
+    is_saturated: Bools
     means: Floats
     coefficients: Floats
     least_squares: LeastSquares
@@ -70,90 +100,141 @@ class Solution:
 
     @property
     def transformation(self) -> Floats:
+        """The matrix (k, k) that turns projected data into orthonormal regressors and residuals."""
         return self.least_squares.transformation
+
+    def leverage_scale(self, leverage: Floats) -> Floats:
+        """Return (1 - h)^(-1/2), where h is the `leverage` with its odds multiplied by q."""
+        return leverage_scale(multiply_odds(leverage, self.odds_multiplied_by))
 
 
 class PartitionRows:
-    """A partition's rows of the sample, sorted by period; `entity` is among `entities`."""
+    """The rows of one partition that are in the sample, sorted by period.
 
-    def __init__(self, frame: pd.DataFrame, plan: Plan, *, measure_rounding: bool = False) -> None:
-        source, spec = plan.reader.read(frame), plan.spec
+    If it `is_empty`, only `entities`, `entity` and `time` are set.
+
+    Attributes
+    ----------
+    entities
+        The sorted positions, in the whole sample, of the partition's entities.
+    entity, time : (n,)
+        Each row's position in `entities`, and in the sample's periods.
+    values, weights : (n, k) and (n,)
+        The variables, in the order of `RegressionData`, and the weights.
+    rounding : (k,)
+        Each variable's sum of squared rounding errors; zero unless `measure_rounding` is set.
+    basis
+        The basis, with a row for each of the `entities`.
+    """
+
+    def __init__(
+        self, frame: pd.DataFrame, model: SharedModel, *, measure_rounding: bool = False
+    ) -> None:
+        source, spec = model.reader.read(frame), model.spec
         index, given = source.table.index, Rows(source.table, source.namespace)
         variables, missing = evaluate_rows(source, given)
-        known = positions_in(spec.entities, index.entities)
+        entities = positions_in(spec.entities, index.entities)
         time = positions_in(spec.periods, index.periods)[index.time]
-        usable = ~any_missing(missing, len(index)) & (known >= 0)[index.entity] & (time >= 0)
-        rows = np.flatnonzero(usable)
+        is_complete = ~any_missing(missing, len(index))
+        rows = np.flatnonzero(is_complete & (entities >= 0)[index.entity] & (time >= 0))
+        # NumPy sorts small integer types by radix, in linear time.
         rows = rows[np.argsort(time[rows].astype(np.min_scalar_type(time.max())), kind="stable")]
-        self.entities, self.time = np.sort(known[known >= 0]), time[rows]
-        self.shape = len(self.entities), len(spec.periods)
-        self.entity = np.searchsorted(self.entities, known)[index.entity[rows]]
-        if not len(rows):
+        self.entities, self.time = np.sort(entities[entities >= 0]), time[rows]
+        self._shape = len(self.entities), len(spec.periods)
+        self.entity = np.searchsorted(self.entities, entities)[index.entity[rows]]
+        if self.is_empty:
             return
-        variables = {f: conform(v.take(rows), spec.templates[f]) for f, v in variables.items()}
+
+        variables = {
+            atom: conform(variable.take(rows), spec.templates[atom])
+            for atom, variable in variables.items()
+        }
         columns = [column.values(variables) for column in spec.columns]
         self.values: Floats = np.column_stack([*columns, variables[spec.formula.dependent].values])
         weights = np.ones(len(rows)) if source.weights is None else source.weights[rows]
-        self.weights = weights / plan.mean_weight
+        self.weights = weights / model.mean_weight
         self.rounding: Floats = np.zeros(self.values.shape[1])
         if measure_rounding and given.notes.single_precision:
-            self.rounding = rounding_squares(source, spec.columns, variables, rows, self.weights)
-        own = {f: variable.take(self.entities) for f, variable in spec.characteristics.items()}
-        self.basis = plan.basis.at_other_entities(plan.sieve(own))
+            rounding = rounding_squares(source, spec.columns, variables, rows, self.weights)
+            self.rounding = rounding.array
+        characteristics = {
+            atom: variable.take(self.entities) for atom, variable in spec.characteristics.items()
+        }
+        self.basis = model.basis.at_other_entities(model.sieve(characteristics))
+
+    @property
+    def is_empty(self) -> bool:
+        return not len(self.time)
 
     def by_period(self) -> Iterator[tuple[int, slice, Basis]]:
+        """Yield each period that has rows, the slice of those rows, and the basis at them."""
         periods, starts = np.unique(self.time, return_index=True)
         for t, start, stop in zip(periods, starts, [*starts[1:], len(self.time)], strict=True):
             yield int(t), slice(start, stop), self.basis.take(self.entity[start:stop])
 
-    def laid_out(self) -> tuple[Layout, Ints]:
+    def lay_out(self) -> tuple[Layout, Ints]:
         """Return a layout of the rows, and their positions in it."""
-        return lay_out(self.entity, self.time, self.shape, np.sqrt(self.weights))
+        return lay_out(self.entity, self.time, self._shape, np.sqrt(self.weights))
 
-    def project(self, solution: Solution) -> Projected:
-        """Take out the known part, and turn what is left by the solution's step."""
-        if solution.plan.observed_factors.shape[1]:
+    def project(self, solution: Solution) -> ProjectedRows:
+        """Subtract the absorbed effects, and then form the orthonormal regressors and residuals.
+
+        This may overwrite `values`.
+        """
+        if solution.model.has_entity_slopes:
             return self._project_with_slopes(solution)
-        inv_chols, alike = solution.periods.inv_chols, solution.plan.alike
-        leverage = (
-            self.basis.squared_lengths(inv_chols)[self.entity, 0] if alike else self.weights.copy()
-        )
+        # A row's leverage is w_it |R_t' phi(z_i)|^2, with R_t the inverse Cholesky factor.
+        inv_chols = solution.periods.inv_chols
+        if solution.model.is_balanced_unweighted:
+            leverage = self.basis.squared_lengths(inv_chols)[self.entity, 0]
+        else:
+            leverage = self.weights.copy()
         for t, rows, basis in self.by_period():
             self.values[rows] -= solution.means[t]
             self.values[rows] -= basis.times(solution.coefficients[:, :, t].T)
-            if not alike:
+            if not solution.model.is_balanced_unweighted:
                 leverage[rows] *= basis.squared_lengths(inv_chols[t, None])[:, 0]
         sqrt_weights = np.sqrt(self.weights)
-        return Projected(
-            solution.transformation.T @ self.values.T * sqrt_weights, leverage, sqrt_weights
-        )
+        data = RegressionData(solution.transformation.T @ self.values.T * sqrt_weights)
+        return ProjectedRows(data, leverage, sqrt_weights)
 
-    def _project_with_slopes(self, solution: Solution) -> Projected:
-        layout, positions = self.laid_out()
-        pattern = Pattern.of(layout, solution.plan.observed_factors, self.basis)
-        data = scattered(layout, positions, self.values.T * np.sqrt(self.weights))
-        projection = pattern.residuals(data, solution.periods, solution.coefficients)
-        return Projected(
-            columns=solution.transformation.T @ data.reshape(len(data), -1)[:, positions],
+    def _project_with_slopes(self, solution: Solution) -> ProjectedRows:
+        layout, positions = self.lay_out()
+        absorber = PartitionAbsorber.build(layout, solution.model.observed_factors, self.basis)
+        data = place_in_layout(layout, positions, self.values.T * np.sqrt(self.weights))
+        projection = absorber.projection(solution.periods)
+        # Steps 1 and 3 of `Absorber.remove_scaled`. The client has done step 2.
+        for values, coefficients in zip(data, solution.coefficients, strict=True):
+            absorber.entity_slopes.remove(values, refine=True)
+            projection.subtract(values, coefficients, layout.sqrt_weights)
+            absorber.entity_slopes.remove(values, refine=True)
+        return ProjectedRows(
+            RegressionData(solution.transformation.T @ data.reshape(len(data), -1)[:, positions]),
             leverage=layout.flat(projection.leverage)[positions],
-            sqrt_weights=layout.flat(pattern.informative.sqrt_weights)[positions],
+            sqrt_weights=layout.flat(absorber.informative.sqrt_weights)[positions],
         )
 
 
 @dataclass(frozen=True)
-class Projected:
-    """The orthonormal regressors and the residuals (k, n); each row's part in the projection."""
+class ProjectedRows:
+    """A partition's rows after the fit.
 
-    columns: Floats
+    `data` (k, n) holds the orthonormal regressors and, in place of y, the residuals, all times the
+    square-root weights. `leverage` (n,) is that in the period's regression on the basis.
+    `sqrt_weights` (n,) are those of that regression, and so are zero for a singleton entity.
+    """
+
+    data: RegressionData
     leverage: Floats
     sqrt_weights: Floats
 
 
 @dataclass(frozen=True)
-class Pattern:
-    """Where a partition's rows lie, with none of their values.
+class PartitionAbsorber:
+    """One partition's share of an `Absorber`. It holds the rows' weights, and no variable.
 
-    `informative` gives no weight to the entities that their own slopes fit exactly.
+    `informative` is the layout with zero weight for singletons: the entities that their
+    entity-specific slopes fit exactly.
     """
 
     entity_slopes: EntitySlopes
@@ -161,8 +242,8 @@ class Pattern:
     basis: Basis
 
     @classmethod
-    def of(cls, layout: Layout, observed_factors: Floats, basis: Basis) -> Pattern:
-        """Factor each entity's regression on the series."""
+    def build(cls, layout: Layout, observed_factors: Floats, basis: Basis) -> PartitionAbsorber:
+        """Factor each entity's regression on the observed factors."""
         entity_slopes = EntitySlopes.build(layout, observed_factors)
         return cls(entity_slopes, without_singletons(entity_slopes), basis)
 
@@ -174,41 +255,41 @@ class Pattern:
             + self.entity_slopes.inv_chols.size
         )
 
-    def residuals(self, data: Floats, periods: PeriodCholeskys, coefficients: Floats) -> Projection:
-        """Take the fit of `coefficients` (k, P, T) and the slopes out of scaled data, in place."""
-        projection = Projection.from_choleskys(self.basis, self.informative, periods)
-        for values, fit in zip(data, coefficients, strict=True):
-            self.entity_slopes.remove(values, refine=True)
-            projection.subtract(values, fit, self.entity_slopes.layout.sqrt_weights)
-            self.entity_slopes.remove(values, refine=True)
-        return projection
+    def projection(self, periods: PeriodCholeskys) -> Projection:
+        """Return the projection on the basis at these rows, given the whole sample's `periods`."""
+        return Projection.from_choleskys(self.basis, self.informative, periods)
 
 
 class SumOnWorkers:
-    """The `total` of a `ReducedNormalEquations` whose delayed `patterns` are kept on the workers."""
+    """The `total` of `ReducedNormalEquations`: it sums a function's results over the partitions.
 
-    def __init__(self, patterns: Sequence[Any], periods: PeriodCholeskys) -> None:
-        self._patterns, self._periods = patterns, Opaque.delayed(periods, keep=True)
+    The `absorbers` are delayed `PartitionAbsorber` objects that stay on the workers, so that the
+    iterations of a solver do not read the frame again.
+    """
 
-    def __call__(self, work: Callable[..., Any], *args: object) -> Any:
+    def __init__(self, absorbers: Sequence[Any], periods: PeriodCholeskys) -> None:
+        self._absorbers, self._periods = absorbers, SharedArgument.delayed(periods, persist=True)
+
+    def __call__(self, function: Callable[..., Any], *args: object) -> Any:
         from dask.delayed import delayed
 
-        call = Opaque.delayed((work, args))
-        parts = [delayed(_run)(pattern, self._periods, call) for pattern in self._patterns]
-        return total(parts, operator.add)
+        call = SharedArgument.delayed((function, args))
+        tasks = [delayed(_apply)(absorber, self._periods, call) for absorber in self._absorbers]
+        return compute_merged(tasks, operator.add)
 
 
-def _run(pattern: Pattern | None, periods: Opaque, call: Opaque) -> Any:
-    if pattern is None:
+def _apply(
+    absorber: PartitionAbsorber | None, periods: SharedArgument, call: SharedArgument
+) -> Any:
+    if absorber is None:
         return None
-    work, args = call.value
-    # Copies, so that what they cache does not stay on the worker.
-    projection = Projection.from_choleskys(pattern.basis, pattern.informative, periods.value)
-    return work(replace(pattern.entity_slopes), projection, *args)
+    function, args = call.value
+    # Both arguments are new objects, so that what they cache does not stay on the worker.
+    return function(replace(absorber.entity_slopes), absorber.projection(periods.value), *args)
 
 
-def scattered(layout: Layout, positions: Any, values: Floats) -> Floats:
-    """Lay out the values (k, n) of rows that have these `positions`."""
+def place_in_layout(layout: Layout, positions: Ints, values: Floats) -> Floats:
+    """Put variables (any, n) at their rows' `positions` in the layout, with zeros elsewhere."""
     data = np.zeros((len(values), *layout.shape))
     data.reshape(len(values), -1)[:, positions] = values
     return data

@@ -1,6 +1,8 @@
-"""The first pass: find the entities, their characteristics, the periods and the categories.
+"""The first pass over a Dask frame, which finds the sample and checks it.
 
-Read the entities' clusters from a Dask frame.
+`scan_sample` does what `build_panel` does in memory, but keeps no rows. Each worker returns a
+`_Scan` of its partition: the entities and their characteristics, the periods, the levels of the
+categorical variables, and the counts of dropped rows. The client merges these into a `DaskSample`.
 """
 
 from __future__ import annotations
@@ -26,69 +28,117 @@ from pife._formula.rows import Rows, UnknownNameError
 from pife._formula.values import Cause, any_missing
 from pife._formula.variables import Categorical, Variable
 from pife._messages import show
-from pife._panel_ife.dask.partitions import Partitions, Reader, require_together, total
-from pife._panel_ife.dask.support import columns_used, summaries
+from pife._panel_ife.dask.partitions import Partitions, Reader, require_together
+from pife._panel_ife.dask.support import columns_used, entity_summaries
+from pife._panel_ife.dask.tasks import compute_merged
 from pife._sample.dropped_rows import count_rows, report_dropped, report_notes
 from pife._sample.observed_factors import ObservedFactors
 from pife._sample.panel import evaluate_rows
 from pife._sample.sample import Sample, not_on_dask
-from pife._sample.source import check_groups
+from pife._sample.source import check_cluster_labels
 from pife._sample.specification import Characteristics, make_spec, refuse_infinite
 from pife._typing import Bools, FrameLike, Ints
 from pife.exceptions import DataError
 
 
 @dataclass(frozen=True)
-class _Kind:
-    """A factor with none of its rows, its levels `given` and `used`, and its dtype's `order`."""
+class DaskSample(Sample):
+    """A sample whose rows stay in their `partitions`.
 
-    variable: Variable
-    given: frozenset[Any]
-    used: frozenset[Any]
-    order: tuple[Any, ...] | None
+    `n_rows` (N,) counts each entity's rows. `entities_span_many_partitions` says that the tasks
+    find the average entity in more than two partitions.
+    """
 
-    def merge(self, other: _Kind) -> _Kind:
-        one, two = self.variable, other.variable
-        if type(one) is not type(two):
-            raise DataError(
-                f"{one.name!r} holds numbers in some partitions and text in others. Convert it "
-                f"with to_numeric, or write C({one.name})."
-            )
-        order = self.order if self.order == other.order else None
-        return _Kind(one, self.given | other.given, self.used | other.used, order)
+    partitions: Partitions
+    n_rows: Ints
+    mean_weight: float
+    entities_span_many_partitions: bool
 
-    def settle(self) -> Variable:
-        if not isinstance(self.variable, Categorical):
-            return self.variable
-        refuse_lookalikes(pd.Index(self.given, dtype=object), self.variable.name)
-        # pandas, too, puts numbers before text.
-        order = self.order or sorted(self.given, key=lambda level: (isinstance(level, str), level))
-        return replace(
-            self.variable,
-            levels=tuple(level for level in order if level in self.used),
-            contrast=among(self.variable.contrast, [v for v in order if v in self.given]),
-        )
+    def with_clusters(self, clusters: FrameLike) -> tuple[DaskSample, Ints]:
+        return self, _cluster_codes(self.partitions, self.spec.entities, clusters)
+
+
+def scan_sample(partitions: Partitions) -> DaskSample:
+    """Choose the rows and check them, warning once about dropped rows."""
+    reader, formula = partitions.reader, partitions.reader.formula
+    names = [*partitions.frame.columns, *filter(None, [partitions.frame.index.name])]
+    given_separately = list(getattr(partitions.characteristics, "columns", []))
+    in_loadings = columns_used(atoms_of(formula.loadings), names, reader.namespace)
+    # In this pass only lag() and the other panel functions need the shuffle.
+    scanned = partitions if reader.has_panel_calls else replace(partitions, splits_entities=False)
+    scan = _scan(scanned, [name for name in in_loadings if name not in given_separately], None)
+    table = _entity_table(scan.columns, partitions.characteristics)
+    n_given, n_complete, n_partitions = scan.counts.reindex(table.index.entities).to_numpy().T
+    if reader.has_panel_calls:
+        require_together(table.index.entities, n_partitions)
+
+    characteristics = Characteristics.evaluate(formula, Rows(table, reader.namespace))
+    missing, causes = characteristics.missing, scan.causes
+    has_characteristics = ~any_missing(missing, len(n_given))
+    is_kept = has_characteristics & (n_complete > 0)
+    causes.update({cause: int(n_given[where].sum()) for cause, where in missing.items()})
+    nobs, n_rows_given = int(n_complete[is_kept].sum()), int(n_given.sum())
+    report_notes(scan.notes)
+    report_dropped(causes, nobs, n_rows_given)
+    if n_complete[~has_characteristics].any():
+        # Some periods, categories and weights may have come from the dropped entities alone.
+        scan = _scan(scanned, [], table.index.entities[is_kept])
+
+    calendar = _calendar(reader, scan.periods)
+    # factors(...) is refused on Dask, so this gives the trend at most.
+    observed_factors = ObservedFactors(formula, {}, {}, {}).in_sample(
+        np.ones(len(calendar.labels), dtype=bool), calendar
+    )
+    templates = {atom: found.template() for atom, found in scan.variable_types.items()}
+    spec = make_spec(templates, characteristics, is_kept, calendar, observed_factors)
+    return DaskSample(
+        # The workers code each partition with these templates, and so need that of y too.
+        spec=replace(spec, templates=templates),
+        nobs=nobs,
+        n_dropped=n_rows_given - nobs,
+        weighted=reader.weights is not None,
+        partitions=partitions,
+        n_rows=n_complete[is_kept],
+        mean_weight=scan.total_weight / nobs,
+        entities_span_many_partitions=not partitions.splits_entities and n_partitions.mean() > 2,
+    )
 
 
 @dataclass(frozen=True)
 class _Scan:
-    """`columns` and `counts` (rows given, rows complete, partitions) have one row per entity."""
+    """What the first pass found in one or more partitions.
+
+    Attributes
+    ----------
+    columns
+        By entity: the columns that ``loadings`` reads, and the values of its panel calls.
+    counts
+        By entity: the numbers of rows given, of complete rows, and of partitions that it is in.
+    periods, total_weight
+        The periods of the complete rows, and the sum of their weights.
+    causes
+        How many rows each cause removes.
+    """
 
     columns: pd.DataFrame
     counts: pd.DataFrame
     periods: pd.Index
-    kinds: dict[Atom, _Kind]
+    variable_types: dict[Atom, _VariableType]
     causes: Counter[Cause]
     total_weight: float
     notes: Notes
 
     def merge(self, other: _Scan) -> _Scan:
-        shared = {f: k.merge(other.kinds[f]) for f, k in self.kinds.items() if f in other.kinds}
+        in_both = {
+            atom: found.merge(other.variable_types[atom])
+            for atom, found in self.variable_types.items()
+            if atom in other.variable_types
+        }
         return _Scan(
-            columns=merge_columns(self.columns, other.columns),
+            columns=_merge_entity_columns(self.columns, other.columns),
             counts=pd.concat([self.counts, other.counts]).groupby(level=0, sort=False).sum(),
             periods=self.periods.append(other.periods).unique(),
-            kinds=self.kinds | other.kinds | shared,
+            variable_types=self.variable_types | other.variable_types | in_both,
             causes=self.causes + other.causes,
             total_weight=self.total_weight + other.total_weight,
             notes=_merge_notes(self.notes, other.notes),
@@ -96,63 +146,138 @@ class _Scan:
 
 
 @dataclass(frozen=True)
-class DaskSample(Sample):
-    """A sample whose rows stay in their `partitions`; `n_rows` (N,) counts each entity's.
+class _VariableType:
+    """Whether a variable is numeric or categorical, and its levels in the partitions so far.
 
-    It `is_scattered` if the tasks see the average entity in many pieces.
+    `variable` has no rows. `all_levels` are those of the rows given, and `used_levels` those of the
+    complete rows. `order` is the order of the levels, or None if the partitions disagree on it.
     """
 
-    partitions: Partitions
-    n_rows: Ints
-    mean_weight: float
-    is_scattered: bool
+    variable: Variable
+    all_levels: frozenset[Any]
+    used_levels: frozenset[Any]
+    order: tuple[Any, ...] | None
 
-    def with_clusters(self, clusters: FrameLike) -> tuple[DaskSample, Ints]:
-        return self, _cluster_codes(self.partitions, self.spec.entities, clusters)
+    @classmethod
+    def of(
+        cls, atom: Atom, variable: Variable, is_complete: Bools, frame: pd.DataFrame
+    ) -> _VariableType:
+        """Describe the `variable` that an `atom` gave on one partition, the `frame`."""
+        empty = variable.take(np.arange(0))
+        if not isinstance(variable, Categorical):
+            return cls(empty, frozenset(), frozenset(), None)
+        levels = variable.levels
+        dtypes = (frame[name].dtype for name in columns_used([atom], frame.columns))
+        declared = [tuple(d.categories) for d in dtypes if isinstance(d, pd.CategoricalDtype)]
+        # A categorical dtype also orders the levels that this partition lacks. If the levels do not
+        # follow it, they were put in order by C(levels=...), which takes precedence.
+        orders = (order for order in declared if tuple(v for v in order if v in levels) == levels)
+        used = frozenset(variable.take(is_complete).without_unused_levels().levels)
+        return cls(empty, frozenset(levels), used, next(orders, levels))
+
+    def merge(self, other: _VariableType) -> _VariableType:
+        variable = self.variable
+        if type(variable) is not type(other.variable):
+            raise DataError(
+                f"{variable.name!r} holds numbers in some partitions and text in others. Convert "
+                f"it with to_numeric, or write C({variable.name})."
+            )
+        return _VariableType(
+            variable,
+            all_levels=self.all_levels | other.all_levels,
+            used_levels=self.used_levels | other.used_levels,
+            order=self.order if self.order == other.order else None,
+        )
+
+    def template(self) -> Variable:
+        """Return the variable with no rows, and with the levels of the whole sample in order."""
+        if not isinstance(self.variable, Categorical):
+            return self.variable
+        refuse_lookalikes(pd.Index(self.all_levels, dtype=object), self.variable.name)
+        # pandas, too, puts numbers before text.
+        order = self.order or sorted(self.all_levels, key=lambda v: (isinstance(v, str), v))
+        return replace(
+            self.variable,
+            levels=tuple(level for level in order if level in self.used_levels),
+            contrast=among(self.variable.contrast, [v for v in order if v in self.all_levels]),
+        )
 
 
-def scan_sample(partitions: Partitions) -> DaskSample:
-    """Choose the rows and check them, in one pass or two."""
-    reader, formula = partitions.reader, partitions.reader.formula
-    names = [*partitions.frame.columns, *filter(None, [partitions.frame.index.name])]
-    beside = list(getattr(partitions.characteristics, "columns", []))
-    outer = columns_used(atoms_of(formula.loadings), names, reader.namespace)
-    # Nothing in this pass but lag() and its kind needs whole entities.
-    scanned = partitions if reader.has_panel_calls else replace(partitions, splits_entities=False)
-    found = _run(scanned, [name for name in outer if name not in beside], None)
-    table = _entity_table(found.columns, partitions.characteristics)
-    counts = found.counts.reindex(table.index.entities).to_numpy()
-    if reader.has_panel_calls:
-        require_together(table.index.entities, counts[:, 2])
-    characteristics = Characteristics.evaluate(formula, Rows(table, reader.namespace))
-    missing = characteristics.missing
-    located = ~any_missing(missing, len(counts))
-    kept, causes = located & (counts[:, 1] > 0), found.causes
-    causes.update({cause: int(counts[where, 0].sum()) for cause, where in missing.items()})
-    nobs, n_given = int(counts[kept, 1].sum()), int(counts[:, 0].sum())
-    report_notes(found.notes)
-    report_dropped(causes, nobs, n_given)
-    entities = table.index.entities[kept]
-    if counts[~located, 1].any():
-        # Some periods, categories and weights may have come from these entities alone.
-        found = _run(scanned, [], entities)
-    calendar = _calendar(reader, found.periods)
-    observed_factors = ObservedFactors(formula, {}, {}, {}).of(
-        np.ones(len(calendar.labels), dtype=bool), calendar
+def _scan(partitions: Partitions, by_entity: list[Hashable], entities: pd.Index | None) -> _Scan:
+    """Take the pass, and read each entity's value of the columns `by_entity`.
+
+    If `entities` are given, only their rows count as complete.
+    """
+    reader = partitions.reader
+    try:
+        summaries = entity_summaries(reader.formula, reader.namespace)
+        in_summaries = columns_used(summaries, partitions.frame.columns)
+        shared = reader, by_entity, entities
+        tasks = partitions.tasks(_scan_partition, shared, *by_entity, *in_summaries)
+        scan = compute_merged(tasks, _Scan.merge)
+    except UnknownNameError as error:
+        # The worker's message lists only the columns that it was sent.
+        columns = ", ".join(map(show, partitions.frame.columns[:15]))
+        raise UnknownNameError(
+            f"{str(error).partition(' The columns')[0]} The columns are {columns}."
+        ) from None
+    if scan is None:
+        raise DataError("The data have no rows. Check the filter or merge that made them.")
+    return scan
+
+
+def _scan_partition(
+    frame: pd.DataFrame, shared: tuple[Reader, list[Hashable], pd.Index | None]
+) -> _Scan:
+    reader, by_entity, entities = shared
+    source = reader.read(frame)
+    table, index = source.table, source.table.index
+    given = Rows(table, source.namespace)
+    variables, missing = evaluate_rows(source, given)
+    columns = {name: table.by_entity(name) for name in by_entity}
+    per_entity = replace(given, per_entity=True)
+    for summary in evaluate(entity_summaries(reader.formula, reader.namespace), per_entity)[0]:
+        columns[summary.code] = given.learned.by_entity[per_entity.key(summary.code)]
+
+    is_complete = ~any_missing(missing, len(index))
+    if entities is not None:
+        is_complete &= index.entities.isin(entities)[index.entity]
+    rows = np.flatnonzero(is_complete)
+    refuse_infinite(
+        (variable.take(is_complete) for variable in variables.values()),
+        lambda j: index.describe(rows[j]),
     )
-    variables = {atom: kind.settle() for atom, kind in found.kinds.items()}
-    spec = make_spec(variables, characteristics, kept, calendar, observed_factors)
-    return DaskSample(
-        # The workers code each partition with these, y's included.
-        spec=replace(spec, templates=variables),
-        nobs=nobs,
-        n_dropped=n_given - nobs,
-        weighted=reader.weights is not None,
-        partitions=partitions,
-        n_rows=counts[kept, 1],
-        mean_weight=found.total_weight / nobs,
-        is_scattered=not partitions.splits_entities and counts[:, 2].mean() > 2,
+    n_entities, n_periods = index.shape
+    counts = {
+        "given": np.bincount(index.entity, minlength=n_entities),
+        "complete": np.bincount(index.entity[rows], minlength=n_entities),
+        "partitions": np.ones(n_entities, dtype=np.intp),
+    }
+    # A partition with no complete row says nothing about the variables' types.
+    variable_types = {
+        atom: _VariableType.of(atom, variable, is_complete, frame)
+        for atom, variable in variables.items()
+        if len(rows)
+    }
+    return _Scan(
+        columns=pd.DataFrame(columns, index.entities),
+        counts=pd.DataFrame(counts, index.entities),
+        periods=index.periods[np.bincount(index.time[rows], minlength=n_periods) > 0],
+        variable_types=variable_types,
+        causes=Counter(count_rows(missing)),
+        total_weight=float(len(rows) if source.weights is None else source.weights[rows].sum()),
+        notes=given.notes,
     )
+
+
+def _merge_notes(one: Notes, other: Notes) -> Notes:
+    """Join two partitions' notes. Those on gaps in the calendar are the same in both."""
+    left_out = Counter(one.left_out_of_summaries) + Counter(other.left_out_of_summaries)
+    events = {
+        term: one.doubtful_events.get(term, set()) | other.doubtful_events.get(term, set())
+        for term in one.doubtful_events | other.doubtful_events
+    }
+    return replace(one, left_out_of_summaries=dict(left_out), doubtful_events=events)
 
 
 def _calendar(reader: Reader, periods: pd.Index) -> Calendar:
@@ -162,80 +287,7 @@ def _calendar(reader: Reader, periods: pd.Index) -> Calendar:
     return read_calendar(sorted_labels(np.arange(len(periods)), periods, "time")[1], None)[0]
 
 
-def _run(partitions: Partitions, raw: list[Hashable], entities: pd.Index | None) -> _Scan:
-    try:
-        inside = columns_used(
-            summaries(partitions.reader.formula, partitions.reader.namespace),
-            partitions.frame.columns,
-        )
-        shared = partitions.reader, raw, entities
-        parts = partitions.tasks(_scan_partition, shared, *raw, *inside)
-        found = total(parts, _Scan.merge)
-    except UnknownNameError as error:
-        # The worker saw only the columns in use.
-        known = ", ".join(map(show, partitions.frame.columns[:15]))
-        raise UnknownNameError(
-            f"{str(error).partition(' The columns')[0]} The columns are {known}."
-        ) from None
-    if found is None:
-        raise DataError("The data have no rows. Check the filter or merge that made them.")
-    return found
-
-
-def _scan_partition(
-    frame: pd.DataFrame, shared: tuple[Reader, list[Hashable], pd.Index | None]
-) -> _Scan:
-    reader, raw, entities = shared
-    source = reader.read(frame)
-    table, index = source.table, source.table.index
-    given = Rows(table, source.namespace)
-    variables, missing = evaluate_rows(source, given)
-    columns = {name: table.by_entity(name) for name in raw}
-    per_entity = replace(given, per_entity=True)
-    for summary in evaluate(summaries(reader.formula, reader.namespace), per_entity)[0]:
-        columns[summary.code] = given.learned.by_entity[per_entity.key(summary.code)]
-    rows = ~any_missing(missing, len(index))
-    if entities is not None:
-        rows &= index.entities.isin(entities)[index.entity]
-    positions = np.flatnonzero(rows)
-    refuse_infinite(
-        (v.take(rows) for v in variables.values()), lambda j: index.describe(positions[j])
-    )
-    counts = [np.bincount(e, minlength=index.shape[0]) for e in (index.entity, index.entity[rows])]
-    return _Scan(
-        columns=pd.DataFrame(columns, index.entities),
-        counts=pd.DataFrame(np.column_stack([*counts, np.ones_like(counts[0])]), index.entities),
-        periods=index.periods[np.bincount(index.time[rows], minlength=index.shape[1]) > 0],
-        kinds={f: _kind(f, v, rows, frame) for f, v in variables.items()} if rows.any() else {},
-        causes=Counter(count_rows(missing)),
-        total_weight=float(rows.sum() if source.weights is None else source.weights[rows].sum()),
-        notes=given.notes,
-    )
-
-
-def _merge_notes(one: Notes, other: Notes) -> Notes:
-    """Join what partitions found; they share a calendar, and so the notes on its gaps."""
-    left_out = Counter(one.left_out_of_summaries) + Counter(other.left_out_of_summaries)
-    events = {
-        term: one.doubtful_events.get(term, set()) | other.doubtful_events.get(term, set())
-        for term in one.doubtful_events | other.doubtful_events
-    }
-    return replace(one, left_out_of_summaries=dict(left_out), doubtful_events=events)
-
-
-def _kind(atom: Atom, variable: Variable, rows: Bools, frame: pd.DataFrame) -> _Kind:
-    empty = variable.take(np.arange(0))
-    if not isinstance(variable, Categorical):
-        return _Kind(empty, frozenset(), frozenset(), None)
-    dtypes = (frame[name].dtype for name in columns_used([atom], frame.columns))
-    declared = [tuple(d.categories) for d in dtypes if isinstance(d, pd.CategoricalDtype)]
-    # Levels that are not in their dtype's order were put in order by C(levels=...).
-    orders = (o for o in declared if tuple(v for v in o if v in variable.levels) == variable.levels)
-    used = frozenset(variable.take(rows).without_unused_levels().levels)
-    return _Kind(empty, frozenset(variable.levels), used, next(orders, variable.levels))
-
-
-def merge_columns(one: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
+def _merge_entity_columns(one: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
     """Give each entity its one value in each column, from whichever partition has it."""
     both = pd.concat([one, other])
     codes, labels = pd.factorize(both.index)
@@ -251,6 +303,7 @@ def merge_columns(one: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
 
 
 def _entity_table(columns: pd.DataFrame, characteristics: FrameLike) -> Table:
+    """Return a table with one row per entity, on which the client evaluates ``loadings``."""
     codes, entities, _ = sorted_labels(np.arange(len(columns)), columns.index, "entity")
     table = Table(
         columns.rename_axis(None), PanelIndex.cross_section(codes, entities), on_dask=True
@@ -261,27 +314,27 @@ def _entity_table(columns: pd.DataFrame, characteristics: FrameLike) -> Table:
 
 
 def _cluster_codes(partitions: Partitions, entities: pd.Index, clusters: FrameLike) -> Ints:
-    """Return the entities' groups, from a column's name or a Series indexed by entity."""
+    """Return each entity's cluster code (N,), from a column's name or a Series by entity."""
     if isinstance(clusters, str):
         if clusters not in [*partitions.frame.columns, partitions.frame.index.name]:
             raise DataError(f"clusters={clusters!r} is not a column of the data. Check its name.")
-        parts = replace(partitions, splits_entities=False).tasks(
+        tasks = replace(partitions, splits_entities=False).tasks(
             _read_clusters, (partitions.reader, clusters), clusters
         )
-        found = total(parts, merge_columns)
+        found = compute_merged(tasks, _merge_entity_columns)
         assert found is not None
         clusters = found[clusters]
     if not isinstance(clusters, pd.Series) or not clusters.index.is_unique:
         raise not_on_dask("clusters= by row", "Pass a column's name, or a Series by entity.")
-    by_entity = alignment.by_entity(_bare_table(entities), clusters, "clusters")
-    check_groups(by_entity)
+    by_entity = alignment.by_entity(_table_without_columns(entities), clusters, "clusters")
+    check_cluster_labels(by_entity)
     codes = pd.factorize(by_entity)[0]
     if (codes < 0).any():
         raise DataError(f"Entity {show(entities[codes < 0][0])} has no cluster. Give it one.")
     return codes
 
 
-def _bare_table(entities: pd.Index) -> Table:
+def _table_without_columns(entities: pd.Index) -> Table:
     index = PanelIndex.cross_section(np.arange(len(entities)), entities)
     return Table(pd.DataFrame(index=pd.RangeIndex(len(entities))), index, on_dask=True)
 

@@ -17,7 +17,8 @@ from numpy.testing import assert_allclose
 
 from pife import PCIFE, PanelIFE, hausman
 from pife._absorb import conjugate_gradients, solvers
-from pife._panel_ife.dask import estimator
+from pife._panel_ife.dask import estimator, hat_matrix, scan
+from pife._panel_ife.dask.tasks import compute_merged
 from pife.exceptions import DataError, FormulaError, IdentificationError, OptionError
 from pife.simulation import Design, Estimator, study
 from tests.helpers.panels import FORMULA, assert_same, make_panel
@@ -165,7 +166,7 @@ def test_estimated_degrees_of_freedom_are_those_of_pandas(effects):
 
 @pytest.mark.parametrize("missing_share", [0, 0.2])
 def test_joint_tests_over_several_blocks_of_periods(missing_share, monkeypatch):
-    monkeypatch.setattr(estimator, "_CELLS_PER_BLOCK", 160)
+    monkeypatch.setattr(hat_matrix, "_CELLS_PER_BLOCK", 160)
     models = both(make_panel(missing_share=missing_share).reset_index())
     expected, found = (model.fit().wald_test("x1 = 2, x2 = -1") for model in models)
     assert_allclose([found.stat, found.df_denom], [expected.stat, expected.df_denom], rtol=1e-8)
@@ -307,15 +308,15 @@ def test_a_worker_dies_in_mid_fit(client, tmp_path):
 @pytest.mark.slow
 @pytest.mark.xdist_group("cluster")
 def test_no_rows_reach_the_client(client, tmp_path, monkeypatch):
-    flat, received, total = make_panel(30, 400).reset_index(), [], estimator.total
+    flat, received = make_panel(30, 400).reset_index(), []
     split(flat.sample(frac=1, random_state=0)).to_parquet(tmp_path)
 
     def recorded(parts, merge):
-        received.append(len(pickle.dumps(result := total(parts, merge))))
+        received.append(len(pickle.dumps(result := compute_merged(parts, merge))))
         return result
 
-    monkeypatch.setattr(estimator, "total", recorded)
-    monkeypatch.setattr("pife._panel_ife.dask.scan.total", recorded)
+    for module in (estimator, hat_matrix, scan):
+        monkeypatch.setattr(module, "compute_merged", recorded)
     with client.as_current(), dask.config.set(scheduler="distributed"):
         assert_agree(both(flat, frame=dd.read_parquet(tmp_path), n_basis=2), [{}, FITS[5]])
     # Each message is smaller than one column.
