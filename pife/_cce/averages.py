@@ -1,11 +1,22 @@
-"""The averages that CCE controls for. Shapes: T periods of the sample.
+"""The cross-sectional averages that CCE controls for, their lags, and the options that choose them.
 
-The variables that CCE averages over all the rows given, and the lags of their averages.
+The average of a variable v over the N_t entities of period t is
 
-Shapes: n rows given, over T periods; m variables.
+    vbar_t = sum_i v_it / N_t.
 
-CCE's options for its averages.
+By default, as in Pesaran (2006), y and each regressor are averaged over the rows of the sample.
+With ``lags=p``, as in Chudik and Pesaran (2015), the controls are
 
+    vbar_t, vbar_(t-1), ..., vbar_(t-p).
+
+Each variable is then stripped of its lags, so that y and lag(y) count as one, and is averaged over
+all the entities that have it in a period, even those whose rows are not in the sample.
+Any further columns in ``averages=`` are averaged in this second way, with or without lags.
+
+`AverageOptions` checks the options and makes the `Averages`, which join the absorbed effects as
+observed factors. `VariablesToAverage` holds the data for averages of the second kind.
+
+Shapes: n rows given, over T periods; m variables; p lags.
 See "CCE" in docs/formulas.md.
 """
 
@@ -34,137 +45,27 @@ from pife._options import one_of, whole_number
 from pife._sample.source import Source
 from pife._sample.specification import checked_variables, refuse_infinite
 from pife._typing import Bools, Floats, Ints
-from pife.exceptions import (
-    FormulaError,
-    OptionError,
-    SpecificationWarning,
-)
+from pife.exceptions import FormulaError, OptionError, SpecificationWarning
 
-
-@dataclass(frozen=True)
-class _Variable:
-    """Its `values` (n,) are NaN where a row has none. It is needed while any of its `terms` is."""
-
-    name: str
-    values: Floats
-    terms: set[frozenset[Atom]] | None = None
-
-
-@dataclass(frozen=True)
-class Averaged:
-    """`earlier` (lags + 1, T) holds each period and those before it; -1 where there is none."""
-
-    variables: list[_Variable]
-    index: PanelIndex
-    earlier: Ints
-
-    @classmethod
-    def of(cls, source: Source, extra: Sequence[pd.Series], lags: int | str | None) -> Averaged:
-        """Take the `extra` columns; and with any `lags`, the formula's variables before them."""
-        index = source.table.index
-        variables = {v.name: v for v in ([] if lags is None else _base_variables(source))}
-        for column in extra:
-            name, values = str(column.name), require_numbers(column, str(column.name))
-            refuse_infinite([Numeric(name, values[:, None])], index.describe)
-            variables[name] = _Variable(name, values)
-        if isinstance(lags, str):
-            first = next(iter(variables.values())).values
-            lags = _cube_root(len(np.unique(index.time[~np.isnan(first)])))
-        before = (index.calendar.earlier(k + 1, "lags=") for k in range(lags or 0))
-        return cls(list(variables.values()), index, np.array([np.arange(index.shape[1]), *before]))
-
-    def of_columns(self, columns: Sequence[Column]) -> Averaged:
-        """Leave out the variables that only other regressors than these need."""
-        terms = {frozenset(column.atoms) for column in columns}
-        return replace(
-            self, variables=[v for v in self.variables if not v.terms or v.terms & terms]
-        )
-
-    @property
-    def names(self) -> list[str]:
-        return [variable.name for variable in self.variables]
-
-    @property
-    def sizes(self) -> Floats:
-        """Each variable's largest absolute value."""
-        return np.array([np.nanmax(np.abs(variable.values)) for variable in self.variables])
-
-    @property
-    def n_lags(self) -> int:
-        return len(self.earlier) - 1
-
-    @property
-    def lacking(self) -> Bools:
-        """The rows in whose period some average, or its lag, does not exist."""
-        return np.asarray(np.isnan(self.means()).any(axis=0))[self.index.time]
-
-    def means(self, left_out: pd.Index | None = None) -> Floats:
-        """Return each average at each lag, (m (lags + 1), T), perhaps without some entities."""
-        index, n_periods = self.index, self.index.shape[1]
-        gone = index.entities.isin([] if left_out is None else left_out)
-        kept = np.take(~gone, index.entity)
-        means = np.full((len(self.variables), n_periods + 1), np.nan)
-        for found, variable in zip(means, self.variables, strict=True):
-            values = variable.values
-            used = kept & ~np.isnan(values)
-            counts = np.bincount(index.time[used], minlength=n_periods)
-            sums = np.bincount(index.time[used], values[used], n_periods)
-            np.divide(sums, counts, out=found[:-1], where=counts > 0)
-        return means[:, self.earlier].reshape(-1, n_periods)
-
-
-def _base_variables(source: Source) -> list[_Variable]:
-    """Evaluate the outcome and the regressors without their lags, each on its own rows."""
-    formula, rows = source.formula, Rows(source.table, source.namespace)
-    index, found = source.table.index, list[_Variable]()
-    bases: dict[tuple[str, ...], Term] = {}
-    users: dict[tuple[str, ...], set[frozenset[Atom]]] = {}
-    for term in [(formula.dependent,), *formula.regressors]:
-        steady = tuple(without_lags(atom, source.namespace) for atom in term)
-        key = tuple(sorted(atom.code for atom in steady))
-        bases.setdefault(key, steady)
-        users.setdefault(key, set()).add(frozenset(term))
-    for key in list(bases):
-        # The change in a variable that is averaged would only add one more of its lags.
-        if len(key) == 1 and (level := (differenced(key[0]) or "",)) in bases:
-            users[level] |= users[key]
-            del bases[key]
-    for key, term in bases.items():
-        # The fit's own evaluation warns of all that this one would.
-        with collected_warnings():
-            variables, missing = evaluate(atoms_of([term]), rows)
-        present = np.flatnonzero(~any_missing(missing, len(index)))
-        variables = {atom: variable.take(present) for atom, variable in variables.items()}
-        variables = checked_variables(variables, lambda j, at=present: index.describe(at[j]))  # type: ignore[misc]
-        is_outcome = frozenset([formula.dependent]) in users[key]
-        for column in code_terms([tuple(variables)], variables) if len(present) else []:
-            values = np.full(len(index), np.nan)
-            values[present] = column.values(variables)
-            found.append(_Variable(column.name, values, None if is_outcome else users[key]))
-    return found
-
-
-def _cube_root(number: int) -> int:
-    """Round down exactly; in floating point, the cube root of 64 can fall short of 4."""
-    root = round(number ** (1 / 3))
-    return int(root if root**3 <= number else root - 1)
-
-
-# An average that varies by less than this share of its variable's size is constant.
+# An average that varies by less than this share of its variable's largest value is constant.
 _ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
 class Averages:
-    """Those `of_sample`, the model's own columns, and those of other variables `given`."""
+    """The averages that a CCE model controls for.
 
-    of_sample: bool
-    given: Averaged | None = None
+    `of_model_columns` says whether y and the regressors are averaged over the sample. `given` holds
+    any variables that are averaged over all the rows given.
+    """
+
+    of_model_columns: bool
+    given: VariablesToAverage | None = None
 
     def count(self, n_columns: int) -> int:
-        """Return their number, lags included, for a model with so many columns."""
+        """Return the number of averages, lags included, for a model with Q + 1 = `n_columns`."""
         n_given = 0 if self.given is None else len(self.given.names) * (self.given.n_lags + 1)
-        return n_given + (n_columns if self.of_sample else 0)
+        return n_given + (n_columns if self.of_model_columns else 0)
 
     def added_to(
         self,
@@ -175,33 +76,35 @@ class Averages:
         periods: pd.Index,
         left_out: pd.Index | None = None,
     ) -> AbsorbedEffects:
-        """Join them to the known series. Up to `noise` of each of `data` could be rounding."""
-        means, floors = list[Floats](), list[float]()
-        if self.of_sample:
+        """Compute the averages, and return the `effects` with them as further observed factors.
+
+        `data` (Q + 1, ...) holds the model's variables in the `layout`, whose `periods` are given,
+        and `noise` (Q + 1,) each one's sum of squares that could be rounding error. The jackknife
+        names the entities that are `left_out`, so that they leave the averages of `given` too.
+        """
+        means, rounding_ss = list[Floats](), list[float]()
+        if self.of_model_columns:
             means += [layout.period_means(values) for values in data]
-            floors += list(noise)
+            rounding_ss += list(noise)
         if self.given is not None:
             given = self.given
             means += list(given.means(left_out)[:, given.index.periods.get_indexer(periods)])
-            sizes = given.sizes.repeat(given.n_lags + 1)
-            floors += list((_ROUNDING * sizes) ** 2 * layout.rows_per_period.sum())
+            magnitudes = given.magnitudes.repeat(given.n_lags + 1)
+            rounding_ss += list((_ROUNDING * magnitudes) ** 2 * layout.rows_per_period.sum())
         if not means:
             return effects
-        observed_factors = np.array(means)
-        # Without some entities, a period may have no average. It then takes the others' mean.
-        observed_factors = np.nan_to_num(
-            observed_factors - np.nanmean(observed_factors, axis=1, keepdims=True)
-        )
-        observed_factors -= observed_factors @ effects.observed_factors @ effects.observed_factors.T
-        # An average that the known series explain, but for rounding, adds nothing to them.
-        return effects.with_observed_factors(
-            observed_factors[observed_factors**2 @ layout.rows_per_period > floors].T
-        )
+        averages = np.array(means)
+        # If entities are left out, a period may have no average. It takes the other periods' mean.
+        averages = np.nan_to_num(averages - np.nanmean(averages, axis=1, keepdims=True))
+        # An average that the formula's observed factors explain, but for rounding, adds nothing.
+        averages -= averages @ effects.observed_factors @ effects.observed_factors.T
+        is_needed = averages**2 @ layout.rows_per_period > rounding_ss
+        return effects.with_observed_factors(averages[is_needed].T)
 
 
 @dataclass(frozen=True)
 class AverageOptions:
-    """`lags` and `averages`, as they were given."""
+    """The options ``lags`` and ``averages`` of `CCE`, as the user gave them."""
 
     lags: int | str | None
     averages: Any
@@ -216,14 +119,17 @@ class AverageOptions:
                 "averages must be True, False, or a list of more columns to average, as names or "
                 f"Series; got a {type(self.averages).__name__}."
             )
-        if self.lags is not None and not self._uses_any:
+        if self.lags is not None and not self._has_averages:
             raise OptionError("lags are those of the averages, and averages=False. Leave one out.")
 
     def apply(self, source: Source) -> tuple[Source, Averages]:
-        """Return the source with entity effects and no rows that lack an average; and those."""
+        """Return the source as CCE needs it, and the averages.
+
+        The source gains entity effects, and any row that lacks an average is marked as unusable.
+        """
         if source.formula.time_effects:
             fix = "the averages treat period effects as one more factor"
-            if not self._uses_any:
+            if not self._has_averages:
                 fix = "for them, subtract each period's mean from the data, or use averages=True"
             raise FormulaError(
                 "CCE takes no TimeEffects: they would leave every period's averages at zero. "
@@ -232,7 +138,7 @@ class AverageOptions:
         source, n_periods = source.with_effects(entity_effects=True), source.table.index.shape[1]
         if not isinstance(self.lags, str | None) and self.lags >= n_periods:
             raise OptionError(f"lags={self.lags} must be below the {n_periods} periods.")
-        if self._uses_any and self.lags is None and source.formula.has_lagged_outcome:
+        if self._has_averages and self.lags is None and source.formula.has_lagged_outcome:
             warn(
                 "With a lagged outcome, CCE needs lags of the averages too, or it can stay biased "
                 "however long the panel is. Pass lags='auto' if it is long. A short panel is "
@@ -240,26 +146,152 @@ class AverageOptions:
                 SpecificationWarning,
             )
         extra = [
-            source.by_row(given, "averages").rename(_name(given, position))
-            for position, given in enumerate(self._extra, 1)
+            source.by_row(given, "averages").rename(_name_of_extra_column(given, position))
+            for position, given in enumerate(self._extra_columns, 1)
         ]
         if self.lags is None and not extra:
-            return source, Averages(of_sample=self._uses_any)
-        given = Averaged.of(source, extra, self.lags)
+            return source, Averages(of_model_columns=self._has_averages)
+        given = VariablesToAverage.of(source, extra, self.lags)
         cause = Cause("lagged averages" if given.n_lags else "averages")
-        return replace(source, unusable={cause: given.lacking}), Averages(self.lags is None, given)
+        source = replace(source, unusable={cause: given.lacks_an_average})
+        return source, Averages(of_model_columns=self.lags is None, given=given)
 
     @property
-    def _uses_any(self) -> bool:
+    def _has_averages(self) -> bool:
         return bool(self.averages) or not isinstance(self.averages, bool | np.bool_)
 
     @property
-    def _extra(self) -> list[Any]:
+    def _extra_columns(self) -> list[Any]:
         if isinstance(self.averages, bool | np.bool_):
             return []
         return [self.averages] if isinstance(self.averages, str) else list(self.averages)
 
 
-def _name(given: Any, position: int) -> str:
+@dataclass(frozen=True)
+class VariablesToAverage:
+    """Variables on all the rows given, whose entities and periods are in `index`.
+
+    Row l of `lagged_periods` (p + 1, T) holds the position of period t - l in the calendar, or -1
+    if the data lack that period.
+    """
+
+    variables: list[_Variable]
+    index: PanelIndex
+    lagged_periods: Ints
+
+    @classmethod
+    def of(
+        cls, source: Source, extra: Sequence[pd.Series], lags: int | str | None
+    ) -> VariablesToAverage:
+        """Collect the formula's variables, unless `lags` is None, and then the `extra` columns."""
+        index = source.table.index
+        variables = {v.name: v for v in ([] if lags is None else _unlagged_variables(source))}
+        for column in extra:
+            name, values = str(column.name), require_numbers(column, str(column.name))
+            refuse_infinite([Numeric(name, values[:, None])], index.describe)
+            variables[name] = _Variable(name, values)
+        if isinstance(lags, str):
+            # "auto" is the cube root of the number of periods that have the first variable, y.
+            first = next(iter(variables.values())).values
+            lags = _cube_root(len(np.unique(index.time[~np.isnan(first)])))
+        earlier = (index.calendar.earlier(lag + 1, "lags=") for lag in range(lags or 0))
+        return cls(list(variables.values()), index, np.array([np.arange(index.shape[1]), *earlier]))
+
+    def of_columns(self, columns: Sequence[Column]) -> VariablesToAverage:
+        """Keep only the variables that are still needed if the regressors are these `columns`."""
+        terms = {frozenset(column.atoms) for column in columns}
+        needed = [v for v in self.variables if not v.needed_by or v.needed_by & terms]
+        return replace(self, variables=needed)
+
+    @property
+    def names(self) -> list[str]:
+        return [variable.name for variable in self.variables]
+
+    @property
+    def magnitudes(self) -> Floats:
+        """Each variable's largest absolute value, (m,)."""
+        return np.array([np.nanmax(np.abs(variable.values)) for variable in self.variables])
+
+    @property
+    def n_lags(self) -> int:
+        return len(self.lagged_periods) - 1
+
+    @property
+    def lacks_an_average(self) -> Bools:
+        """Whether some average, or a lag of one, does not exist in each row's period, (n,)."""
+        return np.asarray(np.isnan(self.means()).any(axis=0))[self.index.time]
+
+    def means(self, left_out: pd.Index | None = None) -> Floats:
+        """Return each variable's average at lags 0 to p, (m (p + 1), T); NaN where there is none.
+
+        The entities that are `left_out` do not count.
+        """
+        index, n_periods = self.index, self.index.shape[1]
+        is_left_out = index.entities.isin([] if left_out is None else left_out)
+        is_kept = np.take(~is_left_out, index.entity)
+        # The extra column stays NaN, and is the one that a position of -1 selects.
+        means = np.full((len(self.variables), n_periods + 1), np.nan)
+        for mean, variable in zip(means, self.variables, strict=True):
+            values = variable.values
+            is_used = is_kept & ~np.isnan(values)
+            counts = np.bincount(index.time[is_used], minlength=n_periods)
+            sums = np.bincount(index.time[is_used], values[is_used], n_periods)
+            np.divide(sums, counts, out=mean[:n_periods], where=counts > 0)
+        return means[:, self.lagged_periods].reshape(-1, n_periods)
+
+
+@dataclass(frozen=True)
+class _Variable:
+    """A variable to average, whose `values` (n,) are NaN where a row has none.
+
+    `needed_by` holds the terms of the formula that it comes from, so that it can be dropped with
+    them. It is None for y and for the extra columns, which are always needed.
+    """
+
+    name: str
+    values: Floats
+    needed_by: set[frozenset[Atom]] | None = None
+
+
+def _unlagged_variables(source: Source) -> list[_Variable]:
+    """Evaluate y and the regressors without their lags, each on all the rows that have it."""
+    formula, index = source.formula, source.table.index
+    # Terms that differ only in their lags, or in the order of their atoms, have the same key.
+    terms: dict[tuple[str, ...], Term] = {}
+    needed_by: dict[tuple[str, ...], set[frozenset[Atom]]] = {}
+    for term in [(formula.dependent,), *formula.regressors]:
+        unlagged = tuple(without_lags(atom, source.namespace) for atom in term)
+        key = tuple(sorted(atom.code for atom in unlagged))
+        terms.setdefault(key, unlagged)
+        needed_by.setdefault(key, set()).add(frozenset(term))
+    for key in list(terms):
+        # If x is averaged, the average of diff(x) would only add one more of its lags.
+        if len(key) == 1 and (level := (differenced(key[0]) or "",)) in terms:
+            needed_by[level] |= needed_by[key]
+            del terms[key]
+
+    rows, result = Rows(source.table, source.namespace), list[_Variable]()
+    for key, term in terms.items():
+        # Building the sample gives the same warnings, so they are not repeated here.
+        with collected_warnings():
+            variables, missing = evaluate(atoms_of([term]), rows)
+        present = np.flatnonzero(~any_missing(missing, len(index)))
+        variables = {atom: variable.take(present) for atom, variable in variables.items()}
+        variables = checked_variables(variables, lambda j, at=present: index.describe(at[j]))  # type: ignore[misc]
+        is_outcome = frozenset([formula.dependent]) in needed_by[key]
+        for column in code_terms([tuple(variables)], variables) if len(present) else []:
+            values = np.full(len(index), np.nan)
+            values[present] = column.values(variables)
+            result.append(_Variable(column.name, values, None if is_outcome else needed_by[key]))
+    return result
+
+
+def _cube_root(number: int) -> int:
+    """Return the cube root, rounded down exactly. In floating point, that of 64 can be below 4."""
+    root = round(number ** (1 / 3))
+    return int(root if root**3 <= number else root - 1)
+
+
+def _name_of_extra_column(given: Any, position: int) -> str:
     # A Series keeps its name through arithmetic, so the name may be another variable's.
     return given if isinstance(given, str) else f"series {position}"
