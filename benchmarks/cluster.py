@@ -8,7 +8,7 @@ import dask.dataframe as dd
 import numpy as np
 from distributed import Client, LocalCluster
 from measure import peak_megabytes
-from workloads import FORMULA, panel, with_gaps
+from workloads import FORMULA, panel, with_missing_rows
 
 from pife import PanelIFE
 
@@ -17,12 +17,12 @@ N_ENTITIES, N_PERIODS, PER_FILE = 500_000, 100, 10_000
 OTHERS = [f"other{j}" for j in range(5)]
 
 
-def write(folder: Path, gaps: float) -> tuple[int, float]:
+def write(folder: Path, share_missing: float) -> tuple[int, float]:
     """Write files that end in the middle of an entity; return the rows and their megabytes."""
     n_rows, size = 0, 0
     for first in range(0, N_ENTITIES, PER_FILE):
-        rows = panel(PER_FILE, round(N_PERIODS / (1 - gaps)), first=first)
-        rows = with_gaps(rows, gaps, seed=first)
+        rows = panel(PER_FILE, round(N_PERIODS / (1 - share_missing)), first=first)
+        rows = with_missing_rows(rows, share_missing, seed=first)
         for j, name in enumerate(OTHERS):
             rows[name] = np.random.default_rng([first, j]).standard_normal(len(rows))
         cut = len(rows) // 2 + N_PERIODS // 2
@@ -39,7 +39,7 @@ def peak_of_process() -> float:
     return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
 
 
-def on_cluster(gaps: float, entity_effects: bool) -> dict[str, float]:
+def on_cluster(share_missing: float, entity_effects: bool) -> dict[str, float]:
     """Return the time and the memory from Parquet to default intervals."""
     loopback = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
     with (
@@ -47,7 +47,7 @@ def on_cluster(gaps: float, entity_effects: bool) -> dict[str, float]:
         LocalCluster(n_workers=2, threads_per_worker=1, memory_limit="2GB", **loopback) as cluster,
         Client(cluster) as client,
     ):
-        (n_rows, size), workers = write(Path(folder), gaps), set(client.nthreads())
+        (n_rows, size), workers = write(Path(folder), share_missing), set(client.nthreads())
 
         def fit() -> None:
             frame, formula = dd.read_parquet(folder), " + ".join([FORMULA, *OTHERS])

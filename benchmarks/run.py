@@ -21,7 +21,7 @@ from workloads import (
     panel,
     spells,
     with_event_dummies,
-    with_gaps,
+    with_missing_rows,
     with_places,
     with_regressors,
 )
@@ -62,7 +62,7 @@ def two_way(indexed: pd.DataFrame, formula: str = "y ~ x1 + x2"):
 
 
 def fixed_effects() -> Rows:
-    """Race two-way fixed effects."""
+    """Compare with two-way fixed effects."""
     for n_entities in (20_000, 100_000):
         clean = panel(n_entities, 50)
         for kind, flat, target in [("clean", clean, 0.4), ("messy", messy(clean), 0.7)]:
@@ -76,22 +76,27 @@ def fixed_effects() -> Rows:
 
 
 def shapes() -> Rows:
-    """Race pyfixest with gaps, spells and many regressors. Rows with no target are neighbours."""
+    """Compare with pyfixest on unbalanced panels, short spells and many regressors."""
 
-    def gaps(n_entities: int, n_periods: int) -> pd.DataFrame:
-        return with_gaps(panel(n_entities, n_periods))
+    def unbalanced(n_entities: int, n_periods: int) -> pd.DataFrame:
+        return with_missing_rows(panel(n_entities, n_periods))
 
     for work, make, effects, target in [
-        ("20,000 x 50, gaps", lambda: gaps(20_000, 50), True, 0.6),
+        ("20,000 x 50, unbalanced", lambda: unbalanced(20_000, 50), True, 0.6),
         ("20,000 x 20, 40 regressors", lambda: with_regressors(panel(20_000, 20), 40), True, 1),
-        ("1,900 x 30, 40 regressors, gaps", lambda: with_regressors(gaps(1900, 30), 40), True, 3),
         (
-            "1,900 x 300, 10 regressors, gaps",
-            lambda: with_regressors(gaps(1900, 300), 10),
+            "1,900 x 30, 40 regressors, unbalanced",
+            lambda: with_regressors(unbalanced(1900, 30), 40),
+            True,
+            3,
+        ),
+        (
+            "1,900 x 300, 10 regressors, unbalanced",
+            lambda: with_regressors(unbalanced(1900, 300), 10),
             False,
             1,
         ),
-        ("2,000 x 2,500, gaps", lambda: gaps(2000, 2500), True, 1),
+        ("2,000 x 2,500, unbalanced", lambda: unbalanced(2000, 2500), True, 1),
         ("50,000 spells of 10 in 60", lambda: spells(50_000, 10, 60), True, 1.5),
         (
             "20,000 x 22, 38 event dummies",
@@ -100,19 +105,29 @@ def shapes() -> Rows:
             None,
         ),
         (
-            "1,900 x 30, 38 event dummies, gaps",
-            lambda: with_event_dummies(gaps(1900, 30), 40),
+            "1,900 x 30, 38 event dummies, unbalanced",
+            lambda: with_event_dummies(unbalanced(1900, 30), 40),
             True,
             None,
         ),
-        ("500 x 30, 40 regressors, gaps", lambda: with_regressors(gaps(500, 30), 40), True, None),
         (
-            "5,000 x 30, 30 regressors, gaps",
-            lambda: with_regressors(gaps(5000, 30), 30),
+            "500 x 30, 40 regressors, unbalanced",
+            lambda: with_regressors(unbalanced(500, 30), 40),
             True,
             None,
         ),
-        ("1,000 x 1,000, 30% gaps", lambda: with_gaps(panel(1000, 1000), 0.3), True, None),
+        (
+            "5,000 x 30, 30 regressors, unbalanced",
+            lambda: with_regressors(unbalanced(5000, 30), 30),
+            True,
+            None,
+        ),
+        (
+            "1,000 x 1,000, 30% missing",
+            lambda: with_missing_rows(panel(1000, 1000), 0.3),
+            True,
+            None,
+        ),
         ("20,000 spells of 8 in 30", lambda: spells(20_000, 8, 30), True, None),
     ]:
         flat, name = make(), work + (", effects" if effects else "")
@@ -123,7 +138,7 @@ def shapes() -> Rows:
 
 
 def gls() -> Rows:
-    """Compare GLS with least squares, with entity effects. Rows with no target are neighbours."""
+    """Compare GLS with least squares, with entity effects."""
     growth = pife.datasets.growth("paper")
     names = ["con", "gov", "inv", "invpri", "young", "fert", "life", "pop"]
     columns = {name: f"x{j}" for j, name in enumerate(names, 1)}
@@ -132,11 +147,11 @@ def gls() -> Rows:
     for work, flat, target in [
         ("20,000 x 50", panel(20_000, 50), 4),
         ("Growth, 129 x 29, 8 regressors", growth, 30),
-        ("Growth with gaps", with_gaps(growth), 150),
-        ("20,000 x 50, gaps", with_gaps(panel(20_000, 50)), None),
+        ("Growth, unbalanced", with_missing_rows(growth), 150),
+        ("20,000 x 50, unbalanced", with_missing_rows(panel(20_000, 50)), None),
         ("1,000 x 100", panel(1000, 100), None),
         ("50 x 500", panel(50, 500), None),
-        ("500 x 60, gaps", with_gaps(panel(500, 60)), None),
+        ("500 x 60, unbalanced", with_missing_rows(panel(500, 60)), None),
     ]:
         plain = partial(intervals, flat, entity_effects=True)
         yield {"work": work, "peer": "least squares", "target": target} | race(
@@ -168,7 +183,7 @@ def covariances() -> Rows:
         ("Conley, 3 lags", clean, conley | {"lags": 3}, 3),
         ("Two-way", clean, {"cov_type": "two-way"}, None),
     ]
-    for suffix, flat in [("", clean), (", gaps, effects", with_gaps(clean))]:
+    for suffix, flat in [("", clean), (", unbalanced, effects", with_missing_rows(clean))]:
         for name, options in for_groups.items():
             cases.append((f"50 regions, {name}{suffix}", flat, options | regions, None))
     for work, flat, options, target in cases:
@@ -196,8 +211,8 @@ def memory() -> Rows:
         yield {"work": name, "peer": "memory of the input", "target": target} | figures
 
 
-def principal_gaps() -> Rows:
-    """Compare PC-IFE with gaps, three factors and both effects, with itself on the full panel."""
+def pcife_unbalanced() -> Rows:
+    """Compare PC-IFE on an unbalanced and a balanced panel, with three factors and both effects."""
 
     def fit(flat: pd.DataFrame, n_factors: int | str, n_starts: int | None) -> None:
         formula = "y ~ x1 + x2 + EntityEffects + TimeEffects"
@@ -211,15 +226,17 @@ def principal_gaps() -> Rows:
         for name, options, target in zip(
             ["one start", "defaults"], [(3, 1), ("IC2", None)], targets, strict=True
         ):
-            work = f"PC-IFE, {shape[0]:,} x {shape[1]}, {share:.0%} gaps, {name}"
-            ours, peer = (partial(fit, flat, *options) for flat in (with_gaps(full, share), full))
-            yield {"work": work, "peer": "pife with no gaps", "target": target} | race(
+            work = f"PC-IFE, {shape[0]:,} x {shape[1]}, {share:.0%} missing, {name}"
+            ours, peer = (
+                partial(fit, flat, *options) for flat in (with_missing_rows(full, share), full)
+            )
+            yield {"work": work, "peer": "pife on the balanced panel", "target": target} | race(
                 ours, peer, 5
             )
 
 
 def bootstrap() -> Rows:
-    """Race a loop over the projected rows; both start from the projection."""
+    """Compare with a loop over the projected rows; both start from the projection."""
     flat = panel(2000, 100)
     model = PanelIFE.from_formula(FORMULA, flat, **LABELS)
     terms = " + ".join(f"bs({z}, df={model.fit().n_basis - 1})" for z in ("z1", "z2"))
@@ -232,7 +249,7 @@ def bootstrap() -> Rows:
 
 
 def small() -> Rows:
-    """Race linearmodels on a panel of the growth application's size."""
+    """Compare with linearmodels on a panel of the growth application's size."""
     data = panel(129, 29).set_index(["entity", "time"])
     names = [f"x{j}" for j in range(1, 9)]
     data[names[2:]] = np.random.default_rng(1).standard_normal((len(data), 6))
@@ -248,8 +265,8 @@ def small() -> Rows:
     )
 
 
-def principal() -> Rows:
-    """Race the textbook alternation, to coefficients that agree within 1e-8."""
+def pcife() -> Rows:
+    """Compare with the textbook alternation, to coefficients that agree within 1e-8."""
     flat = panel(5000, 200)
 
     def ours() -> pd.Series:
@@ -290,9 +307,11 @@ def dask() -> Rows:
     """Fit 50 million rows on a local cluster."""
     from cluster import on_cluster
 
-    yield {"work": "500,000 x 100, 7 regressors"} | on_cluster(gaps=0, entity_effects=False)
-    yield {"work": "The same rows over 111 periods with gaps, effects"} | on_cluster(
-        gaps=0.1, entity_effects=True
+    yield {"work": "500,000 x 100, 7 regressors"} | on_cluster(
+        share_missing=0, entity_effects=False
+    )
+    yield {"work": "The same rows over 111 periods, unbalanced, effects"} | on_cluster(
+        share_missing=0.1, entity_effects=True
     )
 
 
@@ -308,8 +327,8 @@ if __name__ == "__main__":
             memory,
             bootstrap,
             small,
-            principal,
-            principal_gaps,
+            pcife,
+            pcife_unbalanced,
             scaling,
             importing,
         )

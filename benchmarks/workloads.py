@@ -29,13 +29,13 @@ def panel(n_entities: int, n_periods: int, seed: int = 0, first: int = 0) -> pd.
 
 
 def messy(flat: pd.DataFrame) -> pd.DataFrame:
-    """Shuffle the rows, lose a tenth of them, and write the labels as text."""
+    """Shuffle the rows, drop a tenth of them, and write the labels as text."""
     rows = flat.sample(frac=0.9, random_state=0, ignore_index=True)
     return rows.assign(entity="firm " + rows.entity.astype(str), time="t" + rows.time.astype(str))
 
 
-def with_gaps(flat: pd.DataFrame, share: float = 0.1, seed: int = 1) -> pd.DataFrame:
-    """Lose a share of the rows at random."""
+def with_missing_rows(flat: pd.DataFrame, share: float = 0.1, seed: int = 1) -> pd.DataFrame:
+    """Drop a share of the rows at random."""
     return flat[np.random.default_rng(seed).random(len(flat)) >= share].reset_index(drop=True)
 
 

@@ -34,7 +34,7 @@ def test_a_slice_of_the_papers_tables(monkeypatch):
         "diagnostics",
         "bias_corrections",
         "default_intervals",
-        "known_part",
+        "loadings_and_trends",
         "gls_designs",
         "dynamics",
     ],

@@ -86,6 +86,7 @@ if __name__ == "__main__":
         ([LaggedOutcome(100, t, "lagged outcome") for t in (20, 50)], "dynamic", False),
         ([LaggedOutcome(100, t, "lag and entity effects") for t in (20, 50)], "dynamic", True),
     ]:
+        # The labels seed the replications, so they must not change.
         for cases, weights, n_starts in [
             (designs, {}, 5),
             ([Untidy.of(design, "gaps") for design in designs], {}, 2),

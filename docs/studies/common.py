@@ -1,4 +1,8 @@
-"""What the studies share: their command line, and where their results go."""
+"""What the studies share: their command line, and where their results go.
+
+A design's class name, field names and field values seed its replications, so renaming any of them
+changes the results. A field `gaps` describes the missing cells. show.py relabels it for display.
+"""
 
 import argparse
 import os

@@ -1,4 +1,4 @@
-"""Measure the coverage of PanelIFE's 95% intervals, on the paper's designs and with gaps."""
+"""Measure the coverage of PanelIFE's 95% intervals, on the paper's designs and unbalanced ones."""
 
 from dataclasses import dataclass, replace
 
@@ -22,7 +22,10 @@ COLUMNS = ["estimator", "fit", "variable", "n_failed", "coverage_95", "coverage_
 
 @dataclass(frozen=True)
 class WithGaps:
-    """The strong design plus entity effects, unequal variances, weights and lost rows."""
+    """The strong design plus entity effects, unequal variances, weights and missing rows.
+
+    `gaps` is the share of rows that are missing.
+    """
 
     n_entities: int
     n_periods: int
@@ -44,7 +47,7 @@ if __name__ == "__main__":
     options = arguments(__doc__, reps=2000)
     run = {"reps": options.reps, "n_jobs": options.n_jobs, "folder": options.cells}
 
-    # With no gaps and no weights the leverage is exact, which gives a yardstick.
+    # On a balanced panel with no weights the leverage is exact, which gives a benchmark.
     designs = [
         WithGaps(*size, gaps) for size in [(30, 10), (50, 5), (100, 10)] for gaps in (0, 0.3)
     ]
@@ -53,7 +56,7 @@ if __name__ == "__main__":
         for name, weights in [("unweighted", None), ("weighted", "w")]
     }
     found = study(designs, estimators, levels=[0.95], **run)
-    save(found[["n_entities", "n_periods", "gaps", *COLUMNS]], options.out / "gaps.csv")
+    save(found[["n_entities", "n_periods", "gaps", *COLUMNS]], options.out / "unbalanced.csv")
 
     designs = [d for d in DESIGNS if (d.n_factors, d.errors) == (3, "normal")]
     estimators = {"P-IFE": Estimator(PanelIFE, FORMULA, {"basis": "polynomial"}, FITS)}

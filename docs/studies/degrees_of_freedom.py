@@ -14,8 +14,8 @@ from pife._inference.satterthwaite import Satterthwaite
 SHAPES = [(400, 30), (1000, 4), (1900, 12), (4000, 6)]
 
 
-def draw(n_entities: int, n_periods: int, gaps: float, seed: int) -> pd.DataFrame:
-    """Return a panel whose regressors range from spread evenly to resting on a few neighbours."""
+def draw(n_entities: int, n_periods: int, share_missing: float, seed: int) -> pd.DataFrame:
+    """Return a panel whose regressors vary in all entities, in a few, or in a few neighbours."""
     rng, shape = np.random.default_rng(seed), (n_entities, n_periods)
     z, time = rng.uniform(size=(4, n_entities, 1)), np.arange(n_periods)
     after = time >= rng.integers(1, n_periods, (n_entities, 1))
@@ -31,7 +31,7 @@ def draw(n_entities: int, n_periods: int, gaps: float, seed: int) -> pd.DataFram
         "time": time,
     } | {f"z{j}": values for j, values in enumerate(z)}
     flat = pd.DataFrame({k: 1.0 * np.broadcast_to(v, shape).ravel() for k, v in columns.items()})
-    return flat[rng.uniform(size=len(flat)) >= gaps].set_index(["entity", "time"])
+    return flat[rng.uniform(size=len(flat)) >= share_missing].set_index(["entity", "time"])
 
 
 def degrees_of_freedom(model: PanelIFE) -> pd.Series:
@@ -45,8 +45,8 @@ if __name__ == "__main__":
     options, errors = arguments(__doc__, reps=2), []
     warnings.simplefilter("ignore")
     designs = itertools.product(SHAPES, [0, 0.2], [2, 4], [False, True], range(options.reps))
-    for seed, (shape, gaps, n_characteristics, effects, _) in enumerate(designs):
-        data = draw(*shape, gaps, seed)
+    for seed, (shape, share_missing, n_characteristics, effects, _) in enumerate(designs):
+        data = draw(*shape, share_missing, seed)
         loadings = " + ".join(f"z{j}" for j in range(n_characteristics))
         formula = f"y ~ {' + '.join(data.columns[:6])} + loadings(~ {loadings})"
         model = PanelIFE.from_formula(formula, data, entity_effects=effects)

@@ -29,7 +29,7 @@ def principal(data: pd.DataFrame, n_factors: int, formula: str = PLAIN):
 
 
 def hausman_on(design: Design, kept: np.ndarray, null: bool, rng: np.random.Generator, extra: dict):
-    """Under the alternative, x1 carries a fifth of gamma'f, which biases P-IFE."""
+    """Under the alternative, x1 contains a fifth of gamma'f, which biases P-IFE."""
     draw, terms = design.draw(rng), "".join(f" + {name}" for name in extra)
     shared = 0.2 * common(draw.loadings - draw.explained, draw.factors) * (not null)
     data = draw.data.assign(x1=draw.data.x1 + shared, y=draw.data.y + 2 * shared, **extra)[kept]
@@ -45,9 +45,9 @@ def hausman_test(design: Design, kept: np.ndarray, null: bool, rng: np.random.Ge
 def hausman_with_eight(
     design: Design, kept: np.ndarray, null: bool, rng: np.random.Generator
 ) -> Pvalues:
-    """Six idle regressors leave few entities for each; chi-square is shown for contrast."""
-    idle = {f"w{j}": rng.standard_normal(len(kept)) for j in range(6)}
-    test = hausman_on(design, kept, null, rng, idle)
+    """Six irrelevant regressors leave few entities for each; chi-square is shown for contrast."""
+    irrelevant = {f"w{j}": rng.standard_normal(len(kept)) for j in range(6)}
+    test = hausman_on(design, kept, null, rng, irrelevant)
     return {"hausman, 8 regressors": test.pval, "(the same, by chi-square)": chi2.sf(test.stat, 8)}
 
 
@@ -93,7 +93,7 @@ def cd_tests(design: Design, kept: np.ndarray, null: bool, rng: np.random.Genera
     draw, shape = design.draw(rng), (design.n_entities, design.n_periods)
     z = draw.data.groupby("entity")[["z1", "z2"]].first().to_numpy()
     factors = rng.standard_normal((4, shape[1]))
-    # Loadings with unlike means in y, x1 and x2 meet CCE's rank condition.
+    # Loadings with different means in y, x1 and x2 meet CCE's rank condition.
     x = (rng.normal(0, 0.5, (2, shape[0], 2)) + 2 * np.eye(2)[:, None]) @ factors[:2]
     x += rng.standard_normal(x.shape)
     errors = (1 + 3 * z) @ factors[:2]
@@ -112,10 +112,12 @@ def cd_tests(design: Design, kept: np.ndarray, null: bool, rng: np.random.Genera
     }
 
 
-def replicate(test, n_entities: int, n_periods: int, gaps: float, null: bool, rep: int) -> Pvalues:
+def replicate(
+    test, n_entities: int, n_periods: int, share_missing: float, null: bool, rep: int
+) -> Pvalues:
     """Run one test on one panel."""
     rng = np.random.default_rng([n_entities, n_periods, null, rep])
-    kept = rng.uniform(size=n_entities * n_periods) >= gaps
+    kept = rng.uniform(size=n_entities * n_periods) >= share_missing
     with warnings.catch_warnings(action="ignore", category=PifeWarning):
         return test(Design(n_entities, n_periods), kept, null, rng)
 
@@ -130,7 +132,7 @@ if __name__ == "__main__":
         for name, null in [("size", True), ("power", False)]:
             tasks = (delayed(replicate)(test, *panel, null, rep) for rep in range(options.reps))
             rates[name] = (pd.DataFrame(Parallel(options.n_jobs)(tasks)) <= 0.05).mean()
-        labels = dict(zip(["n_entities", "n_periods", "gaps"], panel, strict=True))
+        labels = dict(zip(["n_entities", "n_periods", "share_missing"], panel, strict=True))
         rows.append(pd.DataFrame(labels | rates).rename_axis("test").reset_index())
     save(
         pd.concat(own for _, own in pd.concat(rows).groupby("test", sort=False)),

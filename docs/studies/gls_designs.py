@@ -1,4 +1,4 @@
-"""Measure GLS on the paper's designs, and on designs that strain its estimated weights."""
+"""Measure GLS on the paper's designs, and on designs in which its weights are hard to estimate."""
 
 from dataclasses import asdict, dataclass
 from types import SimpleNamespace
@@ -8,7 +8,7 @@ import pandas as pd
 from common import arguments, save
 from joblib import Memory
 from paper_tables import SIZES
-from placebos import punch
+from placebos import drop_rows
 from races import race
 from scipy.signal import lfilter
 
@@ -64,7 +64,7 @@ class Strained:
             since = time - rng.integers(-t // 4, 3 * t // 4, (n, 1))
             data = data[((since >= 0) & (since < t // 2)).ravel()]
         else:
-            data = punch(data, self.gaps, rng)
+            data = drop_rows(data, self.gaps, rng)
         return SimpleNamespace(data=data, params=pd.Series(0.0, list(regressors)))
 
 
@@ -90,14 +90,14 @@ if __name__ == "__main__":
     options = arguments(__doc__, reps=1000)
     resumed = Memory(options.cells, verbose=0).cache(race, ignore=["n_jobs"])
 
-    def run(design, known: str, reps: int) -> pd.DataFrame:
-        """Race the two methods on one design."""
-        return resumed(design, ESTIMATORS, known, reps, options.n_jobs).assign(**asdict(design))
+    def run(design, absorbed: str, reps: int) -> pd.DataFrame:
+        """Compare the two methods on one design."""
+        return resumed(design, ESTIMATORS, absorbed, reps, options.n_jobs).assign(**asdict(design))
 
     cells = [Design(*size, 3, regime) for regime in ("strong", "none", "weak") for size in SIZES]
     tables = [run(design, " + loadings(~ z1 + z2)", options.reps) for design in cells]
     save(pd.concat(tables), options.out / "gls_paper.csv")
 
-    known = " + EntityEffects + loadings(~ lat + lon)"
-    tables = [run(design, known, max(2, options.reps * 2 // 5)) for design in STRAINED]
+    absorbed = " + EntityEffects + loadings(~ lat + lon)"
+    tables = [run(design, absorbed, max(2, options.reps * 2 // 5)) for design in STRAINED]
     save(pd.concat(tables), options.out / "gls_strained.csv")

@@ -53,7 +53,7 @@ def real_panel(outcome: str) -> pd.DataFrame:
     return data.filter(regex=r"^(y|lat|lon|x\d)$").sort_index()
 
 
-def punch(data: pd.DataFrame, gaps: str, rng: np.random.Generator) -> pd.DataFrame:
+def drop_rows(data: pd.DataFrame, gaps: str, rng: np.random.Generator) -> pd.DataFrame:
     """Remove a tenth of the rows at random, the first ones of a third of the entities, or both."""
     n_entities, n_periods = map(len, data.index.remove_unused_levels().levels)
     kept = np.ones(len(data), dtype=bool)
@@ -79,7 +79,7 @@ class Placebo:
         adopts = rng.permutation(n_entities) < n_entities // 2
         first = rng.integers(n_periods // 4, 3 * n_periods // 4, n_entities)
         policy = adopts[:, None] & (np.arange(n_periods) >= first[:, None])
-        data = punch(data.assign(x1=1.0 * policy.ravel()), self.gaps, rng)
+        data = drop_rows(data.assign(x1=1.0 * policy.ravel()), self.gaps, rng)
         return SimpleNamespace(data=data, params=pd.Series({"x1": 0.0}))
 
 
@@ -132,13 +132,13 @@ def _fitted(outcome: str) -> tuple[pd.DataFrame, np.ndarray, pd.Series]:
 
 @dataclass(frozen=True)
 class Redealt:
-    """Real regressors; the fit's residual paths are dealt out again, with random signs."""
+    """Real regressors; the residual series are permuted among the entities, with random signs."""
 
     outcome: str
     gaps: str = "none"
 
     def draw(self, rng: np.random.Generator) -> SimpleNamespace:
-        data, paths, params = _fitted(self.outcome)
-        errors = rng.permutation(paths) * rng.choice([-1, 1], (len(paths), 1))
-        data = punch(data.assign(y=data.y + errors.ravel()), self.gaps, rng)
+        data, residuals, params = _fitted(self.outcome)
+        errors = rng.permutation(residuals) * rng.choice([-1, 1], (len(residuals), 1))
+        data = drop_rows(data.assign(y=data.y + errors.ravel()), self.gaps, rng)
         return SimpleNamespace(data=data, params=params)

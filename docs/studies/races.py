@@ -12,15 +12,15 @@ from pife import CCE, PCIFE, PanelIFE, hausman
 from pife.exceptions import IdentificationError, PifeWarning
 
 
-def fit(name: str, draw, known: str):
-    """Fit one estimator. `known` holds PanelIFE's effects and loadings."""
+def fit(name: str, draw, absorbed: str):
+    """Fit one estimator. `absorbed` holds PanelIFE's effects and loadings."""
     data, regressors = draw.data, list(draw.params.index)
     plain, clusters = f"y ~ {' + '.join(regressors)}", {}
     if "region" in data:
         clusters = {"clusters": "region"}
     # A basis of one function is period effects.
     if name == "Two-way effects":
-        return PanelIFE.from_formula(plain + known, data, n_basis=1).fit()
+        return PanelIFE.from_formula(plain + absorbed, data, n_basis=1).fit()
     if name == "First differences":
         changes = " + ".join(f"diff({x})" for x in regressors)
         return PanelIFE.from_formula(
@@ -32,17 +32,17 @@ def fit(name: str, draw, known: str):
         # The default needs each entity's own slope, which one that never adopts lacks.
         return CCE.from_formula(plain, data).fit("clustered")
     method = {"Least squares": "ols", "GLS": "gls"}[name]
-    return PanelIFE.from_formula(plain + known, data, method=method).fit(**clusters)
+    return PanelIFE.from_formula(plain + absorbed, data, method=method).fit(**clusters)
 
 
-def replicate(design, names: Sequence[str], known: str, rep: int) -> pd.DataFrame:
+def replicate(design, names: Sequence[str], absorbed: str, rep: int) -> pd.DataFrame:
     """Return a row for each estimator and coefficient; none for a fit that is not identified."""
     draw = design.draw(np.random.default_rng([zlib.crc32(repr(design).encode()), rep]))
     truth, fits, rows = draw.params.to_numpy(), {}, []
     with warnings.catch_warnings(action="ignore", category=PifeWarning):
         for name in names:
             try:
-                fits[name] = results = fit(name, draw, known)
+                fits[name] = results = fit(name, draw, absorbed)
             except IdentificationError:
                 continue
             lower, upper = results.conf_int().to_numpy().T
@@ -61,9 +61,9 @@ def replicate(design, names: Sequence[str], known: str, rep: int) -> pd.DataFram
     return pd.concat(rows)
 
 
-def race(design, names: Sequence[str], known: str, reps: int, n_jobs: int) -> pd.DataFrame:
+def race(design, names: Sequence[str], absorbed: str, reps: int, n_jobs: int) -> pd.DataFrame:
     """Summarise each estimator; a share is of least squares' figure, averaged over coefficients."""
-    tasks = (delayed(replicate)(design, names, known, rep) for rep in range(reps))
+    tasks = (delayed(replicate)(design, names, absorbed, rep) for rep in range(reps))
     groups = pd.concat(Parallel(n_jobs)(tasks)).groupby(["estimator", "variable"], sort=False)
     each = groups.mean().assign(reps=groups.size())
     each.insert(0, "rmse", each.pop("square") ** 0.5)

@@ -28,6 +28,7 @@ def table(frame: pd.DataFrame, digits: int = 3) -> HTML:
 def bias() -> HTML:
     """Bias and coverage, with and without the correction."""
     rows = read("bias").rename(columns={"coverage_95": "95% coverage"})
+    rows["design"] = rows["design"].str.replace("gaps", "unbalanced")
     return table(
         rows.pivot_table(["bias", "95% coverage"], ["design", "N", "T"], "fit", sort=False)
     )
@@ -63,19 +64,19 @@ def published(study: str) -> HTML:
     return table(pd.DataFrame(columns))
 
 
-def _accuracy(name: str, cells: list[str]) -> HTML:
-    rows = read(name).rename(columns={"rmse": "RMSE", "coverage_95": "95% coverage"})
+def _accuracy(rows: pd.DataFrame, cells: list[str]) -> HTML:
+    rows = rows.rename(columns={"rmse": "RMSE", "coverage_95": "95% coverage"})
     return table(rows.set_index([*cells, "estimator"])[["bias", "RMSE", "95% coverage"]])
 
 
 def nested() -> HTML:
     """Each estimator of x1's slope, where x1 shares the unexplained loadings."""
-    return _accuracy("nested", ["N", "T"])
+    return _accuracy(read("nested"), ["N", "T"])
 
 
 def trends() -> HTML:
     """Each estimator of x1's slope, where entities have trends."""
-    return _accuracy("trends", ["gaps"])
+    return _accuracy(read("trends").rename(columns={"gaps": "share missing"}), ["share missing"])
 
 
 def intervals() -> HTML:
@@ -84,10 +85,12 @@ def intervals() -> HTML:
     return table(read("intervals").pivot_table("coverage_95", cells, kinds, sort=False))
 
 
-def gaps() -> HTML:
+def unbalanced() -> HTML:
     """Coverage where the leverage is approximate."""
-    rows = read("gaps").rename(columns={"estimator": "weights"}).astype({"gaps": str})
-    return table(rows.pivot_table("coverage_95", ["N", "T", "gaps", "weights"], "fit", sort=False))
+    rows = read("unbalanced").astype({"gaps": str})
+    rows = rows.rename(columns={"estimator": "weights", "gaps": "share missing"})
+    cells = ["N", "T", "share missing", "weights"]
+    return table(rows.pivot_table("coverage_95", cells, "fit", sort=False))
 
 
 def covariances() -> HTML:
@@ -118,15 +121,17 @@ def diagnostics() -> HTML:
     """Size and power of each test."""
     rows = read("diagnostics")
     rows["panel"] = [
-        f"{n} x {t}" + ", gaps" * (g > 0) for n, t, g in rows[["N", "T", "gaps"]].itertuples(False)
+        f"{n} x {t}" + ", unbalanced" * (share > 0)
+        for n, t, share in rows[["N", "T", "share_missing"]].itertuples(False)
     ]
     return table(rows.pivot_table(["size", "power"], "test", "panel", sort=False))
 
 
 def gls_real(figure: str) -> HTML:
     """One figure for each estimator on the real outcomes."""
-    rows = read("gls_real").replace({"gaps": {"none": "no", "both": "yes"}})
-    wide = rows.pivot_table(figure, ["gaps", "regressors", "outcome"], "estimator", sort=False)
+    rows = read("gls_real")
+    rows["panel"] = rows["gaps"].map({"none": "balanced", "both": "unbalanced"})
+    wide = rows.pivot_table(figure, ["panel", "regressors", "outcome"], "estimator", sort=False)
     if figure == "coverage":
         return table(wide)
     return table(wide.drop(columns="Least squares"), 2)
@@ -152,7 +157,8 @@ def gls_paper() -> HTML:
 def gls_strained() -> HTML:
     """GLS where its weights are hard to estimate."""
     rows = read("gls_strained").rename(columns={"n_regressors": "Q"}).fillna({"other": ""})
-    return _gls(rows, ["N", "T", "Q", "errors", "gaps", "other"])
+    rows["missing cells"] = rows["gaps"].replace("both", "random and late entry")
+    return _gls(rows, ["N", "T", "Q", "errors", "missing cells", "other"])
 
 
 def _rmse() -> pd.DataFrame:
@@ -174,7 +180,7 @@ def rmse_ratios() -> None:
     axes[0].set_ylabel("pife's RMSE over the paper's")
 
 
-def coverage_gaps() -> None:
+def coverage_against_the_paper() -> None:
     """Plot the bootstrap's coverage against the paper's."""
     rows = read("coverage").query("estimator == 'P-IFE'")
     _, ax = plt.subplots(figsize=(5, 4), layout="constrained")

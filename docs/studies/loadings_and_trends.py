@@ -1,4 +1,4 @@
-"""Measure PCIFE beside a sieve where a regressor shares the unexplained loadings, and trends."""
+"""Measure bias and coverage where a regressor shares the unexplained loadings or entity trends."""
 
 from dataclasses import dataclass, replace
 
@@ -15,7 +15,7 @@ FEW_STARTS = {"default": {"n_starts": 3}}
 
 @dataclass(frozen=True)
 class SharedLoadings:
-    """The paper's strong design, in which x1 also carries 0.3 of gamma_i'f_t."""
+    """The paper's strong design, in which x1 also contains 0.3 of gamma_i'f_t."""
 
     n_entities: int
     n_periods: int
@@ -30,7 +30,10 @@ class SharedLoadings:
 
 @dataclass(frozen=True)
 class Trends:
-    """The paper's strong design, with a trend for each entity that x1 and y share."""
+    """The paper's strong design, with a trend for each entity that x1 and y share.
+
+    `gaps` is the share of rows that are missing.
+    """
 
     n_entities: int
     n_periods: int
