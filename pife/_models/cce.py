@@ -1,4 +1,7 @@
-"""The model of Pesaran's common correlated effects."""
+"""`CCE`, the public class of Pesaran's common correlated effects.
+
+It reads the options and the data, calls the estimator in `_cce`, and builds the results.
+"""
 
 from __future__ import annotations
 
@@ -54,7 +57,7 @@ class CCE(Model):
     exog : DataFrame or PanelData
         The regressors, with no constant.
     method : {"pooled", "mean-group"}
-        Whether to fit one set of slopes, or to average the entities' own.
+        Whether to fit one set of slopes, or to average entity-specific slopes.
     drop_absorbed : bool
         Whether to drop an absorbed or collinear regressor with a warning, rather than
         refuse it.
@@ -70,7 +73,7 @@ class CCE(Model):
     -----
     Each entity has its own intercept and its own coefficients on each period's average
     of the dependent variable and of the regressors. In an unbalanced panel, a period's
-    averages are over the entities seen in it, and pife warns if entry and exit move the
+    averages are over the entities observed in it, and pife warns if entry and exit move the
     averages much. The averages must span the factors, so there can be at most one factor
     more than there are regressors.
 
@@ -106,7 +109,7 @@ class CCE(Model):
         averages: bool | Sequence[FrameLike] = True,
     ) -> None:
         self._configure(method, drop_absorbed)
-        self._open(Source.from_frames(dependent, exog), AverageOptions(lags, averages))
+        self._fit_source(Source.from_frames(dependent, exog), AverageOptions(lags, averages))
 
     @classmethod
     @checked_keywords
@@ -146,7 +149,7 @@ class CCE(Model):
         model = cls.__new__(cls)
         model._configure(method, drop_absorbed)
         source = Source.from_formula(formula, data, entity, time, consecutive=consecutive)
-        model._open(source, AverageOptions(lags, averages))
+        model._fit_source(source, AverageOptions(lags, averages))
         return model
 
     def fit(
@@ -163,8 +166,8 @@ class CCE(Model):
         cov_type : str
             One of the kinds below.
         bias_correction : False or "jackknife"
-            The half-panel jackknife, for the bias that a lagged outcome brings. It moves the
-            coefficients and the entities' own slopes, and not the residuals.
+            The half-panel jackknife, for the bias that a lagged outcome causes. It changes the
+            coefficients and the entity-specific slopes, but not the residuals.
         **options
             That kind's options.
 
@@ -175,7 +178,7 @@ class CCE(Model):
         Notes
         -----
         ``"nonparametric"``
-            Pesaran's, from the spread of the entities' own slopes.
+            Pesaran's, from the spread of the entity-specific slopes.
         ``"jackknife"``
             Refits, averages included, without each entity or each of the ``clusters``.
             It takes ``n_jobs`` as in joblib, and ``progress=True``.
@@ -215,7 +218,7 @@ class CCE(Model):
         self._method = one_of("method", method, _COVARIANCES)
         self._drop_absorbed = flag("drop_absorbed", drop_absorbed)
 
-    def _open(self, source: Source, options: AverageOptions) -> None:
+    def _fit_source(self, source: Source, options: AverageOptions) -> None:
         source, self._averages = options.apply(source)
         with progress_bar("CCE"):
             self._prepare(build_panel(source))

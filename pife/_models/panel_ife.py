@@ -1,4 +1,7 @@
-"""The projection-based estimator's model."""
+"""`PanelIFE`, the public class of the paper's projection-based estimator.
+
+It reads the options and the data, calls the estimator in `_panel_ife`, and builds the results.
+"""
 
 from __future__ import annotations
 
@@ -29,7 +32,7 @@ from pife._panel_ife.gls.estimator import GlsFit, fit_gls
 from pife._panel_ife.jackknife import Jackknife
 from pife._panel_ife.plugin import Plugin
 from pife._progress import at_step, progress_bar
-from pife._report.plots import sensitivity as figures
+from pife._report.plots import sensitivity as plots
 from pife._results.panel_ife import PanelIFEResults
 from pife._sample.panel import build_panel
 from pife._sample.sample import Sample, not_on_dask
@@ -85,7 +88,7 @@ class PanelIFE(Model):
         Whether to drop an absorbed or collinear regressor with a warning, rather than
         refuse it.
     method : {"ols", "gls"}
-        What follows the projection: the paper's least squares, or feasible GLS over periods.
+        The estimator after the projection: the paper's least squares, or feasible GLS over periods.
         GLS is more precise where errors persist or loadings remain unexplained. It needs
         strictly exogenous regressors, and weights that are constant within entity.
 
@@ -137,7 +140,7 @@ class PanelIFE(Model):
         self._configure(basis, n_basis, drop_absorbed, method)
         source = Source.from_frames(dependent, exog).with_loadings(loadings)
         with progress_bar("PanelIFE"):
-            self._open(source.with_effects(entity_effects).with_weights(weights))
+            self._fit_source(source.with_effects(entity_effects).with_weights(weights))
 
     @classmethod
     @checked_keywords
@@ -175,7 +178,8 @@ class PanelIFE(Model):
             More columns for the formula, with one row per entity.
         consecutive : bool
             Whether each period in the data follows the one before it, as trading days do.
-            By default ``lag`` and ``diff`` follow the calendar, and are missing after a gap.
+            By default ``lag`` and ``diff`` follow the calendar, and are missing after a gap
+            in it.
 
         Returns
         -------
@@ -187,7 +191,7 @@ class PanelIFE(Model):
             if is_dask(data):
                 labels, effects = (entity, time), flag("entity_effects", entity_effects)
                 parts = Partitions.build(data, formula, labels, weights, characteristics, effects)
-                model._open_dask(parts, consecutive=flag("consecutive", consecutive))
+                model._fit_partitions(parts, consecutive=flag("consecutive", consecutive))
             else:
                 source = Source.from_formula(
                     formula,
@@ -198,7 +202,7 @@ class PanelIFE(Model):
                     characteristics=characteristics,
                     consecutive=consecutive,
                 )
-                model._open(source.with_effects(entity_effects).with_weights(weights))
+                model._fit_source(source.with_effects(entity_effects).with_weights(weights))
         return model
 
     def fit(self, cov_type: str = "clustered", **options: Any) -> PanelIFEResults:
@@ -227,8 +231,8 @@ class PanelIFE(Model):
             ``clusters``, and ``interval``, one of ``"symmetric"`` (the default),
             ``"percentile"`` and ``"studentized"``. The last takes ``correction``, as above.
         ``"jackknife"``
-            Leaves out one entity at a time, or one of the ``clusters``. It refits for those,
-            and takes ``n_jobs`` as in joblib and ``progress=True``.
+            Leaves out one entity at a time, or one of the ``clusters``. With clusters it refits
+            the model, and takes ``n_jobs`` as in joblib and ``progress=True``.
         ``"two-way"``
             Clustered by entity, or by ``clusters``, and by period. ``correction`` is
             ``"CR1"`` or ``"CR0"``.
@@ -236,8 +240,8 @@ class PanelIFE(Model):
             For entities that are correlated within ``cutoff`` kilometres, which is required.
             ``coordinates=("lat", "lon")`` are in degrees, and ``kernel`` is ``"bartlett"`` or
             ``"uniform"``. By default all periods of neighbours may be correlated. With
-            ``lags``, neighbours are only so within a period, and an entity with itself up
-            to that many periods apart.
+            ``lags``, neighbours may be correlated only within a period, and an entity with itself
+            up to that many periods apart.
         ``"plugin"``
             The paper's limiting covariance. Options: ``n_factors`` and ``bandwidth``.
         ``"unadjusted"``, ``"robust"``, ``"driscoll-kraay"``
@@ -246,9 +250,9 @@ class PanelIFE(Model):
 
         Under ``method="gls"``, ``"clustered"`` inflates CR2 for the estimated weights, and
         ``"jackknife"`` repeats all of GLS without each entity, which is slower and more
-        cautious. Both take ``clusters``. ``"conley"`` is inflated too, and takes no ``lags``.
+        conservative. Both take ``clusters``. ``"conley"`` is inflated too, and takes no ``lags``.
         """
-        # Refits of least squares have a bar of their own.
+        # The jackknife over clusters shows a progress bar of its own for its refits.
         refits = self._method == "ols" and cov_type == "jackknife" and "clusters" in options
         with progress_bar("PanelIFE", shown=not refits):
             model, covariance, inputs = self._choose_covariance(cov_type, options)
@@ -288,7 +292,8 @@ class PanelIFE(Model):
         families = some_of("basis", SMOOTH_FAMILIES if basis is None else basis, FAMILIES)
 
         def tidy(fit: PanelIFEFit) -> pd.DataFrame:
-            return model._results(model._by_method(fit), covariance, inputs, cov_type).tidy(alpha)
+            results = model._results(model._apply_method(fit), covariance, inputs, cov_type)
+            return results.tidy(alpha)
 
         panel = model._sample.in_memory("sensitivity()")
         if not model._fit.sieve.has_smooth_terms:
@@ -313,10 +318,10 @@ class PanelIFE(Model):
 
         With ``panels=True``, plot each in a panel, and take and return an array of axes.
         """
-        variables = figures.variables_to_plot(self.exog_names, variable, panels)
+        variables = plots.variables_to_plot(self.exog_names, variable, panels)
         table = self.sensitivity(level=level, **options)
-        alpha, draw = significance(None, level), figures.across_bases(self._fit.sieve.size)
-        return figures.plot_sensitivity(ax, table, variables, alpha, draw, in_panels=panels)
+        alpha, draw = significance(None, level), plots.across_bases(self._fit.sieve.size)
+        return plots.plot_sensitivity(ax, table, variables, alpha, draw, in_panels=panels)
 
     def _configure(
         self, basis: str, n_basis: int | str | None, drop_absorbed: bool, method: str
@@ -325,11 +330,11 @@ class PanelIFE(Model):
         self._basis = BasisOptions.read(basis, n_basis)
         self._drop_absorbed = flag("drop_absorbed", drop_absorbed)
 
-    def _open(self, source: Source) -> None:
+    def _fit_source(self, source: Source) -> None:
         at_step("reading the data", 0, N_STEPS)
         self._prepare(build_panel(source))
 
-    def _open_dask(self, partitions: Partitions, *, consecutive: bool) -> None:
+    def _fit_partitions(self, partitions: Partitions, *, consecutive: bool) -> None:
         if self._method == "gls":
             raise not_on_dask("method='gls'")
         at_step("reading the data", 0, N_STEPS)
@@ -346,18 +351,20 @@ class PanelIFE(Model):
             fit = fit_on_dask(sample, family, n_basis, drop_absorbed=drop)
         else:
             fit = fit_panel_ife(sample.in_memory("PanelIFE"), family, n_basis, drop_absorbed=drop)
-        self._sample, self._fit = fit.sample, self._by_method(fit)
+        self._sample, self._fit = fit.sample, self._apply_method(fit)
         self._fit.warn_of_leverage()
         fit.warn_of_variation()
         if isinstance(self._fit, GlsFit) and self._fit.doubt:
             warn(self._fit.doubt, SpecificationWarning)
 
-    def _by_method(self, fit: PanelIFEFit) -> PanelIFEFit:
+    def _apply_method(self, fit: PanelIFEFit) -> PanelIFEFit:
+        """Follow a least-squares fit with GLS, if that is the model's method."""
         return fit_gls(fit.in_memory("method='gls'")) if self._method == "gls" else fit
 
     def _choose_covariance(
         self, cov_type: str, options: Mapping[str, Any]
     ) -> tuple[Self, Covariance[Any], CovarianceInputs]:
+        """Read the covariance's options, and refuse those that are not valid under GLS."""
         if self._method == "ols":
             return self._read_covariance(_COVARIANCES, cov_type, options)
         invalid = None
@@ -375,9 +382,11 @@ class PanelIFE(Model):
     def _results(
         self, fit: PanelIFEFit, covariance: Covariance[Any], inputs: CovarianceInputs, cov_type: str
     ) -> PanelIFEResults:
+        """Estimate the covariance, and wrap it with the fit as the public results."""
         inference = covariance.infer(fit, inputs)
         if isinstance(fit.sample, DaskSample):
-            # The degrees of freedom can need the rows, and the workers may be gone by the summary.
+            # Compute and cache the degrees of freedom while the Dask workers are still there: they
+            # can need the rows, and the summary may be printed much later.
             inference.df(np.eye(len(fit.params)))
         return PanelIFEResults(
             _model=self,
