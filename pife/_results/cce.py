@@ -12,15 +12,15 @@ from pife._messages import count
 from pife._options import checked_keywords
 from pife._regression.principal_components import warn_extrapolated
 from pife._regression.variation import Variation
-from pife._report.tables.content import Figure
-from pife._report.tables.summary import (
-    Description,
+from pife._report.fit_report import Description
+from pife._report.tables.content import NumericText
+from pife._results.description import (
     describe_dynamic_bias,
     describe_terms,
     name_effects,
 )
-from pife._results.base import Results
 from pife._results.factors import Factors
+from pife._results.results import Results
 from pife._sample.new_data import read_new_rows
 from pife._typing import Floats, FrameLike
 
@@ -29,8 +29,8 @@ from pife._typing import Floats, FrameLike
 class CCEResults(Results):
     """What `CCE.fit` returns.
 
-    Under ``method="mean-group"``, the residuals, factors and predictions come from each
-    entity's own slopes, or from their mean where it has none.
+    Under ``method="mean-group"``, the residuals, factors and predictions come from the
+    entity-specific slopes, or from their mean for an entity whose slopes are not identified.
 
     Examples
     --------
@@ -50,7 +50,7 @@ class CCEResults(Results):
 
     @property
     def entity_params(self) -> pd.DataFrame:
-        """Each entity's own slopes; NaN where its rows do not determine them."""
+        """The entity-specific slopes; NaN where an entity's rows do not determine them."""
         fit = self._corrected
         slopes = np.where(fit.has_own_params[:, None], fit.entity_params, np.nan)
         return pd.DataFrame(slopes, self._sample.spec.entities.copy(), self._sample.names)
@@ -63,20 +63,21 @@ class CCEResults(Results):
 
     @property
     def df_resid(self) -> int:
-        """The number of rows less the number of free parameters, own slopes included."""
+        """The number of rows minus that of free parameters, entity-specific slopes included."""
         extra_sets = int(self._fit.has_own_params.sum()) - 1 if self._fit.is_mean_group else 0
         return self._fit.df_resid - extra_sets * len(self._params)
 
     @property
     def resid_ss(self) -> float:
         """The sum of squared residuals."""
-        return float(np.sum(self._errors**2))
+        return float(np.sum(self._weighted_resids**2))
 
     @checked_keywords
     def factors(self, n_factors: int | None = None) -> Factors:
-        """Return the principal components of y - x'b, less each entity's mean and known slopes.
+        """Return the principal components of y - x'b, net of the absorbed effects.
 
-        CCE itself estimates no factors. Gaps are filled with the fit on the averages.
+        Those are each entity's mean, and any trend and slopes on observed factors. CCE itself
+        estimates no factors. Missing cells are filled with the fit on the averages.
 
         Parameters
         ----------
@@ -99,7 +100,7 @@ class CCEResults(Results):
         Parameters
         ----------
         data : DataFrame, optional
-            Rows to predict, which may be gaps in the sample. By default, the sample.
+            Rows to predict, which may be missing cells of the sample. By default, the sample.
 
         Returns
         -------
@@ -114,7 +115,7 @@ class CCEResults(Results):
             return new.to_series(self._fit.predict(new))
 
     @property
-    def _errors(self) -> Floats:
+    def _weighted_resids(self) -> Floats:
         return self._fit.errors
 
     @property
@@ -124,15 +125,15 @@ class CCEResults(Results):
     def _variation(self) -> Variation:
         return Variation.of(self._fit.panel, self._fit.absorber.effects)
 
-    def _removed(self) -> tuple[Floats, int]:
-        # The averages hold y's own, so each period's residuals sum to about zero.
+    def _absorbed(self) -> tuple[Floats, int]:
+        # The averages include that of y, so each period's residuals sum to about zero.
         return self._fit.absorber.effects.observed_factors, int(self._has_averages)
 
     def _describe(self) -> Description:
         fit, formula = self._corrected, self._sample.spec.formula
         facts = {
             "Method": "Mean group" if self._fit.is_mean_group else "Pooled",
-            "Averages": Figure(fit.n_controls - fit.observed_factors.shape[1]),
+            "Averages": NumericText(fit.n_controls - fit.observed_factors.shape[1]),
             "Effects": name_effects(formula),
         }
         notes = describe_terms(formula)
@@ -147,8 +148,8 @@ class CCEResults(Results):
             )
         if self.cov_type == "nonparametric" and not fit.has_own_params.all():
             notes.append(
-                f"The mean of the entities' slopes is over the {fit.has_own_params.sum():,} that "
-                "have slopes of their own."
+                f"Only the {fit.has_own_params.sum():,} entities whose slopes are identified enter "
+                "the mean of the slopes."
             )
         if not self._has_averages:
             del facts["Method"]

@@ -1,32 +1,33 @@
-"""Set the results of pife and of other packages side by side."""
+"""`compare`, which sets the results of pife and of other packages side by side.
+
+This module reads the fits and the options. `_report.tables.comparison` lays out the table.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from pife._inference.clusters import count_clusters
 from pife._options import checked_keywords, one_of, significance, some_of
-from pife._report.convergence import warn_unconverged
 from pife._report.plots.estimates import plot_coefficients
 from pife._report.plots.event_study import plot_event_study
 from pife._report.tables.comparison import (
     PRECISIONS,
+    ComparedFit,
     ComparisonTable,
-    Entry,
     Style,
-    by_text,
-    decimals,
-    name_list,
-    own_labels,
-    own_rows,
-    star_levels,
+    keyed_by_text,
+    read_digits,
+    read_labels,
+    read_names,
+    read_rows,
+    read_stars,
 )
-from pife._report.tables.content import Figure, Own, Row, join
-from pife._results.base import Results
+from pife._report.tables.content import Row, UserText
+from pife._results.description import report_on
+from pife._results.event_study import has_event_study
 from pife._results.foreign import read_foreign
+from pife._results.results import Results
 from pife.exceptions import OptionError
 
 if TYPE_CHECKING:
@@ -57,7 +58,7 @@ class Comparison(ComparisonTable):
     PC-IFE np.log(gdp)      1.29   0.21   2.37
     """
 
-    # Only the fits with an event study are kept, as a fit holds its data.
+    # Only the fits with an event study are kept, because a fit keeps its data in memory.
     _studies: dict[str, Results]
     _labels: dict[str, str]
 
@@ -80,7 +81,11 @@ class Comparison(ComparisonTable):
                     f"The fit {name!r} is not one of pife's with an event(...) term. Leave it out; "
                     "two-way fixed effects are PCIFE with both effects and n_factors=0."
                 )
-        return plot_event_study(ax, self._studies, term, self._style.alpha, self._labels)
+        alpha = self._style.alpha
+        studies = {
+            name: fit._event_study(term).report(alpha) for name, fit in self._studies.items()
+        }
+        return plot_event_study(ax, studies, alpha, self._labels)
 
 
 @checked_keywords
@@ -105,9 +110,9 @@ def compare(
         Results of pife's models, linearmodels' panel models, statsmodels' linear regressions or
         pyfixest. A dict's keys head the columns, and a list's are numbered.
     precision : {"std_errors", "intervals", "tstats", "pvalues"}
-        What stands under each coefficient. Intervals and p-values are each fit's own.
+        What is printed under each coefficient. Intervals and p-values are each fit's own.
     stars : bool or list of float
-        The levels that earn a star; True means 0.1, 0.05 and 0.01.
+        The significance levels that get a star; True means 0.1, 0.05 and 0.01.
     labels : dict, optional
         Names to print in place of the variables' own. Any that no fit has are not used.
         For labels in LaTeX, see `Comparison.as_latex`.
@@ -119,7 +124,7 @@ def compare(
         ``"Bias correction"``, ``"Effects"``, ``"Cov. Estimator"``, ``"Entities"`` and
         ``"No. Observations"``. There are also ``"Basis"``, ``"Functions (J)"``,
         ``"Basis rank"``, ``"Time periods"``, ``"R-squared"``, and for pife's fits ``"Clusters"``,
-        the number of entities or groups that the covariance clusters by, periods aside.
+        the number of entities or groups that the covariance clusters by, not counting periods.
     rows : dict, optional
         Rows of your own, with a value or None for each fit: ``{"Hausman p": [None, 0.03]}``.
     digits : int
@@ -149,86 +154,55 @@ def compare(
     """
     style = Style(
         one_of("precision", precision, PRECISIONS),
-        star_levels(stars),
-        decimals(digits),
+        read_stars(stars),
+        read_digits(digits),
         significance(alpha, level),
     )
-    labels = own_labels(labels)
+    labels = read_labels(labels)
     fits = _named(results)
-    entries = {name: _entry(name, fit, style, labels) for name, fit in fits.items()}
+    entries = {name: _read_fit(name, fit, style.alpha, labels) for name, fit in fits.items()}
     known = list(dict.fromkeys(name for entry in entries.values() for name in entry.table.index))
-    shown = some_of("variables", name_list("variables", variables), known)
+    shown = some_of("variables", read_names("variables", variables), known)
     names = {name: labels.get(name, name) for name in shown}
     if len(set(names.values())) < len(names):
         raise OptionError("labels gives two coefficients the same name. Make them differ.")
-    foot = _stats(list(entries.values()), name_list("stats", stats))
-    foot += own_rows(rows, list(entries), style.digits)
+    facts = [entry.foot_cells(labels, style.digits) for entry in entries.values()]
+    foot = _foot_rows(facts, read_names("stats", stats))
+    foot += read_rows(rows, list(entries), style.digits)
     comparison = Comparison(entries, names, foot, style)
-    comparison._studies = {name: fit for name, fit in fits.items() if _has_events(fit)}
+    comparison._studies = {
+        name: fit
+        for name, fit in fits.items()
+        if isinstance(fit, Results) and has_event_study(fit._sample)
+    }
     comparison._labels = labels
     return comparison
 
 
-def _has_events(fit: Any) -> bool:
-    return isinstance(fit, Results) and any(c.event for c in fit._sample.spec.columns)
-
-
-def _stats(entries: list[Entry], stats: Sequence[str] | None) -> list[Row]:
+def _foot_rows(facts: list[dict[str, str]], stats: Sequence[str] | None) -> list[Row]:
+    """Return the rows that `stats` names, or by default the usual ones that any fit has."""
     if stats is None:
-        stats = [label for label in _DEFAULT_STATS if any(label in e.facts for e in entries)]
+        stats = [label for label in _DEFAULT_STATS if any(label in of_fit for of_fit in facts)]
     chosen = some_of("stats", stats, _DEFAULT_STATS + _OTHER_STATS) if len(stats) else []
-    return [(label, *(entry.facts.get(label, "") for entry in entries)) for label in chosen]
+    return [(label, *(of_fit.get(label, "") for of_fit in facts)) for label in chosen]
 
 
 def _named(results: Any) -> dict[str, Any]:
+    """Key the fits by their column heads, which are numbers if the user gave a list."""
     if not isinstance(results, Mapping | list | tuple) or not results:
         raise OptionError(
             "compare takes a dict or a list of results, as in compare({'P-IFE': a, 'PC-IFE': b})."
         )
     if isinstance(results, Mapping):
-        return {Own(name): fit for name, fit in by_text("results", results.items()).items()}
+        return {
+            UserText(name): fit for name, fit in keyed_by_text("results", results.items()).items()
+        }
     return {f"({number})": fit for number, fit in enumerate(results, 1)}
 
 
-def _entry(name: str, fit: Any, style: Style, labels: Mapping[str, str]) -> Entry:
-    if isinstance(fit, Results):
-        table, facts = fit.tidy(style.alpha), _facts(fit, labels)
-        dependent, rsquared = fit._sample.spec.formula.dependent.name, fit.rsquared
-    else:
-        found = read_foreign(name, fit, style.alpha)
-        table = found.table
-        facts = found.facts
-        dependent = found.dependent
-        rsquared = found.rsquared
-    facts["Dep. Variable"] = labels.get(dependent, dependent)
-    facts["R-squared"] = Figure("" if np.isnan(rsquared) else f"{rsquared:.{style.digits}f}")
-    failed = isinstance(fit, Results) and warn_unconverged(
-        fit, f"The fit {name!r}", "its column of the table"
-    )
-    return Entry(table, facts, converged=not failed)
-
-
-def _facts(fit: Results, labels: Mapping[str, str]) -> dict[str, str]:
-    description, formula = fit._describe(), fit._sample.spec.formula
-    method = description.facts.get("Method", "")
-    estimator = f"{description.estimator} {method if method.isupper() else method.lower()}"
-    facts = {
-        **description.facts,
-        "Estimator": estimator.strip(),
-        "Cov. Estimator": fit._inference.name,
-        "Entities": Figure(fit.n_entities),
-        "Time periods": Figure(fit.n_periods),
-        "No. Observations": Figure(fit.nobs),
-    }
-    if hasattr(fit._covariance, "clusters"):
-        facts["Clusters"] = Figure(count_clusters(fit._clusters, fit._fit.has_residuals))
-    if facts.get("Bias correction") == "None":
-        del facts["Bias correction"]
-    for row, inside in [
-        ("Loadings", formula.loadings),
-        ("Observed factors", formula.observed_factors),
-    ]:
-        if inside:
-            terms = (join(":", (labels.get(f.name, f.name) for f in t)) for t in inside)
-            facts[row] = join(", ", terms)
-    return facts
+def _read_fit(name: str, fit: Any, alpha: float, labels: Mapping[str, str]) -> ComparedFit:
+    if not isinstance(fit, Results):
+        return read_foreign(name, fit, alpha)
+    entry = ComparedFit.of(report_on(fit), alpha, labels)
+    fit._warn_if_unconverged(f"The fit {name!r}", "its column of the table")
+    return entry

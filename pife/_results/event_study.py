@@ -1,15 +1,25 @@
-"""Find an event study among a fit's coefficients."""
+"""The effects of an ``event`` term by event time, and the test of no effect before the event.
+
+The effect at an event time is the coefficient of its dummy. If each cohort has its own dummies,
+it is the mean of the cohorts' coefficients, each weighted by the total weight of its rows.
+
+Shapes: Q coefficients and m event times.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from pife._formula.event_time import EventCoding, EventDummy
+from pife._inference.inference import HypothesisTest, Inference
 from pife._messages import count, listing, warn
 from pife._options import one_of
+from pife._report.fit_report import EventStudyReport
+from pife._results.contrasts import tidy_table, wald_test
 from pife._sample.sample import Sample
 from pife._typing import Floats, Ints
 from pife.exceptions import AbsorbedWarning, FormulaError, IdentificationError, OptionError
@@ -17,15 +27,20 @@ from pife.exceptions import AbsorbedWarning, FormulaError, IdentificationError, 
 
 @dataclass(frozen=True)
 class EventStudy:
-    """The `contrasts` (m, Q) that give the effects at some event `times` (m,)."""
+    """One event study of a fit. Its effects at the event `times` (m,) are `contrasts` (m, Q) b."""
 
+    inference: Inference
+    params: Floats
+    sample: Sample
     name: str
     coding: EventCoding
     times: Ints
     contrasts: Floats
 
     @classmethod
-    def of(cls, sample: Sample, term: str | None) -> EventStudy:
+    def of(
+        cls, inference: Inference, params: Floats, sample: Sample, term: str | None
+    ) -> EventStudy:
         """Find the study named `term`, or the only one. Cohorts are weighted by their rows."""
         dummies = {j: column.event for j, column in enumerate(sample.spec.columns) if column.event}
         names = list(dict.fromkeys(dummy.study for dummy in dummies.values()))
@@ -38,49 +53,74 @@ class EventStudy:
             raise OptionError(
                 f"This fit has several event studies. Give term= as {listing(names)}."
             )
-        by_letters = {name.replace(" ", ""): name for name in names}
-        name = names[0] if term is None else by_letters.get(str(term).replace(" ", ""), term)
+        without_spaces = {name.replace(" ", ""): name for name in names}
+        name = names[0] if term is None else without_spaces.get(str(term).replace(" ", ""), term)
         one_of("term", name, names)
-        own = {j: dummy for j, dummy in dummies.items() if dummy.study == name}
-        _check_dropped(list(own.values()))
-        times, places = np.unique([dummy.cell.time for dummy in own.values()], return_inverse=True)
+        in_study = {j: dummy for j, dummy in dummies.items() if dummy.study == name}
+        _check_dropped(list(in_study.values()))
+        times, rows = np.unique(
+            [dummy.cell.time for dummy in in_study.values()], return_inverse=True
+        )
         contrasts = np.zeros((len(times), len(sample.names)))
-        contrasts[places, list(own)] = 1 if len(own) == len(times) else _sizes(sample, list(own))
+        columns = list(in_study)
+        has_cohorts = len(columns) > len(times)
+        contrasts[rows, columns] = _total_weights(sample, columns) if has_cohorts else 1
         contrasts /= contrasts.sum(axis=1, keepdims=True)
-        return cls(name, next(iter(own.values())).coding, times, contrasts)
+        coding = next(iter(in_study.values())).coding
+        return cls(inference, params, sample, name, coding, times, contrasts)
 
-    @property
-    def before(self) -> Floats:
-        """The contrasts of the periods before the event."""
-        return self.contrasts[self.times < 0]
-
-    def with_references(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Add the rows that are zero by construction to a table with a row for each of `times`."""
-        references = list(self.coding.references)
+    def table(self, alpha: float) -> pd.DataFrame:
+        """Return the columns of ``tidy()`` by event time, with zeros at the references."""
+        effects, references = self.contrasts @ self.params, list(self.coding.references)
+        table = tidy_table(self.inference, self.contrasts, effects, list(self.times), alpha)
         table = table.reindex(pd.Index(sorted([*self.times, *references]), name="event_time"))
         table.loc[references, ["estimate", "std_error", "lower", "upper"]] = 0.0
+        with suppress(IdentificationError):
+            table.attrs["pretrend_test"] = asdict(self.pretrend_test())
         return table
+
+    def pretrend_test(self) -> HypothesisTest:
+        """Test jointly that the effects at negative event times are zero."""
+        before = self.contrasts[self.times < 0]
+        if not before.size:
+            raise IdentificationError(
+                f"Before the event, {self.name!r} has only its reference, so there is nothing "
+                "to test. Widen its window."
+            )
+        test = wald_test(self.inference, self.params, self.sample.names, before)
+        return replace(test, name=f"Pre-trend {test.name}", null="The earlier effects are zero")
+
+    def report(self, alpha: float) -> EventStudyReport:
+        """Return what the plot needs."""
+        outcome, coding = self.sample.spec.formula.dependent.name, self.coding
+        return EventStudyReport(self.table(alpha), coding.references, coding.window, outcome)
+
+
+def has_event_study(sample: Sample) -> bool:
+    """Whether the formula has an ``event`` term."""
+    return any(column.event for column in sample.spec.columns)
 
 
 def _check_dropped(kept: list[EventDummy]) -> None:
-    """Refuse or warn: a dummy that was dropped is one more reference, and moves the others."""
+    """Refuse or warn if dummies were dropped: each acts as a reference, and moves the others."""
     n_dropped = kept[0].n_in_study - len(kept)
     if not n_dropped:
         return
-    fault = f"drop_absorbed removed {count(n_dropped, 'dummy', 'dummies')} of {kept[0].study!r}"
+    problem = f"drop_absorbed removed {count(n_dropped, 'dummy', 'dummies')} of {kept[0].study!r}"
     if kept[0].cell.cohort_name is not None:
         raise IdentificationError(
-            f"{fault}, so the cohorts' effects have no common reference and cannot be averaged. "
+            f"{problem}, so the cohorts' effects have no common reference and cannot be averaged. "
             "Add entities that are never treated, or fit only the periods that have controls."
         )
     warn(
-        f"{fault}. Those event times are left out, and act as more references with an effect of "
+        f"{problem}. Those event times are left out, and act as more references with an effect of "
         "zero. Choose them yourself with reference=[...] or a window.",
         AbsorbedWarning,
     )
 
 
-def _sizes(sample: Sample, columns: list[int]) -> list[float]:
+def _total_weights(sample: Sample, columns: list[int]) -> list[float]:
+    """Return the total weight of the rows in which each of these dummies is not zero."""
     panel = sample.in_memory("Averaging the cohorts of an event study")
     return [
         panel.layout.sum_by_period(panel.data.exog[j] != 0, panel.layout.weights).sum()

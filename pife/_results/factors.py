@@ -1,32 +1,25 @@
-"""Estimated factors and loadings, with their labels.
+"""`Factors` and `ProjectedFactors`: the estimated factors and loadings, with their labels.
 
-A loading function along some characteristics, with the others averaged out.
-
-See "Factors" in docs/formulas.md. Shapes: N entities, n points, P stored columns of rank L.
+See "Factors" in docs/formulas.md.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from pife._absorb.projection import Projection
-from pife._formula.parse import Atom
-from pife._formula.variables import Variable
 from pife._messages import count, warn
+from pife._options import whole_number
 from pife._panel_ife.fit import InMemoryFit
 from pife._panel_ife.projected_pca import ProjectedDecomposition
-from pife._regression.moments import leverage_scale
 from pife._regression.principal_components import Decomposition
+from pife._results.loading_function import LoadingFunction, basis_at
 from pife._sample.new_data import characteristics_at
 from pife._sample.specification import ModelSpec
-from pife._sieve.basis import Basis
-from pife._sieve.terms import CharacteristicValues
 from pife._typing import Floats, FrameLike
-from pife.exceptions import MissingValueWarning
+from pife.exceptions import MissingValueWarning, OptionError
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -142,7 +135,7 @@ class ProjectedFactors(Factors):
         variables, complete, index = characteristics_at(self._spec, characteristics)
         values = np.full((len(index), self.n_factors), np.nan)
         if complete.any():
-            basis = self._basis_at({f: v.take(complete) for f, v in variables.items()})
+            basis = basis_at(self._fit, {atom: v.take(complete) for atom, v in variables.items()})
             values[complete] = basis.times(self._parts.coefficients)
         if not complete.all():
             lacking = count(int((~complete).sum()), "point")
@@ -151,54 +144,14 @@ class ProjectedFactors(Factors):
             )
         return self._labelled(values, index)
 
-    def _basis_at(self, characteristics: CharacteristicValues) -> Basis:
-        return self._fit.absorber.effects.basis.at_other_entities(self._fit.sieve(characteristics))
+    def _loading_function(self, factor: int) -> LoadingFunction:
+        """Return g(z) for the plots, for one factor counted from one."""
+        if whole_number("factor", factor, 1) > self.n_factors:
+            raise OptionError(
+                f"factor={factor} is beyond the {self.n_factors} in use. Raise n_factors."
+            )
+        return LoadingFunction(self._fit, self._parts, factor - 1)
 
     def __repr__(self) -> str:
         shares = ", ".join(f"{name} {share:.0%}" for name, share in self.share_explained.items())
         return f"{super().__repr__()}\nShare of the loadings explained: {shares}"
-
-
-# The other characteristics are averaged over at most this many entities.
-_MOST_AVERAGED = 50
-
-
-def curve(factors: ProjectedFactors, column: int, points: Mapping[Atom, Variable]) -> Floats:
-    """Return one factor's loading function at the points, (n,)."""
-    return _averaged(factors, points, factors._parts.coefficients[:, [column]])[:, 0]
-
-
-def curve_errors(factors: ProjectedFactors, column: int, points: Mapping[Atom, Variable]) -> Floats:
-    """Return its HC2 standard errors (n,), for independent entities and the factors as known."""
-    parts, basis = factors._parts, factors._fit.absorber.effects.basis
-    across = Projection.of_cross_section(basis, parts.entity_weights)
-    inv_chol, rest = across.periods.inv_chols[0], (parts.loadings - parts.explained)[:, column]
-    scale = parts.entity_weights * rest * leverage_scale(across.leverage[:, 0])
-    values, vectors = np.linalg.eigh(inv_chol.T @ basis.grams(scale[:, None] ** 2)[0] @ inv_chol)
-    spread = inv_chol @ (vectors * np.sqrt(np.maximum(values, 0)))
-    return np.asarray(np.linalg.norm(_averaged(factors, points, spread), axis=1))
-
-
-def _averaged(
-    factors: ProjectedFactors, points: Mapping[Atom, Variable], coefficients: Floats
-) -> Floats:
-    """Return the basis times coefficients (P, any), averaged over the other characteristics."""
-    sample, n_entities = factors._spec.characteristics, len(factors._spec.entities)
-    n_points, fixed = len(next(iter(points.values())).values), dict(points)
-
-    def at(characteristics: Mapping[Atom, Variable]) -> Floats:
-        return factors._basis_at(characteristics).times(coefficients)
-
-    if len(fixed) == len(sample):
-        return at(fixed)
-    entities = np.linspace(0, n_entities - 1, min(n_entities, _MOST_AVERAGED)).astype(int)
-    total = sum(
-        at({term: v.take(np.full(n_points, i)) for term, v in sample.items()} | fixed)
-        for i in entities
-    )
-    # For an additive basis this shift makes the average exactly that over all entities.
-    first = {term: v.take(np.zeros(n_entities, dtype=int)) for term, v in fixed.items()}
-    weights = np.full(n_entities, 1 / n_entities)
-    weights[entities] -= 1 / len(entities)
-    shift = factors._basis_at(sample | first).cross(weights[:, None]).T @ coefficients
-    return np.asarray(total / len(entities) + shift)

@@ -1,14 +1,17 @@
-"""Read other packages' results for a comparison. None is imported until one of its own is given."""
+"""Read the results of linearmodels, statsmodels and pyfixest for `compare`.
+
+A package is imported only when one of its results is given.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pife._report.tables.content import Figure
+from pife._report.tables.comparison import ComparedFit
+from pife._report.tables.content import NumericText
 from pife.exceptions import OptionError
 
 _ADVICE = (
@@ -18,18 +21,8 @@ _ADVICE = (
 _COLUMNS = ["estimate", "std_error", "statistic", "df", "p_value", "lower", "upper"]
 
 
-@dataclass(frozen=True)
-class Foreign:
-    """A fit's `table` with the columns of ``tidy()``, and what the foot says of it."""
-
-    table: pd.DataFrame
-    dependent: str
-    rsquared: float
-    facts: dict[str, str]
-
-
-def read_foreign(name: str, fit: Any, alpha: float) -> Foreign:
-    """Read a fit by the package that its class comes from."""
+def read_foreign(name: str, fit: Any, alpha: float) -> ComparedFit:
+    """Read a fit with the reader for the package that its class comes from."""
     packages = {kind.__module__.partition(".")[0] for kind in type(fit).__mro__}
     readers = {"linearmodels": _linearmodels, "statsmodels": _statsmodels, "pyfixest": _pyfixest}
     for package in packages & readers.keys():
@@ -38,7 +31,7 @@ def read_foreign(name: str, fit: Any, alpha: float) -> Foreign:
     raise OptionError(f"{name!r} is a {type(fit).__name__}. {_ADVICE}")
 
 
-def _linearmodels(fit: Any, alpha: float) -> Foreign | None:
+def _linearmodels(fit: Any, alpha: float) -> ComparedFit | None:
     from linearmodels.panel.results import PanelResults
 
     if not isinstance(fit, PanelResults):
@@ -49,15 +42,15 @@ def _linearmodels(fit: Any, alpha: float) -> Foreign | None:
         "Estimator": fit.name,
         "Effects": ", ".join(getattr(fit, "included_effects", [])) or "None",
         "Cov. Estimator": str(fit._cov_type),
-        "Entities": Figure(int(fit.entity_info["total"])),
-        "Time periods": Figure(int(fit.time_info["total"])),
-        "No. Observations": Figure(int(fit.nobs)),
+        "Entities": NumericText(int(fit.entity_info["total"])),
+        "Time periods": NumericText(int(fit.time_info["total"])),
+        "No. Observations": NumericText(int(fit.nobs)),
     }
     table = _table(fit.params.index, columns, fit.conf_int(1 - alpha))
-    return Foreign(table, str(fit.model.dependent.vars[0]), fit.rsquared, facts)
+    return ComparedFit(table, str(fit.model.dependent.vars[0]), fit.rsquared, facts)
 
 
-def _statsmodels(fit: Any, alpha: float) -> Foreign | None:
+def _statsmodels(fit: Any, alpha: float) -> ComparedFit | None:
     from statsmodels.regression.linear_model import RegressionResults
 
     if not isinstance(getattr(fit, "_results", fit), RegressionResults):
@@ -67,13 +60,13 @@ def _statsmodels(fit: Any, alpha: float) -> Foreign | None:
     facts = {
         "Estimator": type(fit.model).__name__,
         "Cov. Estimator": str(fit.cov_type),
-        "No. Observations": Figure(int(fit.nobs)),
+        "No. Observations": NumericText(int(fit.nobs)),
     }
     table = _table(fit.model.exog_names, columns, fit.conf_int(alpha))
-    return Foreign(table, str(fit.model.endog_names), fit.rsquared, facts)
+    return ComparedFit(table, str(fit.model.endog_names), fit.rsquared, facts)
 
 
-def _pyfixest(fit: Any, alpha: float) -> Foreign | None:
+def _pyfixest(fit: Any, alpha: float) -> ComparedFit | None:
     if not hasattr(fit, "_coefnames"):
         return None
     columns = fit.coef(), fit.se(), fit.tstat(), float(getattr(fit, "_df_t", np.nan)), fit.pvalue()
@@ -82,12 +75,12 @@ def _pyfixest(fit: Any, alpha: float) -> Foreign | None:
         "Estimator": f"{fit._method} (IV)" if getattr(fit, "_is_iv", False) else str(fit._method),
         "Effects": ", ".join(effects),
         "Cov. Estimator": str(fit._vcov_type_detail),
-        "No. Observations": Figure(int(fit._N)),
+        "No. Observations": NumericText(int(fit._N)),
     }
     # As for pife's own fits, the share that is explained after the effects.
     rsquared = getattr(fit, "_r2_within" if fit._fixef else "_r2", np.nan)
     table = _table(fit.coef().index, columns, fit.confint(alpha=alpha))
-    return Foreign(table, str(fit._depvar), rsquared, facts)
+    return ComparedFit(table, str(fit._depvar), rsquared, facts)
 
 
 def _table(names: Any, columns: tuple[Any, ...], intervals: Any) -> pd.DataFrame:

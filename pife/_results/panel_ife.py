@@ -19,16 +19,16 @@ from pife._panel_ife.prediction import predict_panel_ife
 from pife._panel_ife.projected_pca import projected_pca
 from pife._regression.principal_components import warn_extrapolated
 from pife._regression.variation import Variation
+from pife._report.fit_report import Description
 from pife._report.plots.loadings import plot_loadings, plot_surface
-from pife._report.tables.summary import (
-    Description,
+from pife._results.description import (
     describe_basis,
     describe_dynamic_bias,
     describe_terms,
     name_effects,
 )
-from pife._results.base import Results
 from pife._results.factors import ProjectedFactors
+from pife._results.results import Results
 from pife._sample.new_data import read_new_rows
 from pife._typing import Floats, FrameLike, Seed
 from pife.exceptions import IdentificationError, OptionError
@@ -58,7 +58,7 @@ class PanelIFEResults(Results):
 
     @property
     def method(self) -> str:
-        """What followed the projection, ``"ols"`` or ``"gls"``."""
+        """The estimator used after the projection, ``"ols"`` or ``"gls"``."""
         return "gls" if isinstance(self._fit, GlsFit) else "ols"
 
     @property
@@ -98,7 +98,7 @@ class PanelIFEResults(Results):
         ProjectedFactors
         """
         with self._needs_rows("factors()"):
-            fit = self._on_rows
+            fit = self._fit_in_memory
             parts = projected_pca(fit, n_factors)
             warn_extrapolated(fit.sample, fit, parts)
         return ProjectedFactors(self._sample.spec, parts, fit)
@@ -133,7 +133,7 @@ class PanelIFEResults(Results):
                     raise OptionError("characteristics= needs data=, the rows to predict.")
                 return self.fitted_values.rename("predictions")
             new = read_new_rows(self._sample.spec, data, characteristics)
-            return new.to_series(predict_panel_ife(self._on_rows, new))
+            return new.to_series(predict_panel_ife(self._fit_in_memory, new))
 
     @checked_keywords
     def loadings_test(self, *, reps: int = 999, seed: Seed = 0) -> HypothesisTest:
@@ -150,15 +150,15 @@ class PanelIFEResults(Results):
         -------
         HypothesisTest
             The statistic is the share of y - x'b that the basis explains beyond the
-            effects, with every entity's path scaled to the same length.
+            effects, with every entity's time series scaled to the same length.
 
         Notes
         -----
-        The paths are shuffled among the entities, which must be independent of one
+        The time series are permuted among the entities, which must be independent of one
         another. If the test does not reject, the basis may add nothing to period effects.
         """
         with self._needs_rows("loadings_test()", grids=4):
-            return loadings_test(self._on_rows, reps, seed)
+            return loadings_test(self._fit_in_memory, reps, seed)
 
     @checked_keywords
     def unexplained_test(self, n_factors: int | None = None) -> HypothesisTest:
@@ -182,7 +182,7 @@ class PanelIFEResults(Results):
         does not mean that the estimate is biased; it suggests that GLS is more precise.
         """
         with self._needs_rows("unexplained_test()"):
-            return unexplained_test(self._on_rows, n_factors)
+            return unexplained_test(self._fit_in_memory, n_factors)
 
     @checked_keywords
     def plot_loadings(
@@ -209,7 +209,7 @@ class PanelIFEResults(Results):
         n_factors : int, optional
             As in `factors`.
         level : float or None
-            The coverage of the band at each point; None for no band. It takes the entities as
+            The pointwise coverage of the band; None for no band. It treats the entities as
             independent, and the factors and coefficients as known.
         labels : bool or list
             The entities to name; True for all.
@@ -219,7 +219,8 @@ class PanelIFEResults(Results):
         matplotlib.axes.Axes
         """
         alpha = None if level is None else significance(None, level)
-        return plot_loadings(ax, self.factors(n_factors), factor, characteristic, alpha, labels)
+        function = self.factors(n_factors)._loading_function(factor)
+        return plot_loadings(ax, function.curve(characteristic, labels, alpha))
 
     @checked_keywords
     def plot_surface(
@@ -245,18 +246,19 @@ class PanelIFEResults(Results):
         -------
         matplotlib.axes.Axes
         """
-        return plot_surface(ax, self.factors(n_factors), factor, (x, y), labels)
+        function = self.factors(n_factors)._loading_function(factor)
+        return plot_surface(ax, function.surface((x, y), labels))
 
     @property
-    def _on_rows(self) -> InMemoryFit:
-        """The fit, for a method that has declared that it needs the rows."""
+    def _fit_in_memory(self) -> InMemoryFit:
+        """The fit with its rows, for a method that has already refused a Dask frame."""
         return self._fit.in_memory("This method")
 
     def _variation(self) -> Variation:
         return self._fit.variation()
 
-    def _removed(self) -> tuple[Floats, int]:
-        return self._on_rows.absorber.effects.observed_factors, self.basis_rank
+    def _absorbed(self) -> tuple[Floats, int]:
+        return self._fit_in_memory.absorber.effects.observed_factors, self.basis_rank
 
     def _describe(self) -> Description:
         formula, fit = self._sample.spec.formula, self._fit
@@ -264,16 +266,16 @@ class PanelIFEResults(Results):
         facts["Effects"] = name_effects(formula)
         notes = describe_terms(formula) + describe_dynamic_bias(self._sample)
         clusters = self._clusters
-        corrected = self.cov_type == "jackknife" or "CR2" in self._inference.name
+        corrects_leverage = self.cov_type == "jackknife" or "CR2" in self._inference.name
         if isinstance(fit, GlsFit):
             facts = {"Method": "GLS"} | facts
             notes += [fit.doubt] if fit.doubt else []
             with suppress(IdentificationError):
                 test = against_least_squares(fit, clusters)
                 notes.append(f"Hausman test against least squares: p-value {test.pval:.4f}.")
-        elif fit.leverage_is_approximate and corrected and clusters is None:
+        elif fit.leverage_is_approximate and corrects_leverage and clusters is None:
             notes.append(
-                "The leverage correction is approximate, as the entity effects come with gaps "
-                "or with weights that vary over time."
+                "The leverage correction is approximate, because the model has entity effects "
+                "and the panel is unbalanced or has weights that vary over time."
             )
         return Description("PanelIFE", facts, notes)

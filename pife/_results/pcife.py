@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pife._messages import count
+from pife._messages import count, warn
 from pife._options import checked_keywords, flag, significance
 from pife._pcife import weak_factors
 from pife._pcife.checks import describe_degenerate
@@ -20,28 +20,28 @@ from pife._pcife.weak_factors import debias
 from pife._progress import progress_bar
 from pife._regression.principal_components import warn_extrapolated
 from pife._regression.variation import Variation
-from pife._report.convergence import warn_unconverged
-from pife._report.tables.content import Figure
-from pife._report.tables.summary import (
-    Description,
+from pife._report.fit_report import Description
+from pife._report.tables.content import NumericText
+from pife._results.description import (
     describe_basis,
     describe_dynamic_bias,
     describe_terms,
     name_effects,
 )
-from pife._results.base import Results
 from pife._results.factors import Factors
+from pife._results.results import Results
 from pife._sample.new_data import read_new_rows
 from pife._sample.panel import Panel
 from pife._sieve.terms import Sieve
 from pife._typing import Floats, FrameLike
+from pife.exceptions import ConvergenceWarning
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PCIFEResults(Results):
     """What `PCIFE.fit` returns: `Results` with the factors and a record of the search.
 
-    A bias correction moves the coefficients alone. The residuals, factors and
+    A bias correction changes only the coefficients. The residuals, factors and
     predictions are those of least squares.
 
     Examples
@@ -89,14 +89,14 @@ class PCIFEResults(Results):
     def converged(self) -> bool:
         """Whether the search converged at the least sum of squares that it found.
 
-        A degenerate path, whose fit runs off in empty cells, counts only if there is no minimum.
-        It is False too if the intercept is running away.
+        A start whose fitted values diverge in the missing cells is used only if no start found a
+        minimum. It is also False if the intercept diverges, offset by a nearly constant factor.
         """
         return self._fit.search.best.converged and not self._fit.loose_intercept
 
     @property
     def minima(self) -> pd.DataFrame:
-        """The distinct local minima, least first: ``resid_ss``, ``starts`` and coefficients.
+        """The distinct local minima, lowest first: ``resid_ss``, ``starts`` and coefficients.
 
         ``starts`` counts the starts that ended there; those that did not converge are left out.
         """
@@ -110,7 +110,7 @@ class PCIFEResults(Results):
 
     @checked_keywords
     def factors(self, n_factors: int | None = None) -> Factors:
-        """Return the estimated factors and loadings, beyond the effects and all else that is known.
+        """Return the estimated factors and loadings, net of the absorbed effects.
 
         Parameters
         ----------
@@ -133,13 +133,13 @@ class PCIFEResults(Results):
         Parameters
         ----------
         data : DataFrame, optional
-            Rows to predict, which may be gaps in the sample. By default, the sample.
+            Rows to predict, which may be missing cells of the sample. By default, the sample.
 
         Returns
         -------
         pandas.Series
-            x'b plus the factors' part and all that is known; NaN, with a warning, where the
-            fit does not determine them. A new entity or period is refused.
+            x'b plus the factors times the loadings and the absorbed effects; NaN, with a warning,
+            where the fit does not determine them. A new entity or period is refused.
         """
         if data is None:
             return self.fitted_values.rename("predictions")
@@ -183,27 +183,34 @@ class PCIFEResults(Results):
         criterion = self._choice.criterion if self._choice else None
         weak_factors.check_fit(self._sample, self.n_factors, criterion)
         n_weak = weak_factors.read_n_weak(n_weak, self.n_factors)
-        warn_unconverged(self, "This fit", "weak_factor_intervals()")
+        self._warn_if_unconverged("This fit", "weak_factor_intervals()")
         copies = 4 * len(self._params) + 8
         with self._sample.memory.reserve("Debiasing", copies=copies), progress_bar("PCIFE"):
             found = debias(self._problem, self._fit.params, self.n_factors)
         return weak_factors.tabulate(found, self._sample.names, n_weak, alpha, clustered=by_entity)
 
+    def _warn_if_unconverged(self, name: str, use: str) -> None:
+        if not self.converged:
+            warn(
+                f"{name} did not converge, so {use} cannot be trusted. Fit it again with a lower "
+                "n_factors, with effects added, or with more n_starts.",
+                ConvergenceWarning,
+            )
+
     def _variation(self) -> Variation:
         effects, fit = self._problem.absorber.effects, self._fit
         return Variation.of(self._sample, effects.with_factors(fit.factors, fit.loadings))
 
-    def _removed(self) -> tuple[Floats, int]:
+    def _absorbed(self) -> tuple[Floats, int]:
         effects = self._problem.absorber.effects
-        return np.hstack(
-            [self._fit.factors, effects.observed_factors]
-        ), self.n_factors + effects.basis.rank
+        per_entity = np.hstack([self._fit.factors, effects.observed_factors])
+        return per_entity, self.n_factors + effects.basis.rank
 
     def _describe(self) -> Description:
         formula = self._sample.spec.formula
         level = self._problem.level
         correction = self._correction
-        facts: dict[str, str] = {"Factors": Figure(self.n_factors)}
+        facts: dict[str, str] = {"Factors": NumericText(self.n_factors)}
         if self._choice and self._choice.chosen == self.n_factors:
             facts["Factors"] = f"{self.n_factors}, by {self._choice.criterion}"
         if self._sieve:
@@ -216,10 +223,11 @@ class PCIFEResults(Results):
         facts["Converged"] = "Yes" if self.converged else "No"
         notes = describe_terms(formula)
         if level is Level.FACTOR:
-            carrier = (
-                "a factor carries the level" if self.n_factors else "nothing carries the level"
+            carrier = "a factor" if self.n_factors else "nothing"
+            notes.append(
+                f"With no effects and no intercept, {carrier} carries the level of the dependent "
+                "variable. See intercept=True."
             )
-            notes.append(f"With no effects and no intercept, {carrier}. See intercept=True.")
         if self._fit.loose_intercept:
             notes.append(
                 "A nearly constant factor offsets the intercept, which is poorly determined."
@@ -228,22 +236,29 @@ class PCIFEResults(Results):
             notes.append(self._describe_search())
         if degenerate := describe_degenerate(self._fit, self._sample.spec):
             notes.append(degenerate)
-        if choice := self._choice:
-            reached = ", and chose that cap" if choice.cap == choice.chosen else ""
-            notes.append(
-                f"{choice.criterion} was allowed at most {count(choice.cap, 'factor')}{reached}."
-            )
-            if choice.chosen != self.n_factors:
-                notes.append(
-                    f"With its {choice.chosen} the search found no minimum, so the fit has fewer."
-                )
-            if not self._sample.balanced:
-                notes.append("Its penalty counts the rows, where a balanced panel has N times T.")
+        if self._choice:
+            notes += self._describe_choice(self._choice)
         if correction and correction.n_lags:
-            notes.append(f"Moon and Weidner's term uses {count(correction.n_lags, 'lag')}.")
+            notes.append(
+                f"Moon and Weidner's bias correction uses {count(correction.n_lags, 'lag')}."
+            )
         else:
             notes += describe_dynamic_bias(self._sample)
-        return Description("PCIFE", facts, notes)
+        return Description("PCIFE", facts, notes, converged=self.converged)
+
+    def _describe_choice(self, choice: Choice) -> list[str]:
+        """Return the notes on how a criterion chose the number of factors."""
+        name = choice.criterion
+        reached = ", and chose that cap" if choice.cap == choice.chosen else ""
+        notes = [f"{name} was allowed at most {count(choice.cap, 'factor')}{reached}."]
+        if choice.chosen != self.n_factors:
+            notes.append(
+                f"{name} chose {count(choice.chosen, 'factor')}, but that model has no "
+                f"least-squares solution on this unbalanced panel. The fit uses {self.n_factors}."
+            )
+        if not self._sample.balanced:
+            notes.append(f"{name}'s penalty uses the number of rows in place of N times T.")
+        return notes
 
     def _describe_search(self) -> str:
         search = self._fit.search

@@ -1,21 +1,28 @@
-"""Tests in the form that statsmodels gives them. This is slow to import, so do that on use."""
+"""The results of ``t_test`` and ``f_test``, as the classes that statsmodels returns.
+
+statsmodels is slow to import, so this module is imported only when one of those is called.
+"""
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 from statsmodels.stats.contrast import ContrastResults
 
+from pife._formula.restrictions import read_restrictions
 from pife._inference.inference import HypothesisTest, Inference
 from pife._options import significance
 from pife._typing import Floats
 
 
-class EachContrast(ContrastResults):  # type: ignore[misc]
+class TTestResults(ContrastResults):  # type: ignore[misc]
     """What ``t_test`` returns, with the fit's own p-values and intervals."""
 
     def __init__(
-        self, inference: Inference, matrix: Floats, values: Floats, params: Floats
+        self, inference: Inference, params: Floats, names: list[str], restrictions: Any
     ) -> None:
+        matrix, values, _ = read_restrictions(restrictions, names)
         effect, sd = matrix @ params, inference.std_errors(matrix)
         super().__init__(t=(effect - values) / sd, sd=sd, effect=effect, df_denom=np.inf)
         self.df_denom = np.squeeze(inference.df(matrix))[()]
@@ -29,7 +36,10 @@ class EachContrast(ContrastResults):  # type: ignore[misc]
 
 
 def as_f_test(test: HypothesisTest) -> ContrastResults:
-    """Divide a chi-square or bootstrap statistic by its restrictions, and keep its p-value."""
+    """Express a Wald test as an F test with the same p-value.
+
+    A chi-square or bootstrap statistic is divided by the number of restrictions.
+    """
     assert test.df is not None
     if test.df_denom is None:
         found = ContrastResults(F=test.stat / test.df, df_num=test.df, df_denom=np.inf)

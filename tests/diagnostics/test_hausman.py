@@ -61,6 +61,11 @@ def test_hausman_needs_matching_fits(data):
             hausman(first, second)
 
 
+def test_hausman_refuses_a_model_that_was_not_fitted(data):
+    with pytest.raises(OptionError, match="got PanelIFE and PCIFEResults"):
+        hausman(fit(data).model, fit_pcife(data))
+
+
 def test_hausman_refuses_to_test_rounding(data):
     with pytest.raises(IdentificationError, match="same regression"):
         hausman(fit(data, n_basis=1), fit_pcife(data, "y ~ x1 + x2 + TimeEffects", 0))

@@ -1,4 +1,4 @@
-"""Axes to draw on, and what all the figures share."""
+"""What all plots share: new axes, markers, legends and the escaping of names."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 GREY = "0.45"
-# What fits across a figure, if a marker counts as seven characters.
+# The number of characters in a row of the legend, where a marker counts as seven.
 _LEGEND_CHARACTERS = 68
 
 
@@ -55,12 +55,12 @@ def panels(ax: Any, n_panels: int, n_columns: int, height: float) -> Any:
 
 
 def offsets(n_series: int) -> Floats:
-    """Spread series around a whole number, so that their intervals do not overlap."""
+    """Return horizontal or vertical shifts that keep several fits' intervals from overlapping."""
     return (np.arange(n_series) - (n_series - 1) / 2) * 0.7 / n_series
 
 
 def percent(alpha: float) -> str:
-    """Write an interval's level."""
+    """Write an interval's coverage, such as "95%"."""
     return f"{100 * (1 - alpha):g}%"
 
 
@@ -70,7 +70,7 @@ def literal(name: object) -> str:
 
 
 def markers() -> Iterator[str]:
-    """Tell series apart in print, where colours may be lost."""
+    """Cycle through marker shapes, which tell fits apart even when printed without colour."""
     return itertools.cycle("os^Dv<>")
 
 

@@ -1,4 +1,4 @@
-"""Figures of coefficients: side by side, and over bootstrap draws."""
+"""Plots of coefficients: with their intervals side by side, and over bootstrap draws."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from pife._inference.bootstrap import Symmetric
 from pife._options import flag
 from pife._report.plots.canvas import (
     GREY,
@@ -18,8 +17,7 @@ from pife._report.plots.canvas import (
     panels,
     percent,
 )
-from pife._results.estimates import Estimates
-from pife.exceptions import OptionError
+from pife._typing import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,20 +55,18 @@ def _draw_coefficients(
     return handles
 
 
-def plot_bootstrap(ax: Axes | None, results: Estimates, variable: str, alpha: float) -> Axes:
-    """Plot one coefficient's draws, its estimate and the fit's interval."""
-    inference = results._inference
-    if not isinstance(inference, Symmetric):
-        raise OptionError("This fit has no draws to plot. Use fit(cov_type='bootstrap').")
-    position, intervals = results._sample.names.index(variable), results.conf_int(alpha)
-    ax, estimate = axes(ax), results._params[position]
-    draws = estimate + inference.deviations[:, position]
+def plot_bootstrap(
+    ax: Axes | None, row: pd.Series, deviations: Floats, alpha: float, interval_name: str
+) -> Axes:
+    """Plot one coefficient's draws, with the estimate and interval in its `row` of a tidy table.
+
+    The `deviations` are the draws minus the estimate.
+    """
+    ax, draws = axes(ax), row["estimate"] + deviations
     bars: Any = ax.hist(draws, min(50, round(len(draws) ** 0.5)), color="C0", alpha=0.55)[2]
-    line = ax.axvline(estimate, color="black")
-    limits = [
-        ax.axvline(end, color="black", linestyle="--") for end in intervals.to_numpy()[position]
-    ]
-    ax.set(xlabel=f"Coefficient of {literal(variable)}", ylabel="Draws")
-    names = [f"{len(draws):,} draws", "Estimate", f"{percent(alpha)} {inference.reference}"]
+    line = ax.axvline(row["estimate"], color="black")
+    limits = [ax.axvline(row[end], color="black", linestyle="--") for end in ("lower", "upper")]
+    ax.set(xlabel=f"Coefficient of {literal(row.name)}", ylabel="Draws")
+    names = [f"{len(draws):,} draws", "Estimate", f"{percent(alpha)} {interval_name}"]
     legend_above(ax, [bars[0], line, limits[0]], names)
     return ax

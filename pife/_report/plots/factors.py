@@ -1,4 +1,4 @@
-"""Figures of the factors: over time, and by the size of their eigenvalues."""
+"""The plot of the factors over time, and the scree plot of the eigenvalues."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from pife._report.plots.canvas import GREY, axes, legend_above, literal, whole_ticks
-from pife._results.factors import Factors
 from pife.exceptions import OptionError
 
 if TYPE_CHECKING:
@@ -19,11 +18,11 @@ _MOST_EIGENVALUES = 15
 _MOST_TEXT_TICKS = 8
 
 
-def plot_factors(ax: Axes | None, factors: Factors) -> Axes:
-    """Plot each factor over the periods."""
-    if not factors.n_factors:
+def plot_factors(ax: Axes | None, table: pd.DataFrame) -> Axes:
+    """Plot each factor, a column of the `table`, over the periods in its index."""
+    if table.columns.empty:
         raise OptionError("This fit has no factors to plot. Refit with n_factors=1 or more.")
-    ax, table = axes(ax), factors.factors
+    ax = axes(ax)
     times, lines = _time_axis(ax, table.index), itertools.cycle(["-", "--", ":", "-."])
     ax.axhline(0, color=GREY, linewidth=0.8)
     handles = [ax.plot(times, table[name].to_numpy(), next(lines))[0] for name in table]
@@ -32,10 +31,10 @@ def plot_factors(ax: Axes | None, factors: Factors) -> Axes:
     return ax
 
 
-def plot_scree(ax: Axes | None, factors: Factors) -> Axes:
+def plot_scree(ax: Axes | None, eigenvalues: pd.Series, n_factors: int) -> Axes:
     """Plot the leading eigenvalues on a log scale, with those in use filled in."""
-    ax, k = axes(ax), factors.n_factors
-    values = factors.eigenvalues.iloc[: max(_MOST_EIGENVALUES, k + 1)]
+    ax, k = axes(ax), n_factors
+    values = eigenvalues.iloc[: max(_MOST_EIGENVALUES, k + 1)]
     numbers, sizes = values.index.to_numpy(), values.to_numpy()
     ax.plot(numbers, sizes, color=GREY, linewidth=0.8)
     (used,) = ax.plot(numbers[:k], sizes[:k], "o", color="C0")

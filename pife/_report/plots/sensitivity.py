@@ -1,4 +1,4 @@
-"""Figures of the coefficients across bases, and across numbers of factors."""
+"""Plots of the coefficients across bases, and across numbers of factors."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ Draw = Callable[["Axes", pd.DataFrame], tuple[list[Any], list[str]]]
 
 
 def variables_to_plot(names: Sequence[str], variable: str | None, in_panels: bool) -> list[str]:
-    """Return all for panels, and else the one that is named or the first."""
+    """Return all coefficients if each gets a panel, and otherwise the named one or the first."""
     if not flag("panels", in_panels):
         return [first_or_named("variable", variable, names)]
     if variable is not None:
@@ -41,7 +41,10 @@ def variables_to_plot(names: Sequence[str], variable: str | None, in_panels: boo
 def plot_sensitivity(
     ax: Any, table: pd.DataFrame, variables: list[str], alpha: float, draw: Draw, *, in_panels: bool
 ) -> Any:
-    """Draw the `variables` of a table whose last level they are; return the axes, or an array."""
+    """Plot the `variables` from a table of refits; return the axes, or an array of them.
+
+    The table's last index level is ``variable``, and `draw` plots the rows of one variable.
+    """
     grid = panels(ax, len(variables), 2, 2.1) if in_panels else [axes(ax)]
     for one, variable in zip(grid, variables, strict=True):
         one.axhline(0, color=GREY, linewidth=0.8)
@@ -58,8 +61,8 @@ def plot_sensitivity(
     return grid
 
 
-def across_bases(own_size: int) -> Draw:
-    """Draw rows that are indexed by basis and size."""
+def across_bases(model_size: int) -> Draw:
+    """Return the function that draws rows indexed by basis and size."""
 
     def draw(ax: Axes, table: pd.DataFrame) -> tuple[list[Any], list[str]]:
         bases, handles = table.index.unique(0), []
@@ -70,13 +73,13 @@ def across_bases(own_size: int) -> Draw:
             ax.vlines(sizes, rows["lower"], rows["upper"], color=points.get_color(), linewidth=1)
             handles.append(points)
         ax.set_xlabel("Basis functions per characteristic, J")
-        return [*handles, _shade(ax, own_size)], [*bases, "The model's J"]
+        return [*handles, _shade(ax, model_size)], [*bases, "The model's J"]
 
     return draw
 
 
-def across_factors(own: int) -> Draw:
-    """Draw rows that are indexed by the number of factors."""
+def across_factors(model_value: int) -> Draw:
+    """Return the function that draws rows indexed by the number of factors."""
 
     def draw(ax: Axes, table: pd.DataFrame) -> tuple[list[Any], list[str]]:
         handles, names = list[Any](), list[str]()
@@ -93,10 +96,11 @@ def across_factors(own: int) -> Draw:
                 ax.vlines(counts, rows["lower"], rows["upper"], color=colour, linewidth=1)
                 names.append(name)
         ax.set_xlabel("Number of factors, K")
-        return [*handles, _shade(ax, own)], [*names, "The model's K"]
+        return [*handles, _shade(ax, model_value)], [*names, "The model's K"]
 
     return draw
 
 
-def _shade(ax: Axes, own: int) -> Any:
-    return ax.axvspan(own - 0.5, own + 0.5, color="0.9", zorder=0)
+def _shade(ax: Axes, model_value: int) -> Any:
+    """Shade the size or the number of factors that the model itself uses."""
+    return ax.axvspan(model_value - 0.5, model_value + 0.5, color="0.9", zorder=0)

@@ -1,7 +1,4 @@
-"""Several fits side by side.
-
-Checks on the options of a comparison.
-"""
+"""The table of several fits side by side, and the readers that check the options of `compare`."""
 
 from __future__ import annotations
 
@@ -13,7 +10,16 @@ import numpy as np
 import pandas as pd
 
 from pife._options import checked_keywords, flag, probability, whole_number
-from pife._report.tables.content import CellGrid, Figure, Own, Row, TableContent, join, number
+from pife._report.fit_report import FitReport
+from pife._report.tables.content import (
+    CellGrid,
+    NumericText,
+    Row,
+    TableContent,
+    UserText,
+    join,
+    number,
+)
 from pife._report.tables.formats import Printable
 from pife._report.tables.latex_table import latex_table
 from pife.exceptions import OptionError
@@ -25,20 +31,61 @@ PRECISIONS = {
     "intervals": "Each fit's own {:g}% confidence intervals in brackets.",
 }
 _COLUMNS = {"std_errors": "std_error", "tstats": "statistic", "pvalues": "p_value"}
+_STARS = (0.1, 0.05, 0.01)
+_MOST_DIGITS = 100
 
 
 @dataclass(frozen=True)
-class Entry:
-    """One fit: its coefficients with the columns of ``tidy()``, and its facts."""
+class ComparedFit:
+    """One column of the comparison: a tidy `table` of coefficients, and `facts` for the foot.
+
+    Unlike a `FitReport`, it can describe another package's fit, and keeps no data in memory.
+    `rsquared` is NaN if the fit has none.
+    """
 
     table: pd.DataFrame
+    dependent: str
+    rsquared: float
     facts: Mapping[str, str]
     converged: bool = True
+
+    @classmethod
+    def of(cls, report: FitReport, alpha: float, labels: Mapping[str, str]) -> ComparedFit:
+        """Make the column for one of pife's fits, with the user's `labels` for variables."""
+        description = report.description
+        method = description.facts.get("Method", "")
+        estimator = f"{description.estimator} {method if method.isupper() else method.lower()}"
+        facts = {
+            **description.facts,
+            "Estimator": estimator.strip(),
+            "Cov. Estimator": report.cov_name,
+            "Entities": NumericText(report.n_entities),
+            "Time periods": NumericText(report.n_periods),
+            "No. Observations": NumericText(report.nobs),
+        }
+        if report.n_clusters is not None:
+            facts["Clusters"] = NumericText(report.n_clusters)
+        if facts.get("Bias correction") == "None":
+            del facts["Bias correction"]
+        for row, terms in report.terms.items():
+            labelled = (join(":", (labels.get(name, name) for name in term)) for term in terms)
+            facts[row] = join(", ", labelled)
+        rsquared = np.nan if report.rsquared is None else report.rsquared
+        return cls(report.tidy(alpha), report.dependent, rsquared, facts, description.converged)
+
+    def foot_cells(self, labels: Mapping[str, str], digits: int) -> dict[str, str]:
+        """Return every cell that the foot of the table can show for this fit, by its row."""
+        rsquared = "" if np.isnan(self.rsquared) else f"{self.rsquared:.{digits}f}"
+        return {
+            **self.facts,
+            "Dep. Variable": labels.get(self.dependent, self.dependent),
+            "R-squared": NumericText(rsquared),
+        }
 
 
 @dataclass(frozen=True)
 class Style:
-    """How the coefficients are written. `stars` are levels, the largest first."""
+    """How the coefficients are written. `stars` are significance levels, the largest first."""
 
     precision: str
     stars: Sequence[float]
@@ -47,11 +94,14 @@ class Style:
 
 
 class ComparisonTable(Printable):
-    """The table of `entries`, with a row for each of `variables`, a name and its label."""
+    """A table with a column for each of `entries`, and the rows of the `foot` at the bottom.
+
+    `variables` maps the name of each coefficient to show to its label.
+    """
 
     def __init__(
         self,
-        entries: Mapping[str, Entry],
+        entries: Mapping[str, ComparedFit],
         variables: Mapping[str, str],
         foot: Sequence[Row],
         style: Style,
@@ -71,7 +121,7 @@ class ComparisonTable(Printable):
             "l" + "c" * len(entries),
             flexible=tuple(range(len(entries) + 1)),
         )
-        self._layout = TableContent("", (grid,), tuple(notes))
+        self._content = TableContent("", (grid,), tuple(notes))
 
     @checked_keywords
     def as_latex(self, *, escape: bool = True) -> str:
@@ -89,7 +139,7 @@ class ComparisonTable(Printable):
         -------
         str
         """
-        return latex_table(self._layout, flag("escape", escape))
+        return latex_table(self._content, flag("escape", escape))
 
     def to_frame(self) -> pd.DataFrame:
         """Return the numbers: the columns of ``tidy()``, indexed by model and variable."""
@@ -102,33 +152,32 @@ class ComparisonTable(Printable):
         return frame.rename(index=labels, level="variable")
 
     def _rows(self, name: str, label: str) -> tuple[Row, Row]:
+        """Return a coefficient's two rows: the estimates, and their precision below them."""
         cells = [
-            self._cells(e.table.loc[name].to_dict()) if name in e.table.index else (Figure(),) * 2
+            self._cells(e.table.loc[name].to_dict())
+            if name in e.table.index
+            else (NumericText(),) * 2
             for e in self._entries.values()
         ]
         return (label, *(above for above, _ in cells)), ("", *(below for _, below in cells))
 
-    def _cells(self, row: Mapping[object, float]) -> tuple[Figure, Figure]:
+    def _cells(self, row: Mapping[object, float]) -> tuple[NumericText, NumericText]:
         style = self._style
 
         def write(column: str) -> str:
             return number(row[column], style.digits, smallest=0.5 * 10**-style.digits)
 
         stars = "*" * sum(row["p_value"] < level for level in style.stars)
-        # Padded alike on both sides, so that stars do not move the digits off centre.
-        above = Figure(" " * len(stars) + write("estimate") + stars)
+        # Padded on the left, so that the stars do not move the digits off centre.
+        above = NumericText(" " * len(stars) + write("estimate") + stars)
         if style.precision == "intervals":
-            return above, Figure(f"[{write('lower')}, {write('upper')}]")
+            return above, NumericText(f"[{write('lower')}, {write('upper')}]")
         if style.precision == "pvalues":
-            return above, Figure(f"({row['p_value']:.{style.digits}f})")
-        return above, Figure(f"({write(_COLUMNS[style.precision])})")
+            return above, NumericText(f"({row['p_value']:.{style.digits}f})")
+        return above, NumericText(f"({write(_COLUMNS[style.precision])})")
 
 
-_STARS = (0.1, 0.05, 0.01)
-_MOST_DIGITS = 100
-
-
-def decimals(digits: object) -> int:
+def read_digits(digits: object) -> int:
     """Return the number of decimals."""
     number = whole_number("digits", digits, 0)
     if number > _MOST_DIGITS:
@@ -138,8 +187,8 @@ def decimals(digits: object) -> int:
     return number
 
 
-def star_levels(stars: Any) -> list[float]:
-    """Return the levels that earn a star, the largest first."""
+def read_stars(stars: Any) -> list[float]:
+    """Return the significance levels that get a star, the largest first."""
     if isinstance(stars, bool | np.bool_):
         return list(_STARS) if stars else []
     if isinstance(stars, np.ndarray):
@@ -152,7 +201,7 @@ def star_levels(stars: Any) -> list[float]:
     return sorted({probability("Each of stars", level) for level in levels}, reverse=True)
 
 
-def name_list(option: str, names: Any) -> list[str] | None:
+def read_names(option: str, names: Any) -> list[str] | None:
     """Return one name or several as a list, and None as it is."""
     if names is None:
         return None
@@ -163,8 +212,8 @@ def name_list(option: str, names: Any) -> list[str] | None:
     return list(names)
 
 
-def by_text(option: str, pairs: Iterable[tuple[Any, Any]]) -> dict[str, Any]:
-    """Key by text, where one of the keys 1 and "1" would silently replace the other."""
+def keyed_by_text(option: str, pairs: Iterable[tuple[Any, Any]]) -> dict[str, Any]:
+    """Turn the keys into text, and refuse two that then coincide, such as 1 and "1"."""
     found: dict[str, Any] = {}
     for key, value in pairs:
         if str(key) in found:
@@ -173,7 +222,7 @@ def by_text(option: str, pairs: Iterable[tuple[Any, Any]]) -> dict[str, Any]:
     return found
 
 
-def own_labels(labels: Any) -> dict[str, str]:
+def read_labels(labels: Any) -> dict[str, str]:
     """Return each name's label, from a dict, a Series or a list of pairs."""
     if labels is None:
         return {}
@@ -184,7 +233,7 @@ def own_labels(labels: Any) -> dict[str, str]:
             "labels must be a dict from names to labels, as in {'gdp': 'GDP per head'}; got a "
             f"{type(labels).__name__}."
         )
-    found = by_text("labels", pairs)
+    found = keyed_by_text("labels", pairs)
     return {name: _label(name, label) for name, label in found.items()}
 
 
@@ -193,10 +242,10 @@ def _label(name: str, label: object) -> str:
         raise OptionError(
             f"labels gives {name!r} the label {label!r}. Give text, or leave the name out."
         )
-    return Own(label)
+    return UserText(label)
 
 
-def own_rows(rows: Any, heads: Sequence[str], digits: int) -> list[Row]:
+def read_rows(rows: Any, heads: Sequence[str], digits: int) -> list[Row]:
     """Return the user's rows, each with a cell under every one of `heads`."""
     if rows is None or (isinstance(rows, list | tuple) and not rows):
         return []
@@ -206,13 +255,14 @@ def own_rows(rows: Any, heads: Sequence[str], digits: int) -> list[Row]:
             f"got a {type(rows).__name__}."
         )
     return [
-        (Own(label), *(_cell(value, digits) for value in _in_order(label, values, heads)))
-        for label, values in by_text("rows", rows.items()).items()
+        (UserText(label), *(_cell(value, digits) for value in _in_order(label, values, heads)))
+        for label, values in keyed_by_text("rows", rows.items()).items()
     ]
 
 
 def _in_order(label: str, values: Any, heads: Sequence[str]) -> list[object]:
     # A set has no order, and looping over a dict or a frame gives its keys.
+    """Return a user's row as a list, and refuse it unless it follows the order of the fits."""
     ordered = _is_list(values) and not isinstance(values, Mapping | set | frozenset | pd.DataFrame)
     if not ordered or not isinstance(values, Collection) or len(values) != len(heads):
         raise OptionError(
@@ -226,11 +276,11 @@ def _in_order(label: str, values: Any, heads: Sequence[str]) -> list[object]:
 
 def _cell(value: object, digits: int) -> str:
     if isinstance(value, float):
-        return Figure(f"{value:.{digits}f}")
-    return "" if value is None else Own(value)
+        return NumericText(f"{value:.{digits}f}")
+    return "" if value is None else UserText(value)
 
 
 def _is_list(value: object) -> bool:
-    """Whether `value` holds several things. An array with no axes only claims to."""
+    """Whether `value` holds several items. Text does not, nor does an array with no axes."""
     several = isinstance(value, Iterable) and not isinstance(value, str | bytes)
     return several and getattr(value, "ndim", 1) != 0

@@ -1,6 +1,7 @@
-"""Write a layout as LaTeX.
+"""Write a table as LaTeX, with booktabs' rules.
 
-Choose how tightly to set a comparison, so that it fits the text of LaTeX's article class.
+A comparison can be wider than the text of LaTeX's article class. Its width is therefore estimated
+from the widths of its characters, and it is set in the roomiest of `_SETTINGS` in which it fits.
 """
 
 from __future__ import annotations
@@ -12,84 +13,122 @@ from dataclasses import dataclass
 
 from pife._report.tables.content import (
     CellGrid,
-    Figure,
-    Own,
+    NumericText,
     Row,
     TableContent,
+    UserText,
     one_line,
     pieces_of,
 )
-from pife._report.tables.latex_text import escape_text, warn_unsettable
+from pife._report.tables.latex_text import escape_text, warn_of_unsupported_characters
 from pife._report.tables.plain_text import column_widths
 
-# The characters in a line of a centred column, and of a name where room is short.
-_COLUMN, _NAME = 11, 16
+# The most characters in a line of a centred column, and in a line of a name that has to wrap.
+_CENTRED_CHARACTERS, _NAME_CHARACTERS = 11, 16
+# The widths of an article's text and of characters, in points, for ten-point type.
+_TEXT_WIDTH = 345
+_WIDTHS = {"iljI.,:;!'[] ": 3.0, "ftr()-": 3.9, "cesz": 4.5, "mwMW%@": 8.8}
+_DIGIT, _LETTER, _CAPITAL, _MINUS = 5.0, 5.4, 7.4, 7.8
 
 
-def latex_table(layout: TableContent, escape: bool = True) -> str:
+@dataclass(frozen=True)
+class _Setting:
+    """How tightly a table is set.
+
+    `size` is the command for the type size, and `scale` is that type's width relative to normal.
+    `padding` is the space on each side of a column, in points. The flags say whether lines may
+    break within names, between the limits of an interval, and after a function's name.
+    """
+
+    size: str
+    scale: float
+    padding: int
+    wraps_names: bool = True
+    splits_intervals: bool = False
+    splits_calls: bool = False
+
+
+# From the roomiest to the tightest.
+_ROOMY = _Setting("", 1, 6, wraps_names=False)
+_SETTINGS = (
+    _ROOMY,
+    _Setting("", 1, 4),
+    _Setting(r"\small", 0.925, 4),
+    _Setting(r"\footnotesize", 0.85, 4),
+    _Setting(r"\small", 0.925, 4, splits_intervals=True),
+    _Setting(r"\footnotesize", 0.85, 4, splits_intervals=True),
+    _Setting(r"\scriptsize", 0.8, 3, splits_intervals=True),
+    _Setting(r"\footnotesize", 0.85, 4, splits_intervals=True, splits_calls=True),
+    _Setting(r"\scriptsize", 0.8, 3, splits_intervals=True, splits_calls=True),
+)
+
+
+def latex_table(content: TableContent, escape: bool = True) -> str:
     """Write LaTeX. Without `escape`, the user's own text stays as it is."""
-    cells = [cell for grid in layout.grids for part in grid.parts for row in part for cell in row]
-    warn_unsettable(
+    cells = [cell for grid in content.grids for part in grid.parts for row in part for cell in row]
+    warn_of_unsupported_characters(
         piece
-        for text in (layout.title, *cells, *layout.notes)
+        for text in (content.title, *cells, *content.notes)
         for piece in pieces_of(text)
-        if escape or not isinstance(piece, Own)
+        if escape or not isinstance(piece, UserText)
     )
     blocks = []
-    for position, grid in enumerate(layout.grids):
-        setting = _setting(grid)
+    for position, grid in enumerate(content.grids):
+        setting = _choose_setting(grid)
         across = rf"\multicolumn{{{len(grid.align)}}}"
         lines = [rf"\begin{{tabular}}{{{grid.align}}}"]
-        if layout.title and not position:
-            lines.append(rf"{across}{{c}}{{{_latex_cell(layout.title)}}} \\")
+        if content.title and not position:
+            lines.append(rf"{across}{{c}}{{{_latex_cell(content.title)}}} \\")
         for part, rows in enumerate(grid.parts):
             lines.append(r"\midrule" if part else r"\toprule")
             lines += [_latex_row(row, grid.align, setting, escape) for row in rows]
         lines.append(r"\bottomrule")
-        if grid is layout.grids[-1]:
+        if grid is content.grids[-1]:
             # A note wider than the table would stretch its last column.
             width = min(max(sum(column_widths(grid)), 40), 70)
             # Notes in larger type than the table's would touch its rule.
             size = setting.size if setting.size == r"\scriptsize" else r"\footnotesize"
             lines += [
                 rf"{across}{{l}}{{{size} {line}}} \\"
-                for note in layout.notes
+                for note in content.notes
                 for line in _latex_note(note, width, escape)
             ]
         lines.append(r"\end{tabular}")
-        if setting is not ROOMY:
+        if setting is not _ROOMY:
             start = rf"\begingroup{setting.size}\setlength{{\tabcolsep}}{{{setting.padding}pt}}%"
             lines = [start, *lines[:-1], lines[-1] + r"\endgroup"]
         blocks.append("\n".join(lines))
     return "\n\n\\medskip\n".join(blocks) + "\n"
 
 
-def _setting(grid: CellGrid) -> Setting:
+def _choose_setting(grid: CellGrid) -> _Setting:
     """Return the roomiest setting in which a comparison fits, or else the tightest."""
     if "c" not in grid.align:
-        return ROOMY
+        return _ROOMY
     columns = list(zip(zip(*itertools.chain(*grid.parts), strict=True), grid.align, strict=True))
 
-    def width(setting: Setting) -> float:
+    def width(setting: _Setting) -> float:
         widest = (
-            max(points(line) for cell in cells for line in _lines(cell, side, setting))
+            max(_line_width(line) for cell in cells for line in _lines(cell, side, setting))
             for cells, side in columns
         )
         return setting.scale * sum(widest) + 2 * setting.padding * len(columns)
 
-    return next((setting for setting in SETTINGS if width(setting) <= TEXT_WIDTH), SETTINGS[-1])
+    return next((setting for setting in _SETTINGS if width(setting) <= _TEXT_WIDTH), _SETTINGS[-1])
 
 
-def _lines(cell: str, side: str, setting: Setting) -> list[str]:
+def _lines(cell: str, side: str, setting: _Setting) -> list[str]:
     """Break long text, so that it does not widen the table."""
-    if isinstance(cell, Figure):
+    if isinstance(cell, NumericText):
         lower, comma, upper = cell.partition(", ")
         return (
-            [Figure(f"{lower},"), Figure(upper)] if comma and setting.splits_intervals else [cell]
+            [NumericText(f"{lower},"), NumericText(upper)]
+            if comma and setting.splits_intervals
+            else [cell]
         )
     if side != "c" and not setting.wraps_names:
         return [cell]
-    width = _COLUMN if side == "c" else _NAME
+    width = _CENTRED_CHARACTERS if side == "c" else _NAME_CHARACTERS
     lines = textwrap.wrap(one_line(cell), width, break_long_words=False, break_on_hyphens=False)
     if setting.splits_calls:
         lines = [piece for line in lines for piece in _split_calls(line, width)]
@@ -101,11 +140,11 @@ def _split_calls(line: str, width: int) -> list[str]:
     return re.split(r"(?<=\w\()(?=.)", line) if len(line) > width else [line]
 
 
-def _latex_row(row: Row, align: str, setting: Setting, escape: bool) -> str:
+def _latex_row(row: Row, align: str, setting: _Setting, escape: bool) -> str:
     line = " & ".join(
         _latex_stack(_lines(cell, side, setting), side)
-        if escape or not _has_own(cell)
-        else _latex_own(cell)
+        if escape or not _has_user_text(cell)
+        else _latex_unescaped(cell)
         for cell, side in zip(row, align, strict=True)
     )
     # The line break or rule above would read a leading bracket or star as its option.
@@ -114,20 +153,22 @@ def _latex_row(row: Row, align: str, setting: Setting, escape: bool) -> str:
 
 
 def _latex_note(note: str, width: int, escape: bool) -> list[str]:
-    if escape or not _has_own(note):
+    if escape or not _has_user_text(note):
         return [_latex_cell(line) for line in textwrap.wrap(note, width)]
-    return [_latex_own(note)]
+    return [_latex_unescaped(note)]
 
 
-def _has_own(text: str) -> bool:
-    return any(isinstance(piece, Own) for piece in pieces_of(text))
+def _has_user_text(text: str) -> bool:
+    return any(isinstance(piece, UserText) for piece in pieces_of(text))
 
 
-def _latex_own(text: str) -> str:
-    return "".join(p if isinstance(p, Own) else escape_text(p) for p in pieces_of(text))
+def _latex_unescaped(text: str) -> str:
+    """Write what the user wrote as it is, and escape the rest."""
+    return "".join(p if isinstance(p, UserText) else escape_text(p) for p in pieces_of(text))
 
 
 def _latex_stack(lines: list[str], side: str) -> str:
+    """Write the lines of one cell above one another."""
     if len(lines) == 1:
         return _latex_cell(lines[0])
     stacked = r" \\ ".join(map(_latex_cell, lines))
@@ -135,55 +176,26 @@ def _latex_stack(lines: list[str], side: str) -> str:
 
 
 def _latex_cell(cell: str) -> str:
-    if not isinstance(cell, Figure):
+    """Escape text, or set a number as mathematics with its stars as superscripts."""
+    if not isinstance(cell, NumericText):
         return escape_text(one_line(cell))
     maths = re.sub(r"e\+?(-?)0*(\d+)", r"\\times 10^{\1\2}", cell.strip())
     maths = re.sub(r"\*+", r"\\rlap{$^{\g<0>}$}", maths).replace("inf", r"\infty")
     return f"${maths}$" if maths else ""
 
 
-# In points, at a type size of ten.
-TEXT_WIDTH = 345
-_WIDTHS = {"iljI.,:;!'[] ": 3.0, "ftr()-": 3.9, "cesz": 4.5, "mwMW%@": 8.8}
-_DIGIT, _LETTER, _CAPITAL, _MINUS = 5.0, 5.4, 7.4, 7.8
-
-
-@dataclass(frozen=True)
-class Setting:
-    """A type size, with its `scale`; the points beside each column; and what may break."""
-
-    size: str
-    scale: float
-    padding: int
-    wraps_names: bool = True
-    splits_intervals: bool = False
-    splits_calls: bool = False
-
-
-ROOMY = Setting("", 1, 6, wraps_names=False)
-SETTINGS = (
-    ROOMY,
-    Setting("", 1, 4),
-    Setting(r"\small", 0.925, 4),
-    Setting(r"\footnotesize", 0.85, 4),
-    Setting(r"\small", 0.925, 4, splits_intervals=True),
-    Setting(r"\footnotesize", 0.85, 4, splits_intervals=True),
-    Setting(r"\scriptsize", 0.8, 3, splits_intervals=True),
-    Setting(r"\footnotesize", 0.85, 4, splits_intervals=True, splits_calls=True),
-    Setting(r"\scriptsize", 0.8, 3, splits_intervals=True, splits_calls=True),
-)
-
-
-def points(line: str) -> float:
+def _line_width(line: str) -> float:
     """Estimate a line's width in Computer Modern. Stars hang into the margin, and take none."""
-    if isinstance(line, Figure):
+    if isinstance(line, NumericText):
         text = line.strip().replace("*", "")
-        extra = (_MINUS - _width("-")) * text.count("-") + 16 * text.count("e")
-        return sum(map(_width, text)) + extra
-    return sum(map(_width, re.sub(r"\\[a-zA-Z]+", "x", line).translate(dict.fromkeys(b"${}^"))))
+        extra = (_MINUS - _character_width("-")) * text.count("-") + 16 * text.count("e")
+        return sum(map(_character_width, text)) + extra
+    return sum(
+        map(_character_width, re.sub(r"\\[a-zA-Z]+", "x", line).translate(dict.fromkeys(b"${}^")))
+    )
 
 
-def _width(character: str) -> float:
+def _character_width(character: str) -> float:
     for characters, width in _WIDTHS.items():
         if character in characters:
             return width

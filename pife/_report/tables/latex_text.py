@@ -1,6 +1,7 @@
-"""Turn plain text into LaTeX that pdflatex sets with no package.
+"""Turn plain text into LaTeX that pdflatex can typeset without any package.
 
-LaTeX's own commands for characters. None of them needs a package.
+The tables at the top give LaTeX's own command for each character and accent. `escape_text`
+applies them to one grapheme at a time, which is a character together with its combining marks.
 """
 
 from __future__ import annotations
@@ -66,7 +67,7 @@ _STRUCK = {
     "ŧ": ("t", "-", "0ex"),
     "Ŧ": ("T", "-", ".25ex"),
 }
-TEXT = {
+_TEXT = {
     **_ASCII,
     # The braces end the command, and keep it from forming a ligature with a neighbour.
     **{character: f"{{{command}}}" for character, command in _COMMANDS.items()},
@@ -80,7 +81,7 @@ TEXT = {
     **dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧϜ", "ABEZHIKMNOPTXF", strict=True)),
     **_pairs("‐- ‑- ⁃- ⁄/ ∕/"),
 }
-MATHS = _pairs(r"""
+_MATHS = _pairs(r"""
     α\alpha β\beta γ\gamma δ\delta ε\varepsilon ζ\zeta η\eta θ\theta ι\iota κ\kappa λ\lambda
     μ\mu ν\nu ξ\xi οo π\pi ρ\rho σ\sigma τ\tau υ\upsilon φ\varphi χ\chi ψ\psi ω\omega
     ϵ\epsilon ϑ\vartheta ϖ\varpi ϱ\varrho ς\varsigma ϕ\phi µ\mu ϝ{\scriptstyle{F}}
@@ -100,7 +101,7 @@ MATHS = _pairs(r"""
     ₪{\sqcap}\mkern-8mu{\sqcup}
 """)
 # Each mark's command in text and in mathematics.
-ACCENTS = {
+_ACCENTS = {
     "\u0300": (r"\`", r"\grave"),
     "\u0301": (r"\'", r"\acute"),
     "\u0302": (r"\^", r"\hat"),
@@ -118,7 +119,7 @@ ACCENTS = {
     "\u20d7": ("", r"\vec"),
 }
 # In these two, @ stands for the letter.
-MARKS_BELOW = {
+_MARKS_BELOW = {
     "\u0323": r"\d{@}",
     "\u0326": r"\textcommabelow{@}",
     "\u0327": r"\c{@}",
@@ -133,37 +134,38 @@ MARKS_BELOW = {
     "\u0345": r"$\mathop{\mbox{@}}\limits_{\iota}$",
 }
 # Vietnamese's hook and horn and Greek's breathings, which the fonts lack.
-DRAWN_MARKS = {
+_DRAWN_MARKS = {
     "\u0309": r"$\mathop{\mbox{@}}\limits^{\smash{,}}$",
     "\u0313": r"$\mathop{\mbox{@}}\limits^{\smash{,}}$",
     "\u0314": r"$\mathop{\mbox{@}}\limits^{\raisebox{-1.1ex}[.3ex][0pt]{\scriptsize`}}$",
     "\u031b": r"@\kern-.15em\raisebox{-.3ex}[0pt]{'}\kern-.08em{}",
 }
-
-
-# Soft hyphens, joiners, direction marks and variation selectors, none of which has ink.
+# Soft hyphens, joiners, direction marks and variation selectors, none of which is visible.
 _INVISIBLE = re.compile("[\xad\u034f\u200b-\u200f\u202a-\u202e\u2060-\u2069\ufe00-\ufe0f\ufeff]")
 _SCRIPTS = {"<sub>": r"\textsubscript", "<super>": r"\textsuperscript"}
-# By a word in the names of Unicode's mathematical alphabets. Blackboard bold needs a package.
+# The font for each of Unicode's mathematical alphabets, keyed by a word in its name. Blackboard
+# bold needs a package, so plain bold stands in for it.
 _FONTS = {"BOLD": r"\textbf", "DOUBLE-STRUCK": r"\textbf", "ITALIC": r"\textit"}
 
 
 def escape_text(text: str) -> str:
     """Return `text` as LaTeX. A character that pdflatex cannot set is kept as it is."""
     pieces = []
-    for script, run in itertools.groupby(_clusters(text), _script):
-        latex = "".join(cluster if (set_ := _set(cluster)) is None else set_ for cluster in run)
+    for script, run in itertools.groupby(_graphemes(text), _script):
+        latex = "".join(
+            grapheme if (written := _to_latex(grapheme)) is None else written for grapheme in run
+        )
         pieces.append(f"{script}{{{latex}}}" if script else latex)
     # Two hyphens would join into a dash.
     return re.sub("-(?=-)", "-{}", "".join(pieces))
 
 
-def warn_unsettable(texts: Iterable[str]) -> None:
-    """Name the characters that `escape_text` has to keep as they are."""
-    found = {text: [c for c in _clusters(text) if _set(c) is None] for text in texts}
-    clusters = dict.fromkeys(itertools.chain(*found.values()))
-    if clusters:
-        named = [f"{cluster!r} ({_name(cluster)})" for cluster in clusters]
+def warn_of_unsupported_characters(texts: Iterable[str]) -> None:
+    """Warn of the characters for which `escape_text` has no LaTeX."""
+    found = {text: [c for c in _graphemes(text) if _to_latex(c) is None] for text in texts}
+    graphemes = dict.fromkeys(itertools.chain(*found.values()))
+    if graphemes:
+        named = [f"{grapheme!r} ({_name(grapheme)})" for grapheme in graphemes]
         more = f" and {len(named) - 10:,} more" if len(named) > 10 else ""
         warn(
             f"pdflatex cannot set {', '.join(named[:10])}{more}, in "
@@ -174,45 +176,46 @@ def warn_unsettable(texts: Iterable[str]) -> None:
         )
 
 
-def _name(cluster: str) -> str:
-    return " + ".join(unicodedata.name(c, f"U+{ord(c):04X}") for c in cluster)
+def _name(grapheme: str) -> str:
+    return " + ".join(unicodedata.name(c, f"U+{ord(c):04X}") for c in grapheme)
 
 
-def _clusters(text: str) -> Iterator[str]:
+def _graphemes(text: str) -> Iterator[str]:
     """Yield each character together with the marks that belong to it."""
-    cluster = ""
+    grapheme = ""
     for character in text:
         joins = unicodedata.category(character).startswith("M") or _INVISIBLE.match(character)
-        if cluster and not joins:
-            yield cluster
-            cluster = ""
-        cluster += character
-    if cluster:
-        yield cluster
+        if grapheme and not joins:
+            yield grapheme
+            grapheme = ""
+        grapheme += character
+    if grapheme:
+        yield grapheme
 
 
-def _script(cluster: str) -> str:
-    """Return the command that lowers or raises `cluster`, if it needs one."""
-    command = _SCRIPTS.get(unicodedata.decomposition(cluster[0]).partition(" ")[0], "")
-    return command if command and _set(cluster) is not None else ""
+def _script(grapheme: str) -> str:
+    """Return the command that lowers or raises `grapheme`, if it needs one."""
+    command = _SCRIPTS.get(unicodedata.decomposition(grapheme[0]).partition(" ")[0], "")
+    return command if command and _to_latex(grapheme) is not None else ""
 
 
-def _set(cluster: str) -> str | None:
+def _to_latex(grapheme: str) -> str | None:
     """Return the LaTeX for one character with its marks, or None if there is none."""
-    cluster = unicodedata.normalize("NFC", _INVISIBLE.sub("", cluster))
-    if len(cluster) == 1 and (cluster in TEXT or cluster in MATHS):
-        return _plain(cluster)
-    parts = unicodedata.normalize("NFD", cluster)
+    grapheme = unicodedata.normalize("NFC", _INVISIBLE.sub("", grapheme))
+    if len(grapheme) == 1 and (grapheme in _TEXT or grapheme in _MATHS):
+        return _plain(grapheme)
+    parts = unicodedata.normalize("NFD", grapheme)
     base = "" if not parts or unicodedata.category(parts[0]).startswith("M") else parts[0]
     marks, latex = parts[len(base) :], _plain(base)
     return latex if latex is None or not marks else _accented(base, latex, marks)
 
 
 def _plain(character: str) -> str | None:
-    if character in TEXT:
-        return TEXT[character]
-    if character in MATHS:
-        return f"${MATHS[character]}$"
+    """Return the LaTeX for a character without marks, or None if there is none."""
+    if character in _TEXT:
+        return _TEXT[character]
+    if character in _MATHS:
+        return f"${_MATHS[character]}$"
     if character.isspace():
         return " "
     if character.isascii():
@@ -221,7 +224,7 @@ def _plain(character: str) -> str | None:
 
 
 def _compatible(character: str) -> str | None:
-    """Set a ligature, a fraction, or a wide or styled form, by the characters that it is of."""
+    """Write a ligature, a fraction, or a wide or styled form by its Unicode decomposition."""
     simpler = unicodedata.normalize("NFKC", character)
     kind, words = unicodedata.decomposition(character), unicodedata.name(character, "").split()
     if simpler == character or kind.startswith("<circle>"):
@@ -230,7 +233,7 @@ def _compatible(character: str) -> str | None:
         return r"$\frac{{{}}}{{{}}}$".format(*simpler.split("\u2044"))
     if kind.startswith("<font>") and "SCRIPT" in words and simpler.isupper():
         return rf"$\mathcal{{{simpler}}}$"
-    pieces = [_set(cluster) for cluster in _clusters(simpler)]
+    pieces = [_to_latex(grapheme) for grapheme in _graphemes(simpler)]
     if None in pieces:
         return None
     latex = "".join(filter(None, pieces))
@@ -243,14 +246,15 @@ def _compatible(character: str) -> str | None:
 
 def _accented(base: str, latex: str, marks: str) -> str | None:
     # TeX's text accents sit on one letter only. Those of mathematics sit on anything.
+    """Add combining `marks` to the `latex` of a `base` character; None if one has no LaTeX."""
     is_letter = base.isascii() or bool(base.isalpha() and re.fullmatch(r"[A-Z]|\{\\\w+\}", latex))
     if base in {"i", "j"} and any(unicodedata.combining(mark) == 230 for mark in marks):
         latex = "\\" + base
     elif is_letter and not base.isascii():
         latex = latex.strip("{}")
-    for mark in sorted(marks, key=lambda mark: mark in MARKS_BELOW):
-        if mark in ACCENTS:
-            text, maths = ACCENTS[mark]
+    for mark in sorted(marks, key=lambda mark: mark in _MARKS_BELOW):
+        if mark in _ACCENTS:
+            text, maths = _ACCENTS[mark]
             inner = latex[1:-1] if re.fullmatch(r"\$[^$]*\$", latex) else rf"\mbox{{{latex}}}"
             if is_letter and text:
                 latex = f"{text}{{{latex}}}"
@@ -258,7 +262,7 @@ def _accented(base: str, latex: str, marks: str) -> str | None:
                 latex = f"${maths}{{{inner}}}$"
             else:
                 return None
-        elif template := MARKS_BELOW.get(mark) or DRAWN_MARKS.get(mark):
+        elif template := _MARKS_BELOW.get(mark) or _DRAWN_MARKS.get(mark):
             # An accent command takes a leading group for a letter, and fails on it.
             latex = template.replace("@", rf"\mbox{latex}" if latex.startswith("{") else latex)
         else:

@@ -1,4 +1,4 @@
-"""A fit as the package maketables wants it."""
+"""A fit in the form that the package maketables reads."""
 
 from __future__ import annotations
 
@@ -6,50 +6,50 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from pife._report.convergence import warn_unconverged
-from pife._results.estimates import Estimates
+from pife._options import significance
+from pife._report.fit_report import FitReport
 
 
 @dataclass(frozen=True)
 class MaketablesView:
-    """Speaks maketables' plug-in protocol, which it ignores on any object that has `bse`."""
+    """An object that follows maketables' plug-in protocol.
 
-    _results: Estimates
-    _fixed_effects: tuple[str, ...]
+    The results cannot do so themselves, because maketables ignores the protocol on any object
+    that has the attribute `bse`.
+    """
 
-    def __post_init__(self) -> None:
-        name = f"The PCIFE fit of {self.__maketables_depvar__!r}"
-        warn_unconverged(self._results, name, "its column in maketables' table")
+    _report: FitReport
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
         names = {"estimate": "b", "std_error": "se", "statistic": "t", "p_value": "p"}
-        table = self._results.tidy()[list(names)].rename(columns=names)
+        table = self._report.tidy(0.05)[list(names)].rename(columns=names)
         for level in (95, 90):
-            table[[f"ci{level}l", f"ci{level}u"]] = self._results.conf_int(level=level / 100)
+            limits = self._report.tidy(significance(None, level / 100))[["lower", "upper"]]
+            table[[f"ci{level}l", f"ci{level}u"]] = limits
         return table.rename_axis("Coefficient")
 
     def __maketables_stat__(self, key: str) -> object:
-        results = self._results
+        report = self._report
         return {
-            "N": results.nobs,
-            "r2_within": results.rsquared,
-            "se_type": results._inference.name,
-            "n_entities": results.n_entities,
-            "n_periods": results.n_periods,
+            "N": report.nobs,
+            "r2_within": report.rsquared,
+            "se_type": report.cov_name,
+            "n_entities": report.n_entities,
+            "n_periods": report.n_periods,
         }.get(key)
 
     @property
     def __maketables_depvar__(self) -> str:
-        return self._results._sample.spec.formula.dependent.name
+        return self._report.dependent
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        return "+".join(self._fixed_effects) or None
+        return "+".join(self._report.fixed_effects) or None
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, str]:
-        return {"se_type": self._results._inference.name}
+        return {"se_type": self._report.cov_name}
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:

@@ -1,0 +1,107 @@
+"""All that the tables and plots know of a fit.
+
+These are plain records of names, counts and tables. Any estimator that can fill them in gets a
+summary, a column in a comparison and a view for maketables. Nothing here assumes least squares.
+
+A "tidy" table has a row for each coefficient, and the columns ``estimate``, ``std_error``,
+``statistic``, ``df``, ``p_value``, ``lower`` and ``upper``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Description:
+    """What an estimator says about its own fit.
+
+    Attributes
+    ----------
+    estimator
+        Its name, for the summary's title and the comparison's row "Estimator".
+    facts
+        Labelled entries for the head of the summary, such as ``{"Effects": "Entity"}``.
+    notes
+        Sentences to print under the summary.
+    converged
+        False if an iterative estimator failed, so that its estimates cannot be trusted.
+    """
+
+    estimator: str
+    facts: Mapping[str, str]
+    notes: Sequence[str]
+    converged: bool = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitReport:
+    """One fit, as the tables need it.
+
+    Attributes
+    ----------
+    tidy
+        Takes alpha, and returns the tidy table with intervals of coverage 1 - alpha.
+    terms
+        The terms under "Loadings" and "Observed factors", where the model has any. Each term is
+        the names of the variables that it interacts, so that a user's labels can replace them.
+    fixed_effects
+        The names of the entity and period variables, for those whose effects are absorbed.
+    df_resid, rsquared
+        None for an estimator that has no such number. The tables then leave it out.
+    cov_name, reference
+        The names of the covariance and of the reference distribution of its tests.
+    df_varies
+        Whether each coefficient has degrees of freedom of its own.
+    n_clusters
+        None unless the covariance clusters by entities or by groups of them.
+    inference_notes
+        Sentences on the standard errors, to print after the description's notes.
+    """
+
+    description: Description
+    dependent: str
+    tidy: Callable[[float], pd.DataFrame]
+    terms: Mapping[str, Sequence[Sequence[str]]]
+    fixed_effects: Sequence[str]
+
+    nobs: int
+    n_dropped: int
+    n_entities: int
+    n_periods: int
+    balanced: bool
+    weighted: bool
+    df_resid: int | None
+    rsquared: float | None
+
+    cov_name: str
+    reference: str
+    df_varies: bool
+    n_clusters: int | None
+    inference_notes: Sequence[str]
+
+
+@dataclass(frozen=True)
+class EventStudyReport:
+    """One event study, as its plot needs it.
+
+    Attributes
+    ----------
+    table
+        A tidy table indexed by event time. ``attrs["pretrend_test"]["pval"]``, if it is there, is
+        shown in the legend.
+    references
+        The event times whose effects are zero by construction.
+    window
+        The first and last event times, with which all beyond them are pooled; None for no limit.
+    outcome
+        The name of the dependent variable.
+    """
+
+    table: pd.DataFrame
+    references: tuple[int, ...]
+    window: tuple[int | None, int | None]
+    outcome: str
