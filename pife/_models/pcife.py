@@ -1,4 +1,4 @@
-"""The model of Bai's principal-components estimator."""
+"""`PCIFE`, the public class of Bai's estimator. The fit itself is in `pife._pcife.estimator`."""
 
 from __future__ import annotations
 
@@ -20,15 +20,12 @@ from pife._messages import collected_warnings
 from pife._models.base import Model
 from pife._options import checked_keywords, flag, one_of, significance
 from pife._panel_ife.basis_size import BasisOptions
-from pife._pcife.checks import (
-    read_correction,
-    read_level,
-)
-from pife._pcife.estimator import Prepared
-from pife._pcife.factor_choice import FactorChoice, read_starts
+from pife._pcife.estimator import PreparedPanel, fit_pcife, remove_effects
+from pife._pcife.factor_choice import FactorChoice
+from pife._pcife.options import read_correction, read_level, read_starts
 from pife._pcife.problem import Level
 from pife._pcife.refit import PCIFEFit
-from pife._pcife.subsamples import Cores
+from pife._pcife.subsamples import Subsamples
 from pife._progress import progress_bar
 from pife._report.plots import sensitivity as figures
 from pife._results.pcife import PCIFEResults
@@ -70,7 +67,7 @@ class PCIFE(Model):
     entity_effects, time_effects : bool
         Whether to add these effects to the factors.
     intercept : bool
-        Whether to estimate an ``Intercept``. A model with effects has its level already.
+        Whether to estimate an ``Intercept``. Effects already include one.
     center : bool
         Whether to subtract each variable's grand mean first, as R's phtt does. Either
         kind of effects does that already.
@@ -80,7 +77,7 @@ class PCIFE(Model):
         Whether to drop an absorbed or collinear regressor with a warning, rather than
         refuse it.
     loadings : Series, DataFrame or PanelData, optional
-        Characteristics, as in `PanelIFE`. The factors are then fitted beside their basis.
+        Characteristics, as in `PanelIFE`. The model then has their basis and the factors.
     basis, n_basis
         As in `PanelIFE`; ``"cv"`` chooses the size as if there were no factors.
 
@@ -91,7 +88,7 @@ class PCIFE(Model):
     .. math:: y_{it} = x_{it}'\beta + \lambda_i'f_t + u_{it}
 
     over the coefficients, the loadings and the factors. The theory needs both N and T to be
-    large. With no effects and no intercept, a factor has to carry the level.
+    large. With no effects and no intercept, a factor has to fit the mean.
 
     With characteristics, the model also has :math:`\phi(z_i)'c_t`, so that it nests both
     estimators: with no factors it is `PanelIFE`.
@@ -116,7 +113,7 @@ class PCIFE(Model):
     """
 
     _sample: Panel
-    _prepared: Prepared
+    _prepared: PreparedPanel
 
     @checked_keywords
     def __init__(
@@ -141,7 +138,7 @@ class PCIFE(Model):
         source = Source.from_frames(dependent, exog).with_weights(weights)
         if loadings is not None:
             source = source.with_loadings(loadings)
-        self._open(source.with_effects(entity_effects, time_effects), intercept)
+        self._read_sample(source.with_effects(entity_effects, time_effects), intercept)
 
     @classmethod
     @checked_keywords
@@ -199,7 +196,7 @@ class PCIFE(Model):
             characteristics=characteristics,
             consecutive=consecutive,
         )
-        model._open(
+        model._read_sample(
             source.with_effects(entity_effects, time_effects).with_weights(weights), intercept
         )
         return model
@@ -225,12 +222,12 @@ class PCIFE(Model):
             True adds Bai's two terms, for variances that differ over entities and
             periods. ``"dynamic"`` also adds Moon and Weidner's, for a lagged outcome or
             any regressor that responds to past errors. Both need serially uncorrelated
-            errors. With gaps they are Su, Wang and Wang's.
+            errors. In an unbalanced panel they are Su, Wang and Wang's.
         bandwidth : int, optional
             The lags in Moon and Weidner's term; by default ``floor(4 (T/100)^(2/9))``.
         n_starts : int, optional
             How many starts to search from, the first being pooled least squares. The
-            default runs from 100 on a small balanced panel to 3 on a large one with gaps.
+            default runs from 100 on a small balanced panel to 3 on a large unbalanced one.
         seed : int, Generator or None
             For the starts and the bootstrap.
         progress : bool
@@ -264,18 +261,18 @@ class PCIFE(Model):
             options = {**options, "progress": progress}
         model, covariance, inputs = self._read_covariance(_COVARIANCES, cov_type, options)
         prepared, shown = model._prepared, flag("progress", progress)
-        cores = Cores(prepared.problem, read_starts(n_starts, seed))
+        starts = read_starts(n_starts, seed)
         correction = read_correction(prepared.panel, bias_correction, bandwidth)
-        with prepared.room():
-            with progress_bar("PCIFE", shown=shown):
-                n_factors, choice = model._factors.choose(cores, prepared.panel.spec)
-            fit = prepared.estimate(cores, n_factors, correction, progress=shown)
+        with prepared.reserve_memory():
+            fit, choice = fit_pcife(
+                prepared, model._factor_choice, starts, correction, progress=shown
+            )
             inference = covariance.infer(fit, inputs)
         return PCIFEResults(
             _model=model,
             _sample=prepared.panel,
             _fit=fit,
-            _params=fit.params + fit.shift,
+            _params=fit.corrected_params,
             _inference=inference,
             _covariance=covariance,
             _clusters=inputs.clusters,
@@ -289,7 +286,7 @@ class PCIFE(Model):
 
     @checked_keywords
     def factor_criteria(self, *, n_starts: int | None = None, seed: Seed = 0) -> pd.DataFrame:
-        """Set every criterion's number of factors beside the fit that it leads to.
+        """Tabulate the number of factors that each criterion chooses, and the resulting fit.
 
         Parameters
         ----------
@@ -303,9 +300,9 @@ class PCIFE(Model):
             `max_factors`), ``resid_ss``, ``converged``, and each coefficient. ``"ED"`` is left
             out of a panel that is too small for it.
         """
-        cores = Cores(self._prepared.problem, read_starts(n_starts, seed))
-        with self._prepared.room(), progress_bar("PCIFE"):
-            return self._prepared.criteria(cores, self._factors)
+        subsamples = Subsamples(self._prepared.problem, read_starts(n_starts, seed))
+        with self._prepared.reserve_memory(), progress_bar("PCIFE"):
+            return self._factor_choice.compare_criteria(subsamples, self._sample.names)
 
     def sensitivity(
         self, *, n_factors: Iterable[int] | None = None, level: float = 0.95, **options: Any
@@ -334,11 +331,11 @@ class PCIFE(Model):
 
         def fit_with(k: int) -> PCIFEResults:
             model = copy.copy(self)
-            model._factors = FactorChoice(k, None)
+            model._factor_choice = FactorChoice(k, None)
             return model.fit(**options)
 
         alpha = significance(None, level)
-        counts = self._factors.to_try(self._prepared.problem, n_factors)
+        counts = self._factor_choice.for_sensitivity(self._prepared.problem, n_factors)
         with progress_bar("PCIFE", shown=bool(options.get("progress", True))):
             return across_factors(counts, fit_with, alpha)
 
@@ -357,22 +354,24 @@ class PCIFE(Model):
         """
         variables = figures.variables_to_plot(self.exog_names, variable, panels)
         table = self.sensitivity(level=level, **options)
-        cores = Cores(
+        subsamples = Subsamples(
             self._prepared.problem, read_starts(options.get("n_starts"), options.get("seed", 0))
         )
-        with self._prepared.room(), collected_warnings(), progress_bar("", shown=False):
-            own, _ = self._factors.choose(cores, self._sample.spec)
-        alpha, draw = significance(None, level), figures.across_factors(own)
+        with self._prepared.reserve_memory(), collected_warnings(), progress_bar("", shown=False):
+            chosen, _ = self._factor_choice.choose(subsamples, self._sample.spec)
+        alpha, draw = significance(None, level), figures.across_factors(chosen)
         return figures.plot_sensitivity(ax, table, variables, alpha, draw, in_panels=panels)
 
     def _configure(
         self, n_factors: int | str, max_factors: int | None, center: bool, drop_absorbed: bool
     ) -> None:
+        """Check and store the options that do not depend on the data."""
         self._center = flag("center", center)
         self._drop_absorbed = flag("drop_absorbed", drop_absorbed)
-        self._factors = FactorChoice(n_factors, max_factors)
+        self._factor_choice = FactorChoice(n_factors, max_factors)
 
-    def _open(self, source: Source, intercept: bool) -> None:
+    def _read_sample(self, source: Source, intercept: bool) -> None:
+        """Check the options against the formula, build the sample, and remove its effects."""
         formula = source.formula
         self._level = read_level(
             formula, intercept=flag("intercept", intercept), center=self._center
@@ -385,10 +384,10 @@ class PCIFE(Model):
             self._prepare(build_panel(source.with_intercept(self._level is Level.INTERCEPT)))
 
     def _prepare(self, sample: Sample) -> None:
-        prepared = Prepared.of(
+        prepared = remove_effects(
             sample.in_memory("PCIFE"), self._level, self._basis, drop_absorbed=self._drop_absorbed
         )
         self._sample, self._prepared = prepared.panel, prepared
-        # Clusters can change the sample, and with it what a criterion chose.
-        self._factors = replace(self._factors)
-        self._factors.require_room_in(prepared.problem)
+        # Clusters can change the sample, so take a copy that has forgotten the criterion's choices.
+        self._factor_choice = replace(self._factor_choice)
+        self._factor_choice.require_feasible(prepared.problem)

@@ -1,7 +1,25 @@
-"""Minimise with no gaps: the SSR at any slopes is a sum of eigenvalues.
+"""Newton's method for a balanced panel, in which the concentrated SSR is a sum of eigenvalues.
 
-All the work is on cross-products over the longer side, so after one pass over the
-data a step costs one eigendecomposition of size m = min(N, T).
+Write E = Y - sum_q theta_q X_q as an n x m matrix, transposed if need be so that m = min(N, T). Let
+E'E have the eigenvalues mu_1 >= ... >= mu_m and the eigenvectors v_1, ..., v_m. The best K factors
+and their loadings are the first K principal components of E. Concentrating them out of the sum of
+squared residuals (SSR) leaves
+
+    S(theta) = mu_(K+1) + ... + mu_m.
+
+With M = I - (v_1 v_1' + ... + v_K v_K'), the gradient and the Hessian of S / 2 are
+
+    g_q  = -tr(E'X_q M)
+    H_qr = tr(X_q'X_r M) - sum_(k <= K < j) c_qkj c_rkj / (mu_k - mu_j),
+
+where c_qkj = v_k'(E'X_q + X_q'E) v_j. Newton's step is -H^-1 g. Where H is not positive definite,
+the Gauss-Newton step is taken instead. It replaces H by the Gram matrix of Bai's Z,
+
+    (Z'Z)_qr = tr(X_q'X_r M) - sum_(k <= K < j) (v_k'E'X_q v_j) (v_k'E'X_r v_j) / mu_k.
+
+All of these depend on the data only through the m x m cross-products of Y and the X_q. After one
+pass over the data, a step therefore costs one eigendecomposition of size m.
+
 See "PCIFE" in docs/formulas.md.
 """
 
@@ -12,8 +30,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pife._memory import require_memory
-from pife._pcife.search import TOLERANCE, Minimum
+from pife._pcife.search import TOLERANCE, Descent
 from pife._sample.regression_data import (
+    CrossProducts,
     RegressionData,
     gram_matrix,
     products_of_columns,
@@ -24,92 +43,110 @@ _MOST_STEPS = 200
 _MOST_HALVINGS = 30
 
 
-@dataclass(frozen=True)
-class _Point:
-    """E = y - x'b at some slopes: `cross` (Q + 1, m, m) holds E'X_q, and the rest is of E'E."""
-
-    slopes: Floats
-    cross: Floats
-    values: Floats
-    vectors: Floats
-
-
 class BalancedMinimiser:
-    """A `Minimiser` for a full grid with one weight per entity."""
+    """The `Minimiser` for a balanced panel whose weights are constant within entity.
 
-    def __init__(self, rows: Floats, sqrt_weights: Floats, bound: float) -> None:
-        self.bound = bound
+    Its `Descent.factor_params` are the eigenvectors v_1, ..., v_K, (m, K).
+    """
+
+    def __init__(self, data: RegressionData, sqrt_weights: Floats, intercept_bound: float) -> None:
+        self.intercept_bound = intercept_bound
         self._sqrt_weights = sqrt_weights
-        self._transposed = rows.shape[2] > rows.shape[1]
-        self._rows = rows.transpose(0, 2, 1) if self._transposed else rows
-        size, n, m = self._rows.shape
+        n_entities, n_periods = data.endog.shape
+        self._is_transposed = n_periods > n_entities
+        self._data = RegressionData(data.array.transpose(0, 2, 1)) if self._is_transposed else data
+        n_variables, n, m = self._data.array.shape
         require_memory(
-            2 * (size * m) ** 2,
-            f"PCIFE with {size - 1:,} regressors over {m:,} by {n:,} cells",
+            2 * (n_variables * m) ** 2,
+            f"PCIFE with {len(data.exog):,} regressors over {m:,} by {n:,} cells",
             "Use fewer regressors.",
         )
-        self._products = products_of_columns(self._rows)
-        self._traces = np.einsum("qrtt->qr", self._products)[:-1, :-1]
+        # The m x m cross-product of every two variables, (Q + 1, Q + 1, m, m).
+        products = products_of_columns(self._data.array)
+        self._products = RegressionData(products)
+        # A view of the X_q'X_r among them, (Q, Q, m, m), and their traces, (Q, Q).
+        self._xx = CrossProducts(products.transpose(2, 3, 0, 1)).xx.transpose(2, 3, 0, 1)
+        self._xx_traces = CrossProducts(np.einsum("qrtt->qr", products)).xx
 
     @property
-    def affordable_starts(self) -> int:
-        size, _, m = self._rows.shape
-        return int(np.clip(1e7 / (m**3 + (size * m) ** 2), 5, 100))
+    def default_n_starts(self) -> int:
+        n_variables, _, m = self._data.array.shape
+        return int(np.clip(1e7 / (m**3 + (n_variables * m) ** 2), 5, 100))
 
-    def patience(self, n_factors: int) -> int:  # noqa: ARG002
-        return _MOST_STEPS
-
-    def minimise(self, n_factors: int, start: Floats, *, rough: bool = False) -> Minimum:  # noqa: ARG002
-        point, converged = self._at(start), False
+    def minimise(self, n_factors: int, start: Floats, *, approximate: bool = False) -> Descent:  # noqa: ARG002
+        """Take Newton steps, and halve each until it does not raise the SSR."""
+        point, converged = self._evaluate(start), False
         for _ in range(_MOST_STEPS):
-            ssr, rounding = point.values[n_factors:].sum(), 1e-14 * point.values.sum()
-            gradient, step = self._newton_step(point, n_factors)
-            converged = gradient @ step <= TOLERANCE * (ssr + rounding)
+            ssr, rounding = point.ssr(n_factors), 1e-14 * point.eigenvalues.sum()
+            gradient, step = self._gradient_and_step(point, n_factors)
+            converged = -(gradient @ step) <= TOLERANCE * (ssr + rounding)
             for _ in range(_MOST_HALVINGS):
-                trial = self._at(point.slopes + step)
-                if trial.values[n_factors:].sum() <= ssr + rounding:
+                trial = self._evaluate(point.slopes + step)
+                if trial.ssr(n_factors) <= ssr + rounding:
                     point = trial
                     break
                 step /= 2
-            if abs(point.slopes[0]) > self.bound:
+            if abs(point.slopes[0]) > self.intercept_bound:
                 converged = False
                 break
-            if converged or point is not trial:
+            line_search_failed = point is not trial
+            if converged or line_search_failed:
                 break
-        ssr = point.values[n_factors:].sum()
-        return Minimum(point.slopes, float(ssr), bool(converged), point.vectors[:, :n_factors])
+        leading = point.eigenvectors[:, :n_factors]
+        return Descent(point.slopes, point.ssr(n_factors), bool(converged), leading)
 
-    def resume(self, end: Minimum) -> Minimum:
-        return end
+    def divergence_limit(self, n_factors: int) -> int:  # noqa: ARG002
+        """Return a limit that has no effect, since there are no missing cells to diverge in."""
+        return _MOST_STEPS
 
-    def unexplained(self, slopes: Floats, most: int) -> Floats:
-        squares = np.linalg.svd(RegressionData(self._rows).resid(slopes), compute_uv=False) ** 2
-        return np.append(np.cumsum(squares[::-1])[::-1], np.zeros(most))[: most + 1]
+    def resume(self, descent: Descent) -> Descent:
+        """Return the descent as it is, since none is stopped for diverging."""
+        return descent
 
-    def components(self, minimum: Minimum) -> tuple[Floats, Floats]:
-        short = minimum.directions
-        long = RegressionData(self._rows @ short).resid(minimum.slopes)
-        factors, loadings = (long, short) if self._transposed else (short, long)
+    def ssr_by_n_factors(self, slopes: Floats, max_factors: int) -> Floats:
+        eigenvalues = np.linalg.svd(self._data.resid(slopes), compute_uv=False) ** 2
+        tail_sums = np.cumsum(eigenvalues[::-1])[::-1]
+        return np.append(tail_sums, np.zeros(max_factors))[: max_factors + 1]
+
+    def factors_and_loadings(self, descent: Descent) -> tuple[Floats, Floats]:
+        vectors = descent.factor_params
+        # The principal components E v_k, computed without forming E.
+        components = RegressionData(self._data.array @ vectors).resid(descent.slopes)
+        factors, loadings = (components, vectors) if self._is_transposed else (vectors, components)
         return factors, loadings / self._sqrt_weights
 
-    def _at(self, slopes: Floats) -> _Point:
-        cross = RegressionData(self._products).resid(slopes)
-        values, vectors = np.linalg.eigh(RegressionData(cross).resid(slopes))
-        return _Point(slopes, cross, np.maximum(values[::-1], 0), vectors[:, ::-1])
+    def _evaluate(self, slopes: Floats) -> _Point:
+        """Form E'E from the cross-products, and decompose it."""
+        cross = RegressionData(self._products.resid(slopes))
+        eigenvalues, eigenvectors = np.linalg.eigh(cross.resid(slopes))
+        return _Point(slopes, cross.exog, np.maximum(eigenvalues[::-1], 0), eigenvectors[:, ::-1])
 
-    def _newton_step(self, point: _Point, k: int) -> tuple[Floats, Floats]:
-        """Return Z'e and Newton's step; where the SSR is not convex, the step D^-1 Z'e."""
-        used, rest = point.vectors[:, :k], point.vectors[:, k:]
-        cross, values = point.cross[:-1], point.values
-        forward, backward = used.T @ cross, used.T @ cross.transpose(0, 2, 1)
-        gradient = np.einsum("qtt->q", cross) - np.einsum("qkt,tk->q", forward, used)
-        off_factors = self._traces - np.tensordot(self._products[:-1, :-1], used @ used.T, 2)
-        forward, backward = forward @ rest, backward @ rest
-        floor = 1e-14 * values[0] + np.finfo(float).tiny
-        gaps = np.maximum(values[:k, None] - values[k:], floor)
-        hessian = off_factors - gram_matrix((forward + backward) / np.sqrt(gaps))
+    def _gradient_and_step(self, point: _Point, k: int) -> tuple[Floats, Floats]:
+        """Return g and Newton's step; where the SSR is not convex, the Gauss-Newton step."""
+        leading, trailing = point.eigenvectors[:, :k], point.eigenvectors[:, k:]
+        eigenvalues = point.eigenvalues
+        ex, xe = leading.T @ point.ex, leading.T @ point.ex.transpose(0, 2, 1)
+        gradient = np.einsum("qkt,tk->q", ex, leading) - np.einsum("qtt->q", point.ex)
+        # tr(X_q'X_r M), then v_k'E'X_q v_j and v_k'X_q'E v_j for k <= K < j.
+        xmx = self._xx_traces - np.tensordot(self._xx, leading @ leading.T, 2)
+        ex, xe = ex @ trailing, xe @ trailing
+        floor = 1e-14 * eigenvalues[0] + np.finfo(float).tiny
+        eigengaps = np.maximum(eigenvalues[:k, None] - eigenvalues[k:], floor)
+        hessian = xmx - gram_matrix((ex + xe) / np.sqrt(eigengaps))
         if np.linalg.eigvalsh(hessian)[0] <= 1e-14:
-            hessian = off_factors - gram_matrix(
-                forward / np.sqrt(np.maximum(values[:k, None], floor))
-            )
-        return gradient, np.linalg.lstsq(hessian, gradient, rcond=1e-14)[0]
+            hessian = xmx - gram_matrix(ex / np.sqrt(np.maximum(eigenvalues[:k, None], floor)))
+        return gradient, np.linalg.lstsq(hessian, -gradient, rcond=1e-14)[0]
+
+
+@dataclass(frozen=True)
+class _Point:
+    """At some slopes: the E'X_q in `ex` (Q, m, m), and the spectrum of E'E, largest first."""
+
+    slopes: Floats
+    ex: Floats
+    eigenvalues: Floats
+    eigenvectors: Floats
+
+    def ssr(self, n_factors: int) -> float:
+        """Return S, the sum of the eigenvalues after the first K."""
+        return float(self.eigenvalues[n_factors:].sum())

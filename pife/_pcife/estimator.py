@@ -23,29 +23,35 @@ Bai's algorithm alternates between the two. In plain NumPy, for a balanced panel
                 return b
 
 That converges slowly, and on real data often to a local minimum. pife minimises the same sum of
-squares by Newton's method from many starts, after removing any effects.
+squares by Newton's method from many starts. It also allows missing cells, weights, and absorbed
+effects beside the factors. A fit has five steps:
+
+1. Remove the absorbed effects from y and x.
+2. Choose K, unless it is given.
+3. Search from many starts for the least sum of squares.
+4. Linearise the model there, which gives the regression that the covariances use.
+5. Correct the bias, if that was asked for.
+
+`remove_effects` takes the first step, once for each model, and `fit_pcife` takes the others.
 
 See "PCIFE" in docs/formulas.md.
 """
 
 from __future__ import annotations
 
-import functools
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Self
-
-import pandas as pd
 
 from pife._absorb.absorber import AbsorbedEffects
 from pife._panel_ife.basis_size import BasisOptions
-from pife._pcife.checks import check_levels, warn_about
-from pife._pcife.criteria import CRITERIA
+from pife._pcife.bias import bias_correction
+from pife._pcife.checks import check_levels, warn_about_fit
+from pife._pcife.criteria import Choice
 from pife._pcife.factor_choice import FactorChoice
-from pife._pcife.linearisation import Correction, fit_at_minimum
-from pife._pcife.problem import Check, Level, PCIFEProblem
+from pife._pcife.linearisation import Correction, LinearisedModel
+from pife._pcife.problem import CollinearityCheck, Level, PCIFEProblem
 from pife._pcife.refit import PCIFEFit, Refit
-from pife._pcife.subsamples import Cores
+from pife._pcife.subsamples import Starts, Subsamples
 from pife._progress import progress_bar
 from pife._regression.identification import describe_effects
 from pife._sample.panel import Panel
@@ -55,77 +61,97 @@ _NO_INTERCEPT = "the level (PCIFE has no intercept unless you pass intercept=Tru
 
 
 @dataclass(frozen=True)
-class Prepared:
-    """All that no option of ``fit`` changes. The `panel` has the regressors that were kept."""
+class PreparedPanel:
+    """The result of step 1, which no option of ``fit`` changes.
+
+    Attributes
+    ----------
+    panel
+        The sample, with only the regressors that were kept.
+    problem
+        The least-squares problem that remains once the absorbed effects are removed.
+    sieve, cv_errors
+        The basis of a ``loadings`` term, and the cross-validation error of each size that was
+        tried. Each is None if it does not apply.
+    """
 
     panel: Panel
     problem: PCIFEProblem
     sieve: Sieve | None
     cv_errors: dict[int, float] | None
 
-    @classmethod
-    def of(cls, panel: Panel, level: Level, options: BasisOptions, *, drop_absorbed: bool) -> Self:
-        """Build any basis, remove the known part, and check the regressors."""
-        spec, sieve, basis, cv_errors = panel.spec, None, None, None
-        if spec.formula.loadings:
-            size, cv_errors = options.size(panel, drop_absorbed=drop_absorbed)
-            sieve, basis = Sieve.on_sample(spec, options.family, size)
-        effects = AbsorbedEffects.of(spec, basis)
-        carrier = "the intercept" if level is Level.INTERCEPT else _NO_INTERCEPT
-        absorber = describe_effects(spec.formula) or carrier
-        with _room(panel, effects):
-            problem = PCIFEProblem(
-                data=panel.data.array,
-                layout=panel.layout,
-                effects=effects,
-                level=level,
-                calendar=spec.calendar,
-                check=Check(spec.columns, panel.rounding.array, absorber, drop_absorbed),
-            )
-        panel = panel.keep_regressors(problem.kept)
-        if level is Level.FACTOR:
-            check_levels(panel)
-        return cls(panel=panel, problem=problem, sieve=sieve, cv_errors=cv_errors)
-
-    def room(self) -> AbstractContextManager[None]:
-        """Reserve the memory of a search."""
-        return _room(self.panel, self.problem.absorber.effects)
-
-    def estimate(
-        self, cores: Cores, n_factors: int, correction: Correction | None, *, progress: bool
-    ) -> PCIFEFit:
-        """Search with so many factors, and linearise at the least sum of squares."""
-        with progress_bar("PCIFE", shown=progress):
-            core = cores.to_fit(n_factors)
-            searched = cores.search(n_factors)
-            on_core = fit_at_minimum(core.problem, searched, self.panel.names, correction)
-            fit = core.extend_to_all_entities(on_core)
-        warn_about(self.panel, self.problem, fit)
-        refit = Refit.of(core, on_core, self.panel, correction, cores.starts(core.problem))
-        return PCIFEFit(**fit.as_keywords(), refit=refit)
-
-    def criteria(self, cores: Cores, factors: FactorChoice) -> pd.DataFrame:
-        """Set each criterion's choice beside its fit."""
-        names = self.panel.names
-
-        @functools.cache
-        def figures(k: int) -> list[object]:
-            fit = fit_at_minimum(cores.to_fit(k).problem, cores.search(k), names)
-            return [fit.resid_ss, fit.search.best.converged, *fit.params]
-
-        # The others share a cap, and with it their searches.
-        caps = {name: factors.cap(cores, "IC2") for name in CRITERIA if name != "ED"}
-        chosen = cores.choose(list(caps), caps["IC2"])
-        if cap_of_ed := factors.cap(cores, "ED"):
-            caps["ED"] = cap_of_ed
-            chosen += cores.choose(["ED"], cap_of_ed)
-        rows = [[k, k == cap, *figures(k)] for k, cap in zip(chosen, caps.values(), strict=True)]
-        columns = ["n_factors", "at_cap", "resid_ss", "converged", *names]
-        return pd.DataFrame(rows, pd.Index(list(caps), name="criterion"), columns)
+    def reserve_memory(self) -> AbstractContextManager[None]:
+        """Reserve the memory of a search, for the length of a ``with`` block."""
+        return _reserve_memory(self.panel, self.problem.absorber.effects)
 
 
-def _room(panel: Panel, effects: AbsorbedEffects) -> AbstractContextManager[None]:
-    """With gaps or weights, the search keeps more copies."""
+def remove_effects(
+    panel: Panel, level: Level, basis_options: BasisOptions, *, drop_absorbed: bool
+) -> PreparedPanel:
+    """Take step 1: remove the absorbed effects, and check the regressors that are left."""
+    spec, sieve, basis, cv_errors = panel.spec, None, None, None
+    if spec.formula.loadings:
+        n_basis, cv_errors = basis_options.size(panel, drop_absorbed=drop_absorbed)
+        sieve, basis = Sieve.on_sample(spec, basis_options.family, n_basis)
+    effects = AbsorbedEffects.of(spec, basis)
+    constant = "the intercept" if level is Level.INTERCEPT else _NO_INTERCEPT
+    removed = describe_effects(spec.formula) or constant
+    with _reserve_memory(panel, effects):
+        problem = PCIFEProblem(
+            data=panel.data,
+            layout=panel.layout,
+            effects=effects,
+            level=level,
+            calendar=spec.calendar,
+            check=CollinearityCheck(spec.columns, panel.rounding, removed, drop_absorbed),
+        )
+    panel = panel.keep_regressors(problem.kept)
+    if level is Level.FACTOR:
+        check_levels(panel)
+    return PreparedPanel(panel=panel, problem=problem, sieve=sieve, cv_errors=cv_errors)
+
+
+def fit_pcife(
+    prepared: PreparedPanel,
+    factor_choice: FactorChoice,
+    starts: Starts,
+    correction: Correction | None,
+    *,
+    progress: bool,
+) -> tuple[PCIFEFit, Choice | None]:
+    """Take steps 2 to 5. Return the fit and, if a criterion chose K, a record of its choice.
+
+    The caller reserves the memory, because a covariance that refits needs the same reservation.
+    """
+    panel, subsamples = prepared.panel, Subsamples(prepared.problem, starts)
+
+    # 2. Choose K, unless it is given.
+    with progress_bar("PCIFE", shown=progress):
+        n_factors, choice = factor_choice.choose(subsamples, panel.spec)
+
+    with progress_bar("PCIFE", shown=progress):
+        # 3. Minimise the sum of squares from each start, and keep the lowest minimum. Singletons,
+        # the entities that K loadings fit exactly, say nothing about b and are set aside.
+        subsample = subsamples.for_estimation(n_factors)
+        minimiser, search = subsamples.search(n_factors)
+
+        # 4. Linearise in the factors and loadings. The regressors become Z = M_Lambda X M_F.
+        linearised = LinearisedModel.at_minimum(subsample.problem, minimiser, search, panel.names)
+
+        # 5. Correct the bias: (Z'Z)^-1 (B + D) is what to add to b.
+        subsample_fit = linearised.to_fit(bias_correction(linearised, correction))
+
+        # Put the singletons back, once the memory of the linearised model is free.
+        del linearised
+        fit = subsample.extend_to_all_entities(subsample_fit)
+
+    warn_about_fit(panel, prepared.problem, fit)
+    refit = Refit.of(subsample, subsample_fit, panel.names, correction, starts(subsample.problem))
+    return PCIFEFit(**fit.as_keywords(), refit=refit), choice
+
+
+def _reserve_memory(panel: Panel, effects: AbsorbedEffects) -> AbstractContextManager[None]:
+    """Reserve the memory of a search, which keeps more copies with missing cells or weights."""
     memory, (n_entities, n_periods) = panel.memory, panel.shape
     floats = n_entities * (6 * effects.basis.rank + 4 * (effects.n_observed_factors + 2) ** 2)
     if memory.layout.has_identical_periods:

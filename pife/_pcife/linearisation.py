@@ -1,4 +1,17 @@
-"""From a minimum to a PC-IFE fit. The bootstrap's draws take this same route.
+"""Linearise the model at the least-squares minimum, which gives the covariances their regression.
+
+To first order, changing the loadings by a_i and the factors by c_t changes lambda_i'f_t by
+
+    a_i'f_t + lambda_i'c_t.
+
+Near the minimum the model is therefore a linear regression, in which those terms are two more sets
+of absorbed effects. Bai's Z is the residual of x on them and on the model's own effects. In a
+balanced panel without weights, where M_F and M_Lambda project off the factors and the loadings,
+
+    Z_q = M_Lambda X_q M_F.
+
+The estimate solves Z'e = 0, so the usual sandwich covariances apply with Z as the regressors. The
+refits of the bootstrap and the jackknife are linearised in the same way.
 
 See "PCIFE" in docs/formulas.md.
 """
@@ -11,135 +24,199 @@ import numpy as np
 
 from pife._absorb.absorber import Absorber
 from pife._messages import count
-from pife._pcife.bias import feedback_term, heteroskedasticity_terms
 from pife._pcife.problem import Level, PCIFEProblem
 from pife._pcife.search import Minimiser, Search
 from pife._regression.least_squares import inverse_cholesky, transform_in_place
 from pife._regression.moments import Moments
 from pife._regression.regression import FittedRows, Regression
-from pife._sample.regression_data import (
-    RegressionData,
-    gram_matrix,
-)
+from pife._sample.regression_data import gram_matrix
 from pife._typing import Floats, Ints
 from pife.exceptions import IdentificationError
 
-# The factors mimic the intercept if they leave less than this share of a constant.
-_LEAST_LEFT_OF_CONSTANT = 1e-6
+# The factors mimic the intercept if they leave less than this share of a constant's sum of squares.
+_LEAST_SHARE_OF_CONSTANT = 1e-6
 
 
 @dataclass(frozen=True)
-class Correction:
-    """Which bias terms to add: Bai's two, and Moon and Weidner's up to `n_lags`."""
+class LinearisedModel:
+    """The linear regression that approximates the `problem` at the best point of its `search`.
 
-    n_lags: int
+    Attributes
+    ----------
+    factors, loadings
+        F (T, K) and Lambda (N, K), in an arbitrary rotation.
+    absorber
+        The regression on the absorbed effects and on all a_i'f_t + lambda_i'c_t.
+    exog
+        The problem's orthonormal regressors x, of which Z is the residual on the `absorber`.
+    gram, inv_chol
+        Z'Z (Q, Q), and its inverse Cholesky factor.
+    rows
+        Z times `inv_chol`, whose columns are orthonormal, and the residuals e.
+    """
+
+    problem: PCIFEProblem
+    search: Search
+    factors: Floats
+    loadings: Floats
+    absorber: Absorber
+    exog: Floats
+    gram: Floats
+    inv_chol: Floats
+    rows: FittedRows
+    df_resid: int
+
+    @classmethod
+    def at_minimum(
+        cls, problem: PCIFEProblem, minimiser: Minimiser, search: Search, names: list[str]
+    ) -> LinearisedModel:
+        """Compute Z and e, and refuse a model that they do not identify."""
+        layout = problem.layout
+        factors, loadings = minimiser.factors_and_loadings(search.best)
+        n_factors = factors.shape[1]
+        absorber = linearised_absorber(problem, factors, loadings)
+        # With no factors, the problem's own regressors and pooled residuals are Z and e.
+        rows = FittedRows(problem.transformed.array.copy(), layout)
+        x, z, resid = problem.transformed.exog, rows.exog, rows.resid
+        if n_factors:
+            common = layout.product(loadings, factors)
+            common *= layout.sqrt_weights
+            np.subtract(problem.transformed.resid(search.best.slopes), common, out=resid)
+            if not problem.absorber.effects.is_empty:
+                problem.absorber.remove_scaled(resid[None])
+            absorber.remove_scaled(z)
+        df_resid = problem.nobs - absorber.rank - len(x)
+
+        if problem.level is Level.GRAND_MEANS:
+            # The grand means were estimated too, so a constant is partialled out of Z, unless the
+            # factors absorb it.
+            constant = np.broadcast_to(layout.sqrt_weights, layout.shape)
+            constant_resid = constant.copy()
+            absorber.remove_scaled(constant_resid[None])
+            constant_ss = np.vdot(constant_resid, constant_resid)
+            if constant_ss > 1e-12 * problem.nobs:
+                on_constant = np.tensordot(z, constant_resid, constant_resid.ndim) / constant_ss
+                x, df_resid = x - np.multiply.outer(on_constant, constant), df_resid - 1
+                z -= np.multiply.outer(on_constant, constant_resid)
+
+        if df_resid < 1:
+            raise IdentificationError(
+                f"No degrees of freedom are left with n_factors={n_factors}. Lower it."
+            )
+        gram = gram_matrix(z)
+        _require_identified(gram, names, n_factors)
+        inv_chol = inverse_cholesky(gram)
+        transform_in_place(z, inv_chol)
+        return cls(
+            problem=problem,
+            search=search,
+            factors=factors,
+            loadings=loadings,
+            absorber=absorber,
+            exog=x,
+            gram=gram,
+            inv_chol=inv_chol,
+            rows=rows,
+            df_resid=df_resid,
+        )
+
+    def to_fit(self, bias_correction: Floats | None = None) -> LinearisedFit:
+        """Keep what the covariances and the results need, in the units of the coefficients b."""
+        problem, absorber, layout = self.problem, self.absorber, self.problem.layout
+        params = problem.params(self.search.best.slopes)
+        slopes_at_minima = [minimum.slopes for minimum, _ in self.search.minima]
+        is_centred = problem.level is Level.GRAND_MEANS
+        return LinearisedFit(
+            params=params,
+            inv_chol=problem.inv_chol @ self.inv_chol,
+            moments=Moments.from_rows(layout, self.rows.array, absorber.projection.leverage),
+            stored_rows=self.rows,
+            calendar=problem.calendar,
+            nobs=problem.nobs,
+            df_resid=self.df_resid,
+            n_nested=absorber.n_nested,
+            singleton_rows=absorber.singleton_rows,
+            factors=self.factors,
+            loadings=self.loadings,
+            grand_mean=float(problem.means.resid(params)) if is_centred else 0.0,
+            search=self.search,
+            searched_entities=np.arange(layout.n_entities),
+            minima=problem.params(np.reshape(slopes_at_minima, (-1, len(params)))),
+            bias_correction=np.zeros(len(params)) if bias_correction is None else bias_correction,
+            loose_intercept=self._intercept_is_weakly_identified(),
+        )
+
+    def _intercept_is_weakly_identified(self) -> bool:
+        """Return whether a nearly constant factor offsets the intercept, so its sign is in doubt.
+
+        That is so if the factors leave almost nothing of the constant. It is also so if the
+        intercept is far from that of pooled least squares, yet within three standard errors of it.
+        """
+        if self.problem.level is not Level.INTERCEPT:
+            return False
+        best, share_of_constant = self.search.best, self.gram[0, 0]
+        std_error = np.sqrt(best.ssr / self.df_resid / share_of_constant)
+        return bool(
+            share_of_constant < _LEAST_SHARE_OF_CONSTANT
+            or 2 * self.problem.pooled_resid_norm < abs(best.slopes[0]) < 3 * std_error
+        )
 
 
 @dataclass(frozen=True)
 class LinearisedFit(Regression):
-    """A PC-IFE fit, whose orthonormal regressors are Bai's Z.
+    """A PC-IFE fit, as a `Regression` on Bai's Z. Its `params` are those of least squares.
 
-    `params` are those of least squares, and `shift` is the bias correction to add.
-    `grand_mean` is what ``center`` removes from y - x'b, and `minima` has the coefficients
-    at each of the search's, which ran on the entities `searched`. `loose_intercept` says that the
-    intercept is near to running away.
+    Attributes
+    ----------
+    factors, loadings
+        F (T, K) and Lambda (N, K), in an arbitrary rotation.
+    grand_mean
+        The mean of y - x'b that ``center=True`` removes, and otherwise zero.
+    search, searched_entities
+        The search, and the positions in the panel of the entities that it ran on.
+    minima : (n_minima, Q)
+        The coefficients at each of the search's local minima.
+    bias_correction : (Q,)
+        What to add to `params`; zero if no correction was asked for.
+    loose_intercept
+        Whether the intercept is weakly identified, because a nearly constant factor offsets it.
     """
 
     factors: Floats
     loadings: Floats
     grand_mean: float
     search: Search
-    searched: Ints
+    searched_entities: Ints
     minima: Floats
-    shift: Floats
+    bias_correction: Floats
     loose_intercept: bool
 
-
-def fit_at_minimum(
-    problem: PCIFEProblem,
-    searched: tuple[Minimiser, Search],
-    names: list[str],
-    correction: Correction | None = None,
-) -> LinearisedFit:
-    """Linearise at the best end of the problem's search."""
-    layout, effects = problem.layout, problem.absorber.effects
-    minimiser, found = searched
-    factors, loadings = minimiser.components(found.best)
-    n_factors = factors.shape[1]
-    linearised = linearise(problem, factors, loadings)
-    x, rows = problem.rows[:-1], problem.rows.copy()
-    z, errors = rows[:-1], rows[-1]
-    if n_factors:
-        common = layout.product(loadings, factors)
-        common *= layout.sqrt_weights
-        np.subtract(RegressionData(problem.rows).resid(found.best.slopes), common, out=errors)
-        if not effects.is_empty:
-            problem.absorber.remove_scaled(rows[-1:])
-        linearised.remove_scaled(z)
-    df_resid = problem.nobs - linearised.rank - len(x)
-    if problem.level is Level.GRAND_MEANS:
-        # The means were estimated too, so the constant stays among the regressors.
-        constant = np.broadcast_to(layout.sqrt_weights, layout.shape)
-        left = constant.copy()
-        linearised.remove_scaled(left[None])
-        if np.vdot(left, left) > 1e-12 * problem.nobs:
-            shares = np.tensordot(z, left, left.ndim) / np.vdot(left, left)
-            x, df_resid = x - np.multiply.outer(shares, constant), df_resid - 1
-            z -= np.multiply.outer(shares, left)
-    if df_resid < 1:
-        raise IdentificationError(
-            f"No degrees of freedom are left with n_factors={n_factors}. Lower it."
-        )
-    gram = gram_matrix(z)
-    _require_identified(gram, names, n_factors)
-    inv_chol = inverse_cholesky(gram)
-    transform_in_place(z, inv_chol)
-
-    bias: Floats = np.zeros(len(x))
-    if correction is not None:
-        bias = heteroskedasticity_terms(linearised, effects, x, errors, factors, loadings)
-        bias += feedback_term(linearised, x, errors, problem.calendar, correction.n_lags)
-    params = problem.params(found.best.slopes)
-    centred = problem.level is Level.GRAND_MEANS
-    ends = np.reshape([end.slopes for end, _ in found.minima], (-1, len(params)))
-    return LinearisedFit(
-        params=params,
-        inv_chol=problem.inv_chol @ inv_chol,
-        moments=Moments.from_rows(layout, rows, linearised.projection.leverage),
-        stored_rows=FittedRows(rows, layout),
-        calendar=problem.calendar,
-        nobs=problem.nobs,
-        df_resid=df_resid,
-        n_nested=linearised.n_nested,
-        singleton_rows=linearised.singleton_rows,
-        factors=factors,
-        loadings=loadings,
-        grand_mean=float(RegressionData(problem.means).resid(params)) if centred else 0.0,
-        search=found,
-        searched=np.arange(layout.n_entities),
-        minima=problem.params(ends),
-        shift=problem.inv_chol @ inv_chol @ (inv_chol.T @ bias),
-        loose_intercept=_is_loose(problem, found, gram[0, 0], df_resid),
-    )
+    @property
+    def corrected_params(self) -> Floats:
+        """The coefficients that are reported: those of least squares, plus any bias correction."""
+        return self.params + self.bias_correction
 
 
-def linearise(problem: PCIFEProblem, factors: Floats, loadings: Floats) -> Absorber:
-    """Return the regression on the known part and on all a_i'f_t + lambda_i'c_t."""
+@dataclass(frozen=True)
+class Correction:
+    """The bias terms to add: Bai's two, and Moon and Weidner's if its `n_lags` is not zero."""
+
+    n_lags: int
+
+
+def linearised_absorber(problem: PCIFEProblem, factors: Floats, loadings: Floats) -> Absorber:
+    """Return the regression on the absorbed effects and on all a_i'f_t + lambda_i'c_t."""
     if not factors.shape[1]:
         return problem.absorber
     return Absorber.build(problem.absorber.effects.with_factors(factors, loadings), problem.layout)
 
 
-def _is_loose(problem: PCIFEProblem, found: Search, share_left: float, df_resid: int) -> bool:
-    """Whether a nearly constant factor offsets the intercept, so that its sign is in doubt."""
-    if problem.level is not Level.INTERCEPT:
-        return False
-    distance, std_error = abs(found.best.slopes[0]), np.sqrt(found.best.ssr / df_resid / share_left)
-    return bool(share_left < _LEAST_LEFT_OF_CONSTANT or 2 * problem.size < distance < 3 * std_error)
-
-
 def _require_identified(gram: Floats, names: list[str], n_factors: int) -> None:
-    """Refuse Z'Z (Q, Q) if it is singular. Z is triangular in the regressors, in their order."""
+    """Refuse a singular Z'Z (Q, Q), and name the first regressor that makes it so.
+
+    The orthonormal regressor j combines only the first j of the original ones, so the leading
+    blocks of Z'Z follow the order of the `names`.
+    """
     if np.linalg.eigvalsh(gram)[0] >= 1e-15:
         return
     for j, name in enumerate(names):

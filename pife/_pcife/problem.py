@@ -1,4 +1,16 @@
-"""Bai's least-squares problem: the data with the known part removed, ready for any K.
+"""`PCIFEProblem`: the least-squares problem that is left once the absorbed effects are removed.
+
+It serves for any number of factors K. Let X and y be net of the absorbed effects and multiplied by
+the square-root weights, let b_0 be their pooled least-squares coefficients, and let R be the
+inverse Cholesky factor of X'X. Then
+
+    y - X b = (y - X b_0) - (X R) theta,  where  b = b_0 + R theta.
+
+The search works with theta, which this package calls `slopes`, and reports b, which it calls
+`params`. The columns of X R are orthonormal, so the search does not depend on the regressors' units
+or on their correlation, and theta = 0 is pooled least squares.
+
+Shapes: N entities, T periods and Q regressors. SSR is the weighted sum of squared residuals.
 
 See "PCIFE" in docs/formulas.md.
 """
@@ -6,7 +18,6 @@ See "PCIFE" in docs/formulas.md.
 from __future__ import annotations
 
 import enum
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,233 +32,256 @@ from pife._layout.base import Layout
 from pife._layout.choose import take_entities
 from pife._messages import collected_warnings
 from pife._pcife.balanced import BalancedMinimiser
-from pife._pcife.criteria import ED_MARGIN, choose, edge_distribution
-from pife._pcife.search import Minimiser, Search, draw_starts, search
-from pife._pcife.unbalanced import WeightedMinimiser
+from pife._pcife.search import Minimiser, Search, draw_starts, multistart_search
+from pife._pcife.unbalanced import UnbalancedMinimiser
 from pife._regression.identification import SumsOfSquares, identified_regressors, sums_of_squares
 from pife._regression.least_squares import least_squares
-from pife._sample.regression_data import (
-    CrossProducts,
-    RegressionData,
-    gram_matrix,
-)
+from pife._sample.regression_data import CrossProducts, RegressionData
 from pife._typing import Bools, Floats, Ints
 from pife.exceptions import IdentificationError
 
-# Cross-products resolve no residual below this share of what the factors explain.
-_LEAST_RESOLVED = 1e-8
-# An intercept this many times the size of the pooled residuals has run away.
-_FARTHEST_INTERCEPT = 300
+# An SSR below this share of the sum of squares of y - X b is lost to rounding if it is computed
+# from cross-products, as `BalancedMinimiser` computes it.
+_LEAST_ACCURATE_SSR = 1e-8
+# The intercept has diverged once its slope is this many times the norm of the pooled residuals.
+_LARGEST_INTERCEPT = 300
 
 
 class Level(enum.Enum):
-    """What carries the variables' level."""
+    """How the model accounts for the variables' levels, that is, for their means."""
 
+    # The absorbed effects include a constant.
     EFFECTS = enum.auto()
+    # The model has no constant, so a factor has to fit the mean.
     FACTOR = enum.auto()
+    # Each variable's grand mean is subtracted first (center=True).
     GRAND_MEANS = enum.auto()
-    # The first regressor is then a constant.
+    # The first regressor is a constant (intercept=True).
     INTERCEPT = enum.auto()
 
 
 class PCIFEProblem:
-    """Data (Q + 1, ...) whose regressors have been checked, and their known part.
+    """The data of one sample, with the absorbed effects removed and the regressors checked.
 
-    `rows` hold orthonormal regressors and the residuals of pooled least squares. Slopes on
-    those regressors are coefficients `pooled` + `inv_chol` @ slopes.
+    Attributes
+    ----------
+    kept
+        The positions of the regressors that passed the check. The other attributes have only these.
+    data, means
+        The variables as they were given, and their grand means.
+    transformed
+        The orthonormal regressors X R and, in the place of y, the pooled residuals y - X b_0.
+    pooled, inv_chol
+        b_0 (Q,) and R (Q, Q).
+    pooled_resid_norm
+        The norm of y - X b_0, which is the natural scale of theta.
     """
 
     def __init__(
         self,
-        data: Floats,
+        data: RegressionData,
         layout: Layout,
         effects: AbsorbedEffects,
         level: Level,
         calendar: Calendar,
-        check: Check,
+        check: CollinearityCheck,
     ) -> None:
         self.layout, self.level, self.calendar = layout, level, calendar
         self.absorber = Absorber.build(effects, layout)
         self.shape = (layout.n_entities, layout.n_periods)
         self.nobs = int(layout.rows_per_entity.sum())
-        means = layout.grand_means(data)
-        if level is Level.EFFECTS:
-            rows, absorbed = self.absorber.residuals(data)
-            centred = np.array([part.centred_ss for part in absorbed])
-        else:
-            rows = np.subtract(data, means.reshape(-1, *[1] * len(layout.shape)), order="C")
-            rows *= layout.sqrt_weights
-            centred = sums_of_squares(rows)
-        self.kept = check.regressors(gram_matrix(rows), layout, data, centred, level)
-        if len(self.kept) < len(data) - 1:
-            data, rows, means = (part[[*self.kept, -1]] for part in (data, rows, means))
+
+        # Remove the effects. Without any, remove the grand means, so that the check finds a
+        # regressor that is constant.
+        means = RegressionData(layout.grand_means(data.array))
+        net, centred_ss = self._net_of_effects(data, means)
+        self.kept = check.regressors_to_keep(net.cross_products(), layout, data, centred_ss, level)
+        data, net, means = (part.keep_regressors(self.kept) for part in (data, net, means))
         if level is Level.FACTOR:
-            np.multiply(data, layout.sqrt_weights, out=rows)
+            # The means were removed for the check alone.
+            np.multiply(data.array, layout.sqrt_weights, out=net.array)
         elif level is Level.INTERCEPT:
-            rows[0] = layout.sqrt_weights
-        self.data, self.rows, self.means = data, rows, means
-        pooled = least_squares(RegressionData(rows))
+            # Centring turned the constant into zeros.
+            net.exog[0] = layout.sqrt_weights
+
+        # Pooled least squares overwrites `net` with X R and y - X b_0.
+        pooled = least_squares(net)
+        self.data, self.transformed, self.means = data, net, means
         self.pooled, self.inv_chol = pooled.params, pooled.inv_chol
         if level is Level.INTERCEPT:
-            # The other variables were centred, which moved the intercept alone.
-            self.pooled[0] += means[-1] - means[1:-1] @ self.pooled[1:]
-            self.inv_chol[0] -= means[1:-1] @ self.inv_chol[1:]
-        self.size = float(np.linalg.norm(rows[-1]))
-        bound = _FARTHEST_INTERCEPT * self.size if level is Level.INTERCEPT else np.inf
+            # Centring the other variables changed only the intercept, so convert that back.
+            self.pooled[0] += means.endog - means.exog[1:] @ self.pooled[1:]
+            self.inv_chol[0] -= means.exog[1:] @ self.inv_chol[1:]
+        self.pooled_resid_norm = float(np.linalg.norm(net.endog))
+
+        bound = _LARGEST_INTERCEPT * self.pooled_resid_norm if level is Level.INTERCEPT else np.inf
         self._minimiser: Minimiser = (
-            BalancedMinimiser(rows, layout.sqrt_weights, bound)
+            BalancedMinimiser(net, layout.sqrt_weights, bound)
             if layout.has_identical_periods
-            else WeightedMinimiser(rows, layout, effects, bound)
+            else UnbalancedMinimiser(net, layout, effects, bound)
         )
+
+    def params(self, slopes: Floats) -> Floats:
+        """Return the coefficients b = b_0 + R theta for `slopes` theta, (..., Q)."""
+        return self.pooled + slopes @ self.inv_chol.T
+
+    def slopes(self, params: Floats) -> Floats:
+        """Return the slopes theta = R^-1 (b - b_0) for `params` b, (Q,) or (n, Q)."""
+        return np.asarray(np.linalg.solve(self.inv_chol, (params - self.pooled).T).T)
+
+    def starts(self, n_starts: int | None, rng: np.random.Generator) -> Floats:
+        """Return coefficients (n_starts, Q) to start from, with pooled least squares first."""
+        n_starts = n_starts or self._minimiser.default_n_starts
+        return self.params(draw_starts(rng, n_starts, len(self.pooled), self.pooled_resid_norm))
+
+    def search(
+        self, n_factors: int, starts: Floats, *, approximate: bool = False
+    ) -> tuple[Minimiser, Search]:
+        """Minimise the SSR from each of the coefficients `starts` (n, Q).
+
+        The minimiser that was used is returned too, since only it can recover the factors from the
+        result. `approximate` is as in `Minimiser.minimise`.
+        """
+        slopes, minimiser = self.slopes(starts), self._minimiser
+        search = multistart_search(minimiser, n_factors, slopes, approximate=approximate)
+        best = search.best
+        total_ss = self.pooled_resid_norm**2 + best.slopes @ best.slopes
+        if isinstance(minimiser, BalancedMinimiser) and best.ssr < _LEAST_ACCURATE_SSR * total_ss:
+            # The fit is nearly exact, so search again with the minimiser that forms the residuals.
+            minimiser = UnbalancedMinimiser(
+                self.transformed, self.layout, self.absorber.effects, minimiser.intercept_bound
+            )
+            n_starts = min(len(slopes), minimiser.default_n_starts)
+            slopes = np.vstack([best.slopes, slopes])[:n_starts]
+            search = multistart_search(minimiser, n_factors, slopes, approximate=approximate)
+        return minimiser, search
 
     @cached_property
     def most_factors(self) -> int:
-        """The largest K that is sure to leave a degree of freedom."""
+        """The largest K that is sure to leave a residual degree of freedom."""
         absorber, layout = self.absorber, self.layout
         n_observed_factors, rank = absorber.effects.n_observed_factors, absorber.effects.basis.rank
         k = np.arange(max(min(layout.n_entities - rank, layout.n_periods - n_observed_factors), 0))
-        # An entity or a period takes no more degrees of freedom than it has rows.
-        spent = absorber.rank + _sums_up_to(
-            layout.rows_per_entity - absorber.entity_slopes.ranks, k
+        # Each entity has K loadings and each period K factors, but neither can use more degrees of
+        # freedom than it has rows left.
+        n_parameters = (
+            absorber.rank
+            + _capped_sums(layout.rows_per_entity - absorber.entity_slopes.ranks, k)
+            + _capped_sums(layout.rows_per_period - absorber.projection.ranks, k)
         )
-        spent += _sums_up_to(layout.rows_per_period - absorber.projection.ranks, k)
-        spent -= k * (k + n_observed_factors + rank)
-        possible = np.logical_and.accumulate(self.nobs - spent > len(self.pooled))
-        return int(np.flatnonzero(possible).max(initial=0))
+        # Rotating the factors, or mixing them with the absorbed effects, leaves the fit as it is.
+        n_parameters -= k * (k + n_observed_factors + rank)
+        is_feasible = np.logical_and.accumulate(self.nobs - n_parameters > len(self.pooled))
+        return int(np.flatnonzero(is_feasible).max(initial=0))
 
-    @property
-    def most_for_ed(self) -> int:
-        """The largest cap that leaves Onatski's criterion its eigenvalues."""
-        return max(self.most_factors + 1 - ED_MARGIN, 0)
+    def non_singletons(self, n_factors: int) -> tuple[Bools, Bools]:
+        """Mark the entities (N,) and periods (T,) with more rows than parameters of their own.
 
-    def informative(self, n_factors: int) -> tuple[Bools, Bools]:
-        """Find the entities (N,) and periods (T,) with more rows than parameters of their own.
-
-        Rows that one side fits exactly do not count for the other.
+        The rows of a singleton period do not count for their entities, nor the other way round, so
+        singletons are removed until no new one appears.
         """
         absorber, layout = self.absorber, self.layout
-        by_entity = layout.rows_per_entity * (absorber.singleton_rows == 0)
-        by_period = layout.rows_per_period
+        rows_per_entity = layout.rows_per_entity * (absorber.singleton_rows == 0)
+        rows_per_period = layout.rows_per_period
         entities, periods = (np.ones(size, dtype=bool) for size in self.shape)
-        basis, ranks = absorber.effects.basis, absorber.projection.ranks
+        basis, period_ranks = absorber.effects.basis, absorber.projection.ranks
         while True:
-            long_enough = entities & (by_entity > n_factors + absorber.entity_slopes.ranks)
-            wide_enough = periods & (by_period > n_factors + ranks)
+            long_enough = entities & (rows_per_entity > n_factors + absorber.entity_slopes.ranks)
+            wide_enough = periods & (rows_per_period > n_factors + period_ranks)
             if np.array_equal(long_enough, entities) and np.array_equal(wide_enough, periods):
                 return entities, periods
             entities, periods = long_enough, wide_enough
-            left = layout.observed & layout.of_entities(entities) & layout.of_periods(periods)
-            by_entity, by_period = (
-                sums.astype(int)
-                for sums in (layout.sum_by_entity(left), layout.sum_by_period(left))
-            )
+            is_kept = layout.observed & layout.of_entities(entities) & layout.of_periods(periods)
+            rows_per_entity = layout.sum_by_entity(is_kept).astype(int)
+            rows_per_period = layout.sum_by_period(is_kept).astype(int)
             if basis.rank > 1 and entities.any():
-                # A category leaves with its last entity.
-                ranks = Projection.build(basis, layout.restricted_to(entities)).ranks
+                # The basis loses rank when the last entity of a category is removed.
+                period_ranks = Projection.build(basis, layout.restricted_to(entities)).ranks
 
-    def starts(self, n_starts: int | None, rng: np.random.Generator) -> Floats:
-        """Return coefficients to start from, pooled least squares first."""
-        n_starts = n_starts or self._minimiser.affordable_starts
-        return self.params(draw_starts(rng, n_starts, len(self.pooled), self.size))
+    def subsample(self, entities: Ints, periods: Bools | None = None) -> PCIFEProblem:
+        """Return the problem for some `entities`, which may repeat, and a mask of `periods`.
 
-    def params(self, slopes: Floats) -> Floats:
-        """Turn a minimiser's slopes (..., Q) into coefficients."""
-        return self.pooled + slopes @ self.inv_chol.T
-
-    def choose_factors(self, criteria: list[str], cap: int, starts: Floats) -> list[int]:
-        """For each criterion, fit at the cap, choose K, and repeat with K as the cap."""
-
-        @functools.cache
-        def searched(k: int) -> tuple[Minimiser, Search]:
-            return self.search(k, starts, rough=True)
-
-        @functools.cache
-        def unexplained(k: int, margin: int) -> Floats:
-            minimiser, found = searched(k)
-            return minimiser.unexplained(found.best.slopes, k + margin)
-
-        def settle(criterion: str, k: int) -> int:
-            if criterion == "ED":
-                k = min(k, self.most_for_ed)
-                chosen = edge_distribution(unexplained(k, ED_MARGIN)) if k else 0
-            else:
-                chosen = choose(criterion, unexplained(k, 1), *self._size_for_criteria)
-            return chosen if chosen in {0, k} else settle(criterion, chosen)
-
-        return [settle(criterion, cap) for criterion in criteria]
-
-    @property
-    def _size_for_criteria(self) -> tuple[tuple[int, int], int]:
-        """N, T and the rows, less what the known part takes; phtt charges plain effects nothing."""
-        effects = self.absorber.effects
-        if max(effects.n_observed_factors, effects.basis.rank) <= 1:
-            return self.shape, self.nobs
-        shape = self.shape[0] - effects.basis.rank, self.shape[1] - effects.n_observed_factors
-        return shape, self.nobs - self.absorber.rank
-
-    def search(
-        self, n_factors: int, starts: Floats, *, rough: bool = False
-    ) -> tuple[Minimiser, Search]:
-        """Descend from each of the coefficients `starts` (n, Q)."""
-        slopes = np.linalg.solve(self.inv_chol, (starts - self.pooled).T).T
-        minimiser = self._minimiser
-        found = search(minimiser, n_factors, slopes, rough=rough)
-        total = self.size**2 + found.best.slopes @ found.best.slopes
-        if isinstance(minimiser, BalancedMinimiser) and found.best.ssr < _LEAST_RESOLVED * total:
-            minimiser = WeightedMinimiser(
-                self.rows, self.layout, self.absorber.effects, minimiser.bound
-            )
-            slopes = np.vstack([found.best.slopes, slopes])[
-                : min(len(slopes), minimiser.affordable_starts)
-            ]
-            found = search(minimiser, n_factors, slopes, rough=rough)
-        return minimiser, found
-
-    def part(self, entities: Ints, periods: Bools | None = None) -> PCIFEProblem:
-        """Return the problem for some entities, with repeats; refuse it if it is singular."""
+        Raise IdentificationError if the subsample does not identify every coefficient.
+        """
         if len(entities) < 2 or (periods is not None and not periods.any()):
             raise IdentificationError("Too few entities have residuals. Lower n_factors.")
-        layout, pick, kept = take_entities(self.layout, entities, periods)
-        check = Check(
-            [Column("", ())] * len(self.pooled), np.zeros(len(self.data)), "the known part"
+        layout, pick, kept_periods = take_entities(self.layout, entities, periods)
+        # The callers catch the error, so its message needs no names.
+        check = CollinearityCheck(
+            columns=[Column("", ())] * len(self.pooled),
+            rounding=RegressionData(np.zeros(len(self.data.array))),
+            removed="the absorbed effects",
         )
         with collected_warnings():
             return PCIFEProblem(
-                data=pick(self.data),
+                data=RegressionData(pick(self.data.array)),
                 layout=layout,
-                effects=self.absorber.effects.take(entities, kept),
+                effects=self.absorber.effects.take(entities, kept_periods),
                 level=self.level,
-                calendar=self.calendar.subset(kept),
+                calendar=self.calendar.subset(kept_periods),
                 check=check,
             )
 
+    def _net_of_effects(
+        self, data: RegressionData, means: RegressionData
+    ) -> tuple[RegressionData, Floats]:
+        """Return the variables less their effects or grand means, times the square-root weights.
+
+        The second result is each variable's sum of squares about the means that were removed.
+        """
+        if self.level is Level.EFFECTS:
+            net, absorbed = self.absorber.residuals(data.array)
+            return RegressionData(net), np.array([part.centred_ss for part in absorbed])
+        grand_means = means.array.reshape(-1, *[1] * len(self.layout.shape))
+        net = np.subtract(data.array, grand_means, order="C")
+        net *= self.layout.sqrt_weights
+        return RegressionData(net), sums_of_squares(net)
+
 
 @dataclass(frozen=True)
-class Check:
-    """How to find absorbed regressors, name them, and whether to `drop` them."""
+class CollinearityCheck:
+    """The check for regressors that are absorbed by the effects, or collinear with one another.
+
+    Attributes
+    ----------
+    columns, removed
+        The regressors, and a description of what was removed from them, for the message.
+    rounding
+        The part of each variable's sum of squares that may be rounding error in the data.
+    drop
+        Whether to drop such a regressor with a warning, rather than refuse it.
+    """
 
     columns: Sequence[Column]
-    rounding: Floats
-    effects: str
+    rounding: RegressionData
+    removed: str
     drop: bool = False
 
-    def regressors(
-        self, gram: Floats, layout: Layout, data: Floats, centred: Floats, level: Level
+    def regressors_to_keep(
+        self,
+        products: CrossProducts,
+        layout: Layout,
+        data: RegressionData,
+        centred_ss: Floats,
+        level: Level,
     ) -> list[int]:
-        """Return the regressors to keep, from the cross-products of what is left of `data`."""
+        """Return the positions to keep, given the cross-`products` of `data` net of the effects."""
+        # An intercept is always kept, so the check starts at the next regressor.
         first = int(level is Level.INTERCEPT)
-        sizes = SumsOfSquares.of(layout, data[first:], centred[first:], self.rounding[first:])
+        before = SumsOfSquares.of(
+            layout, data.array[first:], centred_ss[first:], self.rounding.array[first:]
+        )
         kept = identified_regressors(
-            CrossProducts(gram[first:, first:]),
-            sizes,
+            products.keep_regressors(range(first, len(data.exog))),
+            before,
             self.columns[first:],
-            self.effects,
+            self.removed,
             drop=self.drop,
         )
         return [*range(first), *(first + j for j in kept)]
 
 
-def _sums_up_to(counts: Ints, caps: Ints) -> Ints:
+def _capped_sums(counts: Ints, caps: Ints) -> Ints:
     """Return the sum of min(count, cap) over the counts, for each cap."""
     ordered = np.sort(counts)
     n_below = np.searchsorted(ordered, caps)

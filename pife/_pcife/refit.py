@@ -1,4 +1,6 @@
-"""Repeat a PC-IFE fit on resampled entities, or without some of them.
+"""Repeat a PC-IFE fit on resampled entities for the bootstrap, or on fewer for the jackknife.
+
+A refit repeats every step of `estimator`, except that it keeps the sample's number of factors.
 
 See "Groups of entities" in docs/formulas.md.
 """
@@ -12,15 +14,16 @@ import numpy as np
 
 from pife._inference.bootstrap import Resample, WithResampling
 from pife._inference.jackknife import LeaveOut, WithLeaveOut
-from pife._pcife.linearisation import Correction, LinearisedFit, fit_at_minimum
+from pife._pcife.bias import bias_correction
+from pife._pcife.linearisation import Correction, LinearisedFit, LinearisedModel
 from pife._pcife.problem import PCIFEProblem
-from pife._pcife.subsamples import Core
+from pife._pcife.subsamples import Subsample
 from pife._regression.regression import Assumption
-from pife._sample.sample import Sample
 from pife._typing import Bools, Floats, Ints
 from pife.exceptions import IdentificationError
 
-# A draw's least SSR lies near one of the sample's best minima, or is found from pooled OLS.
+# A refit starts from this many of the sample's lowest minima. Its own minimum lies near one of
+# them, or is found from pooled least squares.
 _MOST_MINIMA = 5
 
 
@@ -38,17 +41,28 @@ class PCIFEFit(LinearisedFit, WithLeaveOut, WithResampling):
 
     @property
     def resample(self) -> Resample:
-        # The draws are too many to repeat the whole search. Beside the sample's minima, they start
-        # only from pooled least squares.
+        # There are too many draws to repeat the whole search in each. They start only from the
+        # sample's minima and from pooled least squares.
         return replace(self.refit, starts=self.refit.starts[: self.refit.n_minima + 1]).deviation
 
 
 @dataclass(frozen=True)
 class Refit:
-    """All that a draw needs. The number of factors stays that of the sample's fit.
+    """What a worker process needs to fit the model again on other entities.
 
-    The first `n_minima` of the `starts` are the sample's minima. The entities that `is_informative`
-    marks stand at `drawn_from` in the problem.
+    Attributes
+    ----------
+    problem
+        The problem on the subsample that the fit searched on.
+    starts : (n, Q)
+        The coefficients to start from. The first `n_minima` are the sample's minima, and the next
+        is pooled least squares.
+    estimate : (Q,)
+        The sample's coefficients b, with any bias correction.
+    is_informative : (N,)
+        Which of the panel's entities have residuals. Only they are drawn or left out.
+    positions
+        The positions of those entities in the `problem`.
     """
 
     problem: PCIFEProblem
@@ -59,50 +73,54 @@ class Refit:
     estimate: Floats
     n_minima: int
     is_informative: Bools
-    drawn_from: Ints
+    positions: Ints
 
     @classmethod
     def of(
         cls,
-        core: Core,
+        subsample: Subsample,
         fit: LinearisedFit,
-        sample: Sample,
+        names: list[str],
         correction: Correction | None,
         starts: Floats,
     ) -> Refit:
-        """Start each refit from the minima of the `fit` on the core, and from more `starts`."""
-        others = (end for end, _ in fit.search.minima[:_MOST_MINIMA] if end is not fit.search.best)
-        slopes = [fit.search.best.slopes, *(end.slopes for end in others)]
-        has_residuals = core.entities.copy()
-        has_residuals[core.entities] = fit.has_residuals
+        """Prepare refits that start from the minima of the subsample's `fit`, and `starts`."""
+        best, minima = fit.search.best, fit.search.minima[:_MOST_MINIMA]
+        slopes = [best.slopes, *(minimum.slopes for minimum, _ in minima if minimum is not best)]
+        has_residuals = subsample.is_included.copy()
+        has_residuals[subsample.is_included] = fit.has_residuals
         return cls(
-            problem=core.problem,
-            names=sample.names,
+            problem=subsample.problem,
+            names=names,
             n_factors=fit.factors.shape[1],
             correction=correction,
-            starts=np.vstack([core.problem.params(np.array(slopes)), starts]),
-            estimate=fit.params + fit.shift,
+            starts=np.vstack([subsample.problem.params(np.array(slopes)), starts]),
+            estimate=fit.corrected_params,
             n_minima=len(slopes),
             is_informative=has_residuals,
-            drawn_from=np.flatnonzero(fit.has_residuals),
+            positions=np.flatnonzero(fit.has_residuals),
         )
 
     def deviation(self, entities: Ints) -> Floats:
-        deviation, converged = self._on(entities)
+        """Return b* - b for a bootstrap draw; NaN if it is not identified or does not converge."""
+        deviation, converged = self._refit(entities)
         return deviation if converged else np.full(len(self.names), np.nan)
 
     def without(self, left_out: Bools) -> tuple[Floats, bool]:
-        return self._on(np.flatnonzero(~left_out[self.is_informative]))
+        """Return the change in b without the entities `left_out` (N,), and whether it converged."""
+        return self._refit(np.flatnonzero(~left_out[self.is_informative]))
 
-    def _on(self, entities: Ints) -> tuple[Floats, bool]:
+    def _refit(self, entities: Ints) -> tuple[Floats, bool]:
+        """Fit on `entities`, which are numbered among the informative ones and may repeat."""
         failure = np.full(len(self.names), np.nan), False
         try:
-            problem = self.problem.part(self.drawn_from[entities])
+            problem = self.problem.subsample(self.positions[entities])
             # Repeats add no rank, so the factors can fit a draw of few entities exactly.
             if len(np.unique(entities)) <= self.n_factors + problem.absorber.effects.basis.rank:
                 return failure
-            searched = problem.search(self.n_factors, self.starts)
-            fit = fit_at_minimum(problem, searched, self.names, self.correction)
+            minimiser, search = problem.search(self.n_factors, self.starts)
+            linearised = LinearisedModel.at_minimum(problem, minimiser, search, self.names)
+            fit = linearised.to_fit(bias_correction(linearised, self.correction))
         except IdentificationError:
             return failure
-        return fit.params + fit.shift - self.estimate, fit.search.best.converged
+        return fit.corrected_params - self.estimate, search.best.converged

@@ -1,6 +1,14 @@
-"""Look for the least SSR from many starts, since real data have local minima.
+"""The multistart search for the least sum of squared residuals (SSR).
 
-What the two minimisers of the sum of squares have in common.
+On real data the SSR often has several local minima. The search runs a local minimisation, or
+descent, from each of many starts, and groups the descents that reach the same minimum. A
+`Minimiser` makes the descents: see `balanced` and `unbalanced`.
+
+In an unbalanced panel the SSR need not have a minimum at all. It can keep falling while a factor
+shrinks to zero in the periods in which some entities are observed, and their loadings grow to
+match. Their fitted values in the missing cells then grow without bound, and the descent diverges.
+
+The slopes theta (Q,) are the coefficients on the orthonormal regressors, as defined in `problem`.
 
 See "PCIFE" in docs/formulas.md.
 """
@@ -16,138 +24,172 @@ from pife._messages import count
 from pife._progress import steps
 from pife._typing import Floats, Ints
 
-# A step that would lower the SSR by less than this share of it is the last.
+# A descent has converged when a step is predicted to lower the SSR by less than this share of it.
 TOLERANCE = 1e-15
 
 
+def multistart_search(
+    minimiser: Minimiser, n_factors: int, starts: Floats, *, approximate: bool = False
+) -> Search:
+    """Descend from each of the slopes `starts` (n, Q), and collect the distinct minima."""
+    stage = f"searching with {count(n_factors, 'factor')}"
+    descents: list[Descent] = []
+    # With no factors the SSR is convex, so one start is enough.
+    for start in steps(starts[: None if n_factors else 1], stage):
+        descents.append(_descend(minimiser, n_factors, start, approximate=approximate))
+        tried_enough = len(descents) >= max(minimiser.divergence_limit(n_factors), len(starts) / 3)
+        if tried_enough and all(descent.divergence for descent in descents):
+            break
+    descents.sort(key=lambda descent: descent.ssr)
+
+    # A descent that was stopped for diverging may yet turn back and converge. If it has the least
+    # SSR, continue it, so that a lower minimum is not missed.
+    while descents[0].divergence:
+        resumed = minimiser.resume(descents[0])
+        descents = sorted([resumed, *descents[1:]], key=lambda descent: descent.ssr)
+        if resumed.divergence:
+            break
+
+    minima = _distinct_minima(descents)
+    best = next(descent for descent in descents if not (minima and descent.divergence))
+    if minima and _is_same_minimum(minima[0][0], best):
+        # Of two descents that end at the same point, report the one that converged.
+        best = minima[0][0]
+    return Search(
+        best=best,
+        minima=minima,
+        n_starts=len(descents),
+        divergent=descents[0] if descents[0].divergence else None,
+    )
+
+
 @dataclass(frozen=True)
-class Runaway:
-    """The `entities` and `periods` in whose empty cells a path's fit runs off, the worst first."""
+class Search:
+    """The result of the descents from all starts.
 
-    entities: Ints
-    periods: Ints
+    Attributes
+    ----------
+    best
+        The descent with the least SSR, even if it did not converge. One that diverged is the best
+        only if no start reached a minimum.
+    minima
+        The distinct local minima, lowest first, each with the number of starts that reached it.
+    n_starts
+        The number of starts that were tried.
+    divergent
+        The descent with the least SSR of all, if that one diverged.
+    """
+
+    best: Descent
+    minima: tuple[tuple[Descent, int], ...]
+    n_starts: int
+    divergent: Descent | None
+
+    @property
+    def n_failed(self) -> int:
+        """The number of starts from which the descent did not converge."""
+        return self.n_starts - sum(n_reached for _, n_reached in self.minima)
 
 
 @dataclass(frozen=True)
-class Minimum:
-    """Where one start ended: `slopes` (Q,) are on orthonormal regressors.
+class Descent:
+    """The point at which the descent from one start stopped; a local minimum if it `converged`.
 
-    `directions` are the minimiser's own record of the factors. An end with a `runaway` is no
-    minimum, but a point on a degenerate path.
+    `factor_params` determine the factors, in a form that only the `Minimiser` that made them reads.
+    `divergence` is None unless the descent diverged.
     """
 
     slopes: Floats
     ssr: float
     converged: bool
-    directions: Floats
-    runaway: Runaway | None = None
-
-
-class Minimiser(Protocol):
-    """Minimises the SSR over the slopes, K factors, their loadings and the known part.
-
-    It is built from rows (Q + 1, ...): orthonormal regressors, and a dependent variable that
-    is orthogonal to them, all without the known part and scaled by the root weights. A descent
-    gives up once the first slope passes its `bound`, which is finite for an intercept.
-    """
-
-    bound: float
-
-    @property
-    def affordable_starts(self) -> int:
-        """How many starts to take by default."""
-
-    def patience(self, n_factors: int) -> int:
-        """Return how many degenerate steps, or starts, in a row are worth their cost.
-
-        A path can go far out and come back.
-        """
-
-    def minimise(self, n_factors: int, start: Floats, *, rough: bool = False) -> Minimum:
-        """Descend from `start` (Q,). A `rough` answer need only get the SSR right."""
-
-    def resume(self, end: Minimum) -> Minimum:
-        """Follow a path that was given up as degenerate for as long as it goes down."""
-
-    def unexplained(self, slopes: Floats, most: int) -> Floats:
-        """Return the SSR at these slopes with 0, 1, ..., `most` factors."""
-
-    def components(self, minimum: Minimum) -> tuple[Floats, Floats]:
-        """Return factors (T, K) and loadings (N, K), in any rotation."""
+    factor_params: Floats
+    divergence: Divergence | None = None
 
 
 @dataclass(frozen=True)
-class Search:
-    """The distinct minima, least first, with the number of starts that reached each.
+class Divergence:
+    """The `entities` and `periods` in whose missing cells the fit diverges, the worst first."""
 
-    The `best` end may be one that did not converge, if its SSR is lower than theirs. But
-    a path that is `degenerate` is the best only where there is no minimum; this is the lowest
-    such path, if it goes below every minimum.
+    entities: Ints
+    periods: Ints
+
+
+class Minimiser(Protocol):
+    """A local minimiser of the SSR over the slopes, the factors, the loadings and the effects.
+
+    It is built from `PCIFEProblem.transformed`. A descent stops once the absolute value of the
+    first slope exceeds `intercept_bound`, which is infinite unless that slope is an intercept.
     """
 
-    best: Minimum
-    minima: tuple[tuple[Minimum, int], ...]
-    n_starts: int
-    degenerate: Minimum | None
+    intercept_bound: float
 
     @property
-    def n_failed(self) -> int:
-        return self.n_starts - sum(reached for _, reached in self.minima)
+    def default_n_starts(self) -> int:
+        """The default number of starts, which is lower where a descent costs more."""
+
+    def divergence_limit(self, n_factors: int) -> int:
+        """Return how many divergent steps in a row, or divergent starts, to try before giving up.
+
+        One is not enough, because a descent can appear to diverge and then converge.
+        """
+
+    def minimise(self, n_factors: int, start: Floats, *, approximate: bool = False) -> Descent:
+        """Descend from the slopes `start` (Q,).
+
+        An `approximate` descent may stop once the SSR has settled, although the slopes have not.
+        """
+
+    def resume(self, descent: Descent) -> Descent:
+        """Continue a descent that was stopped for diverging, with no `divergence_limit`."""
+
+    def ssr_by_n_factors(self, slopes: Floats, max_factors: int) -> Floats:
+        """Return the least SSR at these slopes with 0, 1, ..., `max_factors` factors."""
+
+    def factors_and_loadings(self, descent: Descent) -> tuple[Floats, Floats]:
+        """Return the factors (T, K) and the loadings (N, K), in an arbitrary rotation."""
 
 
-def draw_starts(rng: np.random.Generator, n_starts: int, n_slopes: int, size: float) -> Floats:
-    """Return pooled least squares, which is zero, and random slopes around it; (n_starts, Q).
+def draw_starts(rng: np.random.Generator, n_starts: int, n_slopes: int, scale: float) -> Floats:
+    """Return slopes (n_starts, Q): first zero, which is pooled least squares, then random ones.
 
-    At a distance of `size`, the change in x'b is as large as the pooled residuals.
+    Their norms are spread from about 0.3 to 10 times `scale`, the norm of the pooled residuals. At
+    that distance from zero, the change in X b is as large as those residuals.
     """
     directions = rng.standard_normal((n_starts, n_slopes)) / np.sqrt(n_slopes)
-    starts = size * directions * 10 ** rng.uniform(-0.5, 1, (n_starts, 1))
+    starts = scale * directions * 10 ** rng.uniform(-0.5, 1, (n_starts, 1))
     starts[0] = 0
     return np.asarray(starts)
 
 
-def search(minimiser: Minimiser, n_factors: int, starts: Floats, *, rough: bool = False) -> Search:
-    """Descend from each of `starts`; with no factors there is one minimum, and one start."""
-    stage = f"searching with {count(n_factors, 'factor')}"
-    ends: list[Minimum] = []
-    for start in steps(starts[: None if n_factors else 1], stage):
-        ends.append(_descend(minimiser, n_factors, start, rough=rough))
-        tried_enough = len(ends) >= max(minimiser.patience(n_factors), len(starts) / 3)
-        if tried_enough and all(end.runaway for end in ends):
-            break
-    ends.sort(key=lambda end: end.ssr)
-    # No minimum is passed over for a path that would have come back to a lower one.
-    while ends[0].runaway:
-        resumed = minimiser.resume(ends[0])
-        ends = sorted([resumed, *ends[1:]], key=lambda end: end.ssr)
-        if resumed.runaway:
-            break
-    groups: list[list[Minimum]] = []
-    for end in (end for end in ends if end.converged):
-        group = next((group for group in groups if _same(group[0], end)), None)
+def _descend(minimiser: Minimiser, n_factors: int, start: Floats, *, approximate: bool) -> Descent:
+    """Descend from `start`, and again with an intercept of the opposite sign if that diverges."""
+    first = minimiser.minimise(n_factors, start, approximate=approximate)
+    if abs(first.slopes[0]) <= minimiser.intercept_bound:
+        return first
+    # The SSR is smooth in the reciprocal of the intercept. If it falls as the intercept goes to
+    # plus infinity, it goes on falling as the intercept comes back from minus infinity.
+    intercept = -np.sign(first.slopes[0]) * minimiser.intercept_bound / 10
+    opposite = np.append(intercept, first.slopes[1:])
+    second = minimiser.minimise(n_factors, opposite, approximate=approximate)
+    return min(first, second, key=lambda descent: descent.ssr)
+
+
+def _distinct_minima(descents: list[Descent]) -> tuple[tuple[Descent, int], ...]:
+    """Group the converged descents by their minimum; return each group's first, and its size."""
+    groups: list[list[Descent]] = []
+    for descent in (descent for descent in descents if descent.converged):
+        group = next((group for group in groups if _is_same_minimum(group[0], descent)), None)
         if group is None:
-            groups.append([end])
+            groups.append([descent])
         else:
-            group.append(end)
-    degenerate = ends[0] if ends[0].runaway else None
-    best = next(end for end in ends if not (groups and end.runaway))
-    best = groups[0][0] if groups and _same(groups[0][0], best) else best
-    return Search(best, tuple((group[0], len(group)) for group in groups), len(ends), degenerate)
+            group.append(descent)
+    return tuple((group[0], len(group)) for group in groups)
 
 
-def _descend(minimiser: Minimiser, n_factors: int, start: Floats, *, rough: bool) -> Minimum:
-    end = minimiser.minimise(n_factors, start, rough=rough)
-    if abs(end.slopes[0]) <= minimiser.bound:
-        return end
-    # The SSR is smooth in one over the intercept, so a path that runs off to infinity goes on
-    # falling as it comes back from the other side.
-    beyond = np.append(-np.sign(end.slopes[0]) * minimiser.bound / 10, end.slopes[1:])
-    return min(end, minimiser.minimise(n_factors, beyond, rough=rough), key=lambda e: e.ssr)
-
-
-def _same(one: Minimum, other: Minimum) -> bool:
-    distance = np.sum((one.slopes - other.slopes) ** 2)
-    close = distance <= 1e-6 * one.ssr + 1e-12 * np.sum(one.slopes**2)
+def _is_same_minimum(one: Descent, other: Descent) -> bool:
+    """Return whether two descents have the same slopes and the same SSR, within a tolerance."""
+    squared_norm = np.sum(one.slopes**2)
     return bool(
-        close and abs(one.ssr - other.ssr) <= 1e-6 * one.ssr + 1e-14 * np.sum(one.slopes**2)
+        np.sum((one.slopes - other.slopes) ** 2) <= 1e-6 * one.ssr + 1e-12 * squared_norm
+        and abs(one.ssr - other.ssr) <= 1e-6 * one.ssr + 1e-14 * squared_norm
     )

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from pife import PCIFE
 from pife._pcife.refit import Refit
-from pife._pcife.subsamples import Core
+from pife._pcife.subsamples import Subsample
 from pife.exceptions import (
     BootstrapWarning,
 )
@@ -48,8 +48,8 @@ def test_bootstrap_really_refits(effects, missing_share, options, clusters):
 def test_the_sample_itself_is_a_draw_with_no_deviation(shape, weights, options):
     results = pcife_model(make_panel(*shape), weights=weights, **options).fit(n_starts=2)
     problem = results._problem
-    core = Core(problem, problem, np.ones(shape[0], dtype=bool))
-    refit = Refit.of(core, results._fit, results._sample, None, problem.pooled[None])
+    subsample = Subsample(problem, problem, np.ones(shape[0], dtype=bool))
+    refit = Refit.of(subsample, results._fit, results._sample.names, None, problem.pooled[None])
     assert_allclose(refit.deviation(np.arange(shape[0])[::-1]), 0, atol=1e-7)
 
 

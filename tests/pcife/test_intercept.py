@@ -60,7 +60,7 @@ def test_an_intercept_that_runs_away_is_reported(missing_share, seed, noise):
     data = data.assign(y=2 * data.x1 + 2 * additive + noise * rng.normal(size=375))[
         rng.uniform(size=375) >= missing_share
     ]
-    with pytest.warns(ConvergenceWarning, match="intercept has run away.*EntityEffects"):
+    with pytest.warns(ConvergenceWarning, match="intercept has diverged.*EntityEffects"):
         results = PCIFE.from_formula("y ~ x1", data, n_factors=1, intercept=True).fit(n_starts=3)
     assert "nearly constant factor" in str(results)
     limit = PCIFE.from_formula("y ~ x1 + EntityEffects + TimeEffects", data, n_factors=0).fit()

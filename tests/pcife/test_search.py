@@ -89,7 +89,7 @@ def with_no_minimum(transposed=False):
 )
 def test_a_search_with_no_minimum_is_named(transposed, cell):
     model = PCIFE.from_formula("y ~ x1", with_no_minimum(transposed), n_factors=1)
-    with pytest.warns(ConvergenceWarning, match=f"empty cells of {cell}"):
+    with pytest.warns(ConvergenceWarning, match=f"missing cells of {cell}"):
         results = model.fit(n_starts=1)
     assert not results.converged
     assert results.minima.empty
@@ -113,7 +113,7 @@ def test_the_best_minimum_is_returned_although_a_divergent_search_goes_lower(dem
         results = democracy(n_factors=2).fit()
     assert results.converged
     assert_allclose(results.resid_ss, results.minima.resid_ss[0])
-    assert "A degenerate path goes below" in str(results)
+    assert "the search diverges to a lower sum of squares" in str(results)
 
 
 @pytest.mark.slow
@@ -135,7 +135,7 @@ def test_a_search_that_diverges_and_returns_keeps_its_minimum(n_factors, least):
     formula = "lny ~ lnl + lnk + lnrd + EntityEffects + TimeEffects"
     model = PCIFE.from_formula(formula, flat, entity="id", time="year", n_factors=n_factors)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(unbalanced.WeightedMinimiser, "patience", lambda *_: 4)
+        patch.setattr(unbalanced.UnbalancedMinimiser, "divergence_limit", lambda *_: 4)
         results = model.fit(n_starts=4)
     assert results.converged
     assert_allclose(results.resid_ss, least, rtol=1e-6)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pife import PCIFE
-from pife._pcife.weak_factors import _weights
+from pife._pcife.weak_factors import _optimal_weights
 from pife.exceptions import OptionError, SpecificationWarning
 from tests.helpers.panels import make_panel
 from tests.helpers.references import munnell_peers
@@ -42,7 +42,7 @@ def test_the_weights_meet_their_constraints_and_no_neighbour_does_better():
     x = rng.standard_normal((3, 20, 8)) + 3 * rng.standard_normal((3, 20, 1))
     x = np.linalg.qr(x.reshape(3, -1).T)[0].T.reshape(x.shape)
     target = np.array([2.0, -1, 0.5])
-    best = _weights(x, target, 5)
+    best = _optimal_weights(x, target, 5)
     assert_allclose(np.tensordot(x, best), target, rtol=1e-12)
 
     def cost(weights):
@@ -83,9 +83,9 @@ def test_a_bias_correction_and_the_covariance_play_no_part():
 def test_refusals_and_warnings():
     data = make_panel(40, 25)
     for results, options, message in [
-        (fit(data.iloc[1:]), {}, "has gaps\\."),
+        (fit(data.iloc[1:]), {}, "has missing cells\\."),
         (fit(data, weights="v"), {}, "has weights\\."),
-        (fit(data.iloc[1:], weights="w"), {}, "has gaps and weights"),
+        (fit(data.iloc[1:], weights="w"), {}, "has missing cells and weights"),
         (fit(data, n_factors=0), {}, "this fit has none"),
         (fit(data), {"n_weak": 3}, "more than the fit's 2 factors"),
         (fit(data), {"n_weak": 0.95}, "whole number"),
