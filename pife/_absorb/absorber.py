@@ -274,9 +274,8 @@ class Absorber:
 class AbsorbedEffects:
     """The observed parts of a_i'd_t + phi(z_i)'c_t. Either may have no columns.
 
-    `observed_factors` is d (T, k), with orthonormal columns, and `basis` is phi. `has_entity_effects`
-    says that d spans a constant, so that there are entity effects, and `has_period_effects` says that
-    phi does, so that there are period effects.
+    `observed_factors` is d (T, k), with orthonormal columns, and `basis` is phi.
+    `has_entity_effects` says that d spans a constant, and `has_period_effects` that phi does.
     """
 
     observed_factors: Floats

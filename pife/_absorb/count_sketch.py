@@ -68,7 +68,7 @@ class CountSketch:
         return np.asarray(members @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
 
     def n_work_floats(self, projection: Projection, size: int) -> float:
-        """Estimate the floats of work space that `projected_products` needs for q = `size` variables."""
+        """Estimate the work space, in floats, of `projected_products` for `size` variables."""
         per_period = self.size * size * len(projection.basis.inv_chol)
         return 3 * min(per_period * projection.layout.n_periods, max(per_period, 2**18))
 

@@ -55,19 +55,23 @@ _ROUNDING = 1e-12
 class Averages:
     """The averages that a CCE model controls for.
 
-    `of_model_columns` says whether y and the regressors are averaged over the sample. `given` holds
-    any variables that are averaged over all the rows given.
+    `of_model_columns` says whether y and the regressors are averaged over the sample.
+    `of_all_rows` holds any variables that are averaged over all the rows given.
     """
 
     of_model_columns: bool
-    given: VariablesToAverage | None = None
+    of_all_rows: VariablesToAverage | None = None
 
     def count(self, n_columns: int) -> int:
         """Return the number of averages, lags included, for a model with Q + 1 = `n_columns`."""
-        n_given = 0 if self.given is None else len(self.given.names) * (self.given.n_lags + 1)
+        n_given = (
+            0
+            if self.of_all_rows is None
+            else len(self.of_all_rows.names) * (self.of_all_rows.n_lags + 1)
+        )
         return n_given + (n_columns if self.of_model_columns else 0)
 
-    def added_to(
+    def add_to_effects(
         self,
         effects: AbsorbedEffects,
         layout: Layout,
@@ -80,14 +84,14 @@ class Averages:
 
         `data` (Q + 1, ...) holds the model's variables in the `layout`, whose `periods` are given,
         and `noise` (Q + 1,) each one's sum of squares that could be rounding error. The jackknife
-        names the entities that are `left_out`, so that they leave the averages of `given` too.
+        names the entities that are `left_out`, so that they leave `of_all_rows` too.
         """
         means, rounding_ss = list[Floats](), list[float]()
         if self.of_model_columns:
             means += [layout.period_means(values) for values in data]
             rounding_ss += list(noise)
-        if self.given is not None:
-            given = self.given
+        if self.of_all_rows is not None:
+            given = self.of_all_rows
             means += list(given.means(left_out)[:, given.index.periods.get_indexer(periods)])
             magnitudes = given.magnitudes.repeat(given.n_lags + 1)
             rounding_ss += list((_ROUNDING * magnitudes) ** 2 * layout.rows_per_period.sum())
@@ -154,7 +158,7 @@ class AverageOptions:
         given = VariablesToAverage.of(source, extra, self.lags)
         cause = Cause("lagged averages" if given.n_lags else "averages")
         source = replace(source, unusable={cause: given.lacks_an_average})
-        return source, Averages(of_model_columns=self.lags is None, given=given)
+        return source, Averages(of_model_columns=self.lags is None, of_all_rows=given)
 
     @property
     def _has_averages(self) -> bool:
@@ -197,7 +201,7 @@ class VariablesToAverage:
         earlier = (index.calendar.earlier(lag + 1, "lags=") for lag in range(lags or 0))
         return cls(list(variables.values()), index, np.array([np.arange(index.shape[1]), *earlier]))
 
-    def of_columns(self, columns: Sequence[Column]) -> VariablesToAverage:
+    def needed_for(self, columns: Sequence[Column]) -> VariablesToAverage:
         """Keep only the variables that are still needed if the regressors are these `columns`."""
         terms = {frozenset(column.atoms) for column in columns}
         needed = [v for v in self.variables if not v.needed_by or v.needed_by & terms]

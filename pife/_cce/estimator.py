@@ -66,7 +66,9 @@ def fit_cce(panel: Panel, averages: Averages, *, mean_group: bool, drop_absorbed
     with panel.memory.reserve("CCE", copies=copies, floats=layout.n_entities * per_entity):
         centred = np.array([layout.ss_within_entities(values) for values in variables])
         before = SumsOfSquares.of(layout, variables, centred, panel.rounding.array)
-        controls = averages.added_to(effects, layout, variables, before.noise, panel.spec.periods)
+        controls = averages.add_to_effects(
+            effects, layout, variables, before.noise, panel.spec.periods
+        )
         absorber = Absorber.build(controls, layout)
     _require_periods(panel, effects, absorber, n_averages)
 
@@ -79,8 +81,10 @@ def fit_cce(panel: Panel, averages: Averages, *, mean_group: bool, drop_absorbed
     if len(kept) < len(panel.names):
         # A dropped regressor takes its average with it, so the fit starts again.
         panel = panel.keep_regressors(kept)
-        if averages.given is not None:
-            averages = replace(averages, given=averages.given.of_columns(panel.spec.columns))
+        if averages.of_all_rows is not None:
+            averages = replace(
+                averages, of_all_rows=averages.of_all_rows.needed_for(panel.spec.columns)
+            )
         return fit_cce(panel, averages, mean_group=mean_group, drop_absorbed=drop_absorbed)
 
     # 3. Solve for the pooled b. Each entity's regression of those residuals then gives b_i - b.
@@ -218,7 +222,7 @@ class CCEFit(WithLeaveOut):
 
     def predict(self, new: NewRows) -> Floats:
         """Return x'b plus the entity's fit on the sample's H; NaN where that is not identified."""
-        entity, effects = new.fitted_entities(), self.absorber.effects
+        entity, effects = new.entity_in_fit(), self.absorber.effects
         common = self._split()[1].at(effects.basis, effects.observed_factors, entity, new.time)
         common[~self.absorber.identifies(entity, new.time)] = np.nan
         params = self._params_of_residuals[entity]

@@ -102,7 +102,7 @@ class CCERefit:
         kept = np.flatnonzero(~left_out)
         layout, pick, periods = take_entities(self.layout, kept)
         data, calendar = RegressionData(pick(self.data.array)), self.calendar.subset(periods)
-        controls = self.averages.added_to(
+        controls = self.averages.add_to_effects(
             self.effects.take(kept, periods),
             layout,
             data.array,

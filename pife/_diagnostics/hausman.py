@@ -86,7 +86,7 @@ def hausman_test(
 def against_least_squares(fit: GlsFit, clusters: Ints | None) -> HypothesisTest:
     """Test a GLS fit against the least-squares fit from which it started."""
     order = list(range(len(fit.params)))
-    return hausman_test(fit, fit.start, order, fit.params - fit.start.params, clusters)
+    return hausman_test(fit, fit.ols, order, fit.params - fit.ols.params, clusters)
 
 
 def estimator_name(fit: object) -> str:

@@ -145,7 +145,7 @@ class Rows:
         return True
 
     def _read(self, column: pd.Series, name: str) -> Values:
-        """Wrap a column as `Values`. One in single precision is noted, and moved by `perturbation`."""
+        """Wrap a column as `Values`. One in single precision is noted, and perturbed."""
         values = Values.of(column.rename(name), Cause(name))
         if is_single_precision(column):
             self.notes.single_precision = True

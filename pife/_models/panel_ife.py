@@ -354,8 +354,8 @@ class PanelIFE(Model):
         self._sample, self._fit = fit.sample, self._apply_method(fit)
         self._fit.warn_of_leverage()
         fit.warn_of_variation()
-        if isinstance(self._fit, GlsFit) and self._fit.doubt:
-            warn(self._fit.doubt, SpecificationWarning)
+        if isinstance(self._fit, GlsFit) and self._fit.outcome_warning:
+            warn(self._fit.outcome_warning, SpecificationWarning)
 
     def _apply_method(self, fit: PanelIFEFit) -> PanelIFEFit:
         """Follow a least-squares fit with GLS, if that is the model's method."""

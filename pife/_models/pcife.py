@@ -23,7 +23,7 @@ from pife._panel_ife.basis_size import BasisOptions
 from pife._pcife.estimator import PreparedPanel, fit_pcife, remove_effects
 from pife._pcife.factor_choice import FactorChoice
 from pife._pcife.options import read_correction, read_level, read_starts
-from pife._pcife.problem import Level
+from pife._pcife.problem import Intercept
 from pife._pcife.refit import PCIFEFit
 from pife._pcife.subsamples import Subsamples
 from pife._progress import progress_bar
@@ -381,7 +381,7 @@ class PCIFE(Model):
                 "basis and n_basis belong to a loadings(~ ...) term. Add one, or leave them out."
             )
         with progress_bar("PCIFE"):
-            self._prepare(build_panel(source.with_intercept(self._level is Level.INTERCEPT)))
+            self._prepare(build_panel(source.with_intercept(self._level is Intercept.ESTIMATED)))
 
     def _prepare(self, sample: Sample) -> None:
         prepared = remove_effects(

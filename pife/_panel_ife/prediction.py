@@ -32,7 +32,7 @@ def predict_panel_ife(fit: InMemoryFit, new: NewRows) -> Floats:
     """Return the prediction for each row; NaN if a value is missing or it is not identified."""
     variables, has_characteristics = new_characteristics(fit.sample.spec, new.table, new.entities)
     predicted = np.full(len(new.time), np.nan)
-    is_complete = new.complete & has_characteristics[new.table.index.entity]
+    is_complete = new.has_regressors & has_characteristics[new.table.index.entity]
     if not is_complete.any():
         return predicted
     entities, entity = np.unique(new.table.index.entity[is_complete], return_inverse=True)

@@ -21,11 +21,11 @@ See "PCIFE" in docs/formulas.md.
 
 import numpy as np
 
-from pife._pcife.linearisation import Correction, LinearisedModel
+from pife._pcife.linearisation import BiasTerms, LinearisedModel
 from pife._typing import Floats
 
 
-def bias_correction(model: LinearisedModel, correction: Correction | None) -> Floats | None:
+def bias_correction(model: LinearisedModel, correction: BiasTerms | None) -> Floats | None:
     """Return what to add to the coefficients, (Q,), or None if no `correction` is asked for."""
     if correction is None:
         return None

@@ -83,8 +83,8 @@ def warn_about_choice(problem: PCIFEProblem, criterion: str, chosen: int, cap: i
 
 def warn_about_fit(panel: Panel, problem: PCIFEProblem, fit: LinearisedFit) -> None:
     """Warn of a search that did not converge, and of rows or regressors that add little."""
-    divergence = describe_degenerate(fit, panel.spec)
-    if fit.loose_intercept:
+    divergence = describe_divergence(fit, panel.spec)
+    if fit.has_weak_intercept:
         warn(
             "The intercept has diverged, or nearly so, because a nearly constant factor offsets "
             "it. Its value means little. The factor is acting as additive effects: put "
@@ -127,7 +127,7 @@ def warn_about_fit(panel: Panel, problem: PCIFEProblem, fit: LinearisedFit) -> N
     check_variation(panel, fit, absorber.effects.with_factors(fit.factors, fit.loadings))
 
 
-def describe_degenerate(fit: LinearisedFit, spec: ModelSpec) -> str | None:
+def describe_divergence(fit: LinearisedFit, spec: ModelSpec) -> str | None:
     """Describe the descent with the least sum of squares if it diverged; otherwise return None."""
     search = fit.search
     if search.divergent is None:

@@ -36,7 +36,7 @@ ED_EXTRA_EIGENVALUES = 5
 
 
 @dataclass(frozen=True)
-class Choice:
+class CriterionChoice:
     """The number of factors that a `criterion` has `chosen`, up to its `cap`."""
 
     criterion: str

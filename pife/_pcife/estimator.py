@@ -46,10 +46,10 @@ from pife._absorb.absorber import AbsorbedEffects
 from pife._panel_ife.basis_size import BasisOptions
 from pife._pcife.bias import bias_correction
 from pife._pcife.checks import check_levels, warn_about_fit
-from pife._pcife.criteria import Choice
+from pife._pcife.criteria import CriterionChoice
 from pife._pcife.factor_choice import FactorChoice
-from pife._pcife.linearisation import Correction, LinearisedModel
-from pife._pcife.problem import CollinearityCheck, Level, PCIFEProblem
+from pife._pcife.linearisation import BiasTerms, LinearisedModel
+from pife._pcife.problem import CollinearityCheck, Intercept, PCIFEProblem
 from pife._pcife.refit import PCIFEFit, Refit
 from pife._pcife.subsamples import Starts, Subsamples
 from pife._progress import progress_bar
@@ -86,7 +86,7 @@ class PreparedPanel:
 
 
 def remove_effects(
-    panel: Panel, level: Level, basis_options: BasisOptions, *, drop_absorbed: bool
+    panel: Panel, level: Intercept, basis_options: BasisOptions, *, drop_absorbed: bool
 ) -> PreparedPanel:
     """Take step 1: remove the absorbed effects, and check the regressors that are left."""
     spec, sieve, basis, cv_errors = panel.spec, None, None, None
@@ -94,7 +94,7 @@ def remove_effects(
         n_basis, cv_errors = basis_options.size(panel, drop_absorbed=drop_absorbed)
         sieve, basis = Sieve.on_sample(spec, basis_options.family, n_basis)
     effects = AbsorbedEffects.of(spec, basis)
-    constant = "the intercept" if level is Level.INTERCEPT else _NO_INTERCEPT
+    constant = "the intercept" if level is Intercept.ESTIMATED else _NO_INTERCEPT
     removed = describe_effects(spec.formula) or constant
     with _reserve_memory(panel, effects):
         problem = PCIFEProblem(
@@ -106,7 +106,7 @@ def remove_effects(
             check=CollinearityCheck(spec.columns, panel.rounding, removed, drop_absorbed),
         )
     panel = panel.keep_regressors(problem.kept)
-    if level is Level.FACTOR:
+    if level is Intercept.NONE:
         check_levels(panel)
     return PreparedPanel(panel=panel, problem=problem, sieve=sieve, cv_errors=cv_errors)
 
@@ -115,10 +115,10 @@ def fit_pcife(
     prepared: PreparedPanel,
     factor_choice: FactorChoice,
     starts: Starts,
-    correction: Correction | None,
+    correction: BiasTerms | None,
     *,
     progress: bool,
-) -> tuple[PCIFEFit, Choice | None]:
+) -> tuple[PCIFEFit, CriterionChoice | None]:
     """Take steps 2 to 5. Return the fit and, if a criterion chose K, a record of its choice.
 
     The caller reserves the memory, because a covariance that refits needs the same reservation.

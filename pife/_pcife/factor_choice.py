@@ -26,7 +26,7 @@ from pife._pcife.checks import describe_divergent_cells, warn_about_choice
 from pife._pcife.criteria import (
     CRITERIA,
     ED_EXTRA_EIGENVALUES,
-    Choice,
+    CriterionChoice,
     apply_criterion,
     edge_distribution,
 )
@@ -57,7 +57,7 @@ class FactorChoice:
         elif whole_number("n_factors", asked, 0, " or a criterion") > (most or math.inf):
             raise OptionError(f"n_factors={asked} is above max_factors={most}. Drop one.")
 
-    def choose(self, subsamples: Subsamples, spec: ModelSpec) -> tuple[int, Choice | None]:
+    def choose(self, subsamples: Subsamples, spec: ModelSpec) -> tuple[int, CriterionChoice | None]:
         """Return the number of factors to fit and, unless it was given, the criterion's choice."""
         if not isinstance(self.n_factors, str):
             return int(self.n_factors), None
@@ -80,7 +80,7 @@ class FactorChoice:
                 "entities or periods.",
                 FactorCountWarning,
             )
-        return fitted, Choice(criterion, cap, chosen)
+        return fitted, CriterionChoice(criterion, cap, chosen)
 
     def cap(self, problem: PCIFEProblem, criterion: str) -> int:
         """Return the most factors that a criterion may choose."""

@@ -47,7 +47,7 @@ def predict_pcife(problem: PCIFEProblem, fit: LinearisedFit, new: NewRows) -> Fl
 
     The prediction is NaN in a cell where the sample does not identify it.
     """
-    cells, effects = (new.fitted_entities(), new.time), problem.absorber.effects
+    cells, effects = (new.entity_in_fit(), new.time), problem.absorber.effects
     y_net = problem.data.resid(fit.params) - problem.layout.product(fit.loadings, fit.factors)
     fitted = problem.absorber.remove(y_net).at(effects.basis, effects.observed_factors, *cells)
     fitted += product_at(fit.loadings, fit.factors, *cells) + fit.grand_mean

@@ -24,7 +24,7 @@ import numpy as np
 
 from pife._absorb.absorber import Absorber
 from pife._messages import count
-from pife._pcife.problem import Level, PCIFEProblem
+from pife._pcife.problem import Intercept, PCIFEProblem
 from pife._pcife.search import Minimiser, Search
 from pife._regression.least_squares import inverse_cholesky, transform_in_place
 from pife._regression.moments import Moments
@@ -87,7 +87,7 @@ class LinearisedModel:
             absorber.remove_scaled(z)
         df_resid = problem.nobs - absorber.rank - len(x)
 
-        if problem.level is Level.GRAND_MEANS:
+        if problem.level is Intercept.CENTRED:
             # The grand means were estimated too, so a constant is partialled out of Z, unless the
             # factors absorb it.
             constant = np.broadcast_to(layout.sqrt_weights, layout.shape)
@@ -125,7 +125,7 @@ class LinearisedModel:
         problem, absorber, layout = self.problem, self.absorber, self.problem.layout
         params = problem.params(self.search.best.slopes)
         slopes_at_minima = [minimum.slopes for minimum, _ in self.search.minima]
-        is_centred = problem.level is Level.GRAND_MEANS
+        is_centred = problem.level is Intercept.CENTRED
         return LinearisedFit(
             params=params,
             inv_chol=problem.inv_chol @ self.inv_chol,
@@ -143,7 +143,7 @@ class LinearisedModel:
             searched_entities=np.arange(layout.n_entities),
             minima=problem.params(np.reshape(slopes_at_minima, (-1, len(params)))),
             bias_correction=np.zeros(len(params)) if bias_correction is None else bias_correction,
-            loose_intercept=self._intercept_is_weakly_identified(),
+            has_weak_intercept=self._intercept_is_weakly_identified(),
         )
 
     def _intercept_is_weakly_identified(self) -> bool:
@@ -152,7 +152,7 @@ class LinearisedModel:
         That is so if the factors leave almost nothing of the constant. It is also so if the
         intercept is far from that of pooled least squares, yet within three standard errors of it.
         """
-        if self.problem.level is not Level.INTERCEPT:
+        if self.problem.level is not Intercept.ESTIMATED:
             return False
         best, share_of_constant = self.search.best, self.gram[0, 0]
         std_error = np.sqrt(best.ssr / self.df_resid / share_of_constant)
@@ -178,7 +178,7 @@ class LinearisedFit(Regression):
         The coefficients at each of the search's local minima.
     bias_correction : (Q,)
         What to add to `params`; zero if no correction was asked for.
-    loose_intercept
+    has_weak_intercept
         Whether the intercept is weakly identified, because a nearly constant factor offsets it.
     """
 
@@ -189,7 +189,7 @@ class LinearisedFit(Regression):
     searched_entities: Ints
     minima: Floats
     bias_correction: Floats
-    loose_intercept: bool
+    has_weak_intercept: bool
 
     @property
     def corrected_params(self) -> Floats:
@@ -198,7 +198,7 @@ class LinearisedFit(Regression):
 
 
 @dataclass(frozen=True)
-class Correction:
+class BiasTerms:
     """The bias terms to add: Bai's two, and Moon and Weidner's if its `n_lags` is not zero."""
 
     n_lags: int

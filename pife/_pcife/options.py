@@ -7,15 +7,15 @@ import functools
 from pife._formula.parse import Formula
 from pife._inference.conventional import choose_bandwidth
 from pife._options import MOST_STARTS, flag, generator, one_of, whole_number
-from pife._pcife.linearisation import Correction
-from pife._pcife.problem import Level
+from pife._pcife.linearisation import BiasTerms
+from pife._pcife.problem import Intercept
 from pife._pcife.subsamples import Starts
 from pife._sample.panel import Panel
 from pife._typing import Seed
 from pife.exceptions import OptionError
 
 
-def read_level(formula: Formula, *, intercept: bool, center: bool) -> Level:
+def read_level(formula: Formula, *, intercept: bool, center: bool) -> Intercept:
     """Return how the model accounts for the means; refuse an intercept that is not identified."""
     has_level = formula.has_entity_level or formula.time_effects or bool(formula.loadings)
     if intercept and (has_level or center):
@@ -26,10 +26,10 @@ def read_level(formula: Formula, *, intercept: bool, center: bool) -> Level:
         )
         raise OptionError(f"intercept=True estimates the level, which {other}. Leave one out.")
     if has_level:
-        return Level.EFFECTS
+        return Intercept.ABSORBED
     if intercept:
-        return Level.INTERCEPT
-    return Level.GRAND_MEANS if center else Level.FACTOR
+        return Intercept.ESTIMATED
+    return Intercept.CENTRED if center else Intercept.NONE
 
 
 def read_starts(n_starts: int | None, seed: Seed) -> Starts:
@@ -39,7 +39,7 @@ def read_starts(n_starts: int | None, seed: Seed) -> Starts:
     return functools.cache(lambda problem: problem.starts(n_starts, generator(seed)))
 
 
-def read_correction(panel: Panel, kind: bool | str, bandwidth: int | None) -> Correction | None:
+def read_correction(panel: Panel, kind: bool | str, bandwidth: int | None) -> BiasTerms | None:
     """Read `bias_correction`, refusing it where its theory does not hold."""
     dynamic = isinstance(kind, str) and bool(one_of("bias_correction", kind, ["dynamic"]))
     if bandwidth is not None and not dynamic:
@@ -55,4 +55,4 @@ def read_correction(panel: Panel, kind: bool | str, bandwidth: int | None) -> Co
     lags = whole_number("bandwidth", choose_bandwidth(bandwidth, calendar), 1) if dynamic else 0
     if dynamic:
         calendar.require_step("bias_correction='dynamic'")
-    return Correction(lags)
+    return BiasTerms(lags)

@@ -47,17 +47,17 @@ _LEAST_ACCURATE_SSR = 1e-8
 _LARGEST_INTERCEPT = 300
 
 
-class Level(enum.Enum):
+class Intercept(enum.Enum):
     """How the model accounts for the variables' levels, that is, for their means."""
 
     # The absorbed effects include a constant.
-    EFFECTS = enum.auto()
+    ABSORBED = enum.auto()
     # The model has no constant, so a factor has to fit the mean.
-    FACTOR = enum.auto()
+    NONE = enum.auto()
     # Each variable's grand mean is subtracted first (center=True).
-    GRAND_MEANS = enum.auto()
+    CENTRED = enum.auto()
     # The first regressor is a constant (intercept=True).
-    INTERCEPT = enum.auto()
+    ESTIMATED = enum.auto()
 
 
 class PCIFEProblem:
@@ -82,7 +82,7 @@ class PCIFEProblem:
         data: RegressionData,
         layout: Layout,
         effects: AbsorbedEffects,
-        level: Level,
+        level: Intercept,
         calendar: Calendar,
         check: CollinearityCheck,
     ) -> None:
@@ -97,10 +97,10 @@ class PCIFEProblem:
         net, centred_ss = self._net_of_effects(data, means)
         self.kept = check.regressors_to_keep(net.cross_products(), layout, data, centred_ss, level)
         data, net, means = (part.keep_regressors(self.kept) for part in (data, net, means))
-        if level is Level.FACTOR:
+        if level is Intercept.NONE:
             # The means were removed for the check alone.
             np.multiply(data.array, layout.sqrt_weights, out=net.array)
-        elif level is Level.INTERCEPT:
+        elif level is Intercept.ESTIMATED:
             # Centring turned the constant into zeros.
             net.exog[0] = layout.sqrt_weights
 
@@ -108,13 +108,15 @@ class PCIFEProblem:
         pooled = least_squares(net)
         self.data, self.transformed, self.means = data, net, means
         self.pooled, self.inv_chol = pooled.params, pooled.inv_chol
-        if level is Level.INTERCEPT:
+        if level is Intercept.ESTIMATED:
             # Centring the other variables changed only the intercept, so convert that back.
             self.pooled[0] += means.endog - means.exog[1:] @ self.pooled[1:]
             self.inv_chol[0] -= means.exog[1:] @ self.inv_chol[1:]
         self.pooled_resid_norm = float(np.linalg.norm(net.endog))
 
-        bound = _LARGEST_INTERCEPT * self.pooled_resid_norm if level is Level.INTERCEPT else np.inf
+        bound = (
+            _LARGEST_INTERCEPT * self.pooled_resid_norm if level is Intercept.ESTIMATED else np.inf
+        )
         self._minimiser: Minimiser = (
             BalancedMinimiser(net, layout.sqrt_weights, bound)
             if layout.has_identical_periods
@@ -229,7 +231,7 @@ class PCIFEProblem:
 
         The second result is each variable's sum of squares about the means that were removed.
         """
-        if self.level is Level.EFFECTS:
+        if self.level is Intercept.ABSORBED:
             net, absorbed = self.absorber.residuals(data.array)
             return RegressionData(net), np.array([part.centred_ss for part in absorbed])
         grand_means = means.array.reshape(-1, *[1] * len(self.layout.shape))
@@ -263,11 +265,11 @@ class CollinearityCheck:
         layout: Layout,
         data: RegressionData,
         centred_ss: Floats,
-        level: Level,
+        level: Intercept,
     ) -> list[int]:
         """Return the positions to keep, given the cross-`products` of `data` net of the effects."""
         # An intercept is always kept, so the check starts at the next regressor.
-        first = int(level is Level.INTERCEPT)
+        first = int(level is Intercept.ESTIMATED)
         before = SumsOfSquares.of(
             layout, data.array[first:], centred_ss[first:], self.rounding.array[first:]
         )

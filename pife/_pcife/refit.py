@@ -15,7 +15,7 @@ import numpy as np
 from pife._inference.bootstrap import Resample, WithResampling
 from pife._inference.jackknife import LeaveOut, WithLeaveOut
 from pife._pcife.bias import bias_correction
-from pife._pcife.linearisation import Correction, LinearisedFit, LinearisedModel
+from pife._pcife.linearisation import BiasTerms, LinearisedFit, LinearisedModel
 from pife._pcife.problem import PCIFEProblem
 from pife._pcife.subsamples import Subsample
 from pife._regression.regression import Assumption
@@ -68,7 +68,7 @@ class Refit:
     problem: PCIFEProblem
     names: list[str]
     n_factors: int
-    correction: Correction | None
+    correction: BiasTerms | None
     starts: Floats
     estimate: Floats
     n_minima: int
@@ -81,7 +81,7 @@ class Refit:
         subsample: Subsample,
         fit: LinearisedFit,
         names: list[str],
-        correction: Correction | None,
+        correction: BiasTerms | None,
         starts: Floats,
     ) -> Refit:
         """Prepare refits that start from the minima of the subsample's `fit`, and `starts`."""

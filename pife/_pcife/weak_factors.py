@@ -114,7 +114,7 @@ def _low_rank_approximation(matrix: Floats, rank: int) -> Floats:
     return np.asarray(left[:, :rank] * values[:rank] @ right[:rank])
 
 
-def check_fit(panel: Panel, n_factors: int, criterion: str | None) -> None:
+def check_assumptions(panel: Panel, n_factors: int, criterion: str | None) -> None:
     """Refuse missing cells, weights or no factors; warn of a `criterion` or a lagged outcome."""
     faults = {"missing cells": not panel.balanced, "weights": panel.weighted}
     if any(faults.values()):

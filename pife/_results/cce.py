@@ -58,7 +58,7 @@ class CCEResults(Results):
     @property
     def lags(self) -> int:
         """The number of lags of the averages."""
-        given = self._fit.averages.given
+        given = self._fit.averages.of_all_rows
         return 0 if given is None else given.n_lags
 
     @property
@@ -141,7 +141,7 @@ class CCEResults(Results):
             facts["Bias correction"] = "Half-panel"
         else:
             notes += describe_dynamic_bias(self._sample)
-        if given := fit.averages.given:
+        if given := fit.averages.of_all_rows:
             notes.append(
                 f"Averaged over all rows given: {', '.join(given.names)}; "
                 f"{count(given.n_lags, 'lag')}."

@@ -269,7 +269,7 @@ class PanelIFEResults(Results):
         corrects_leverage = self.cov_type == "jackknife" or "CR2" in self._inference.name
         if isinstance(fit, GlsFit):
             facts = {"Method": "GLS"} | facts
-            notes += [fit.doubt] if fit.doubt else []
+            notes += [fit.outcome_warning] if fit.outcome_warning else []
             with suppress(IdentificationError):
                 test = against_least_squares(fit, clusters)
                 notes.append(f"Hausman test against least squares: p-value {test.pval:.4f}.")

@@ -10,11 +10,11 @@ import pandas as pd
 from pife._messages import count, warn
 from pife._options import checked_keywords, flag, significance
 from pife._pcife import weak_factors
-from pife._pcife.checks import describe_degenerate
-from pife._pcife.criteria import Choice
+from pife._pcife.checks import describe_divergence
+from pife._pcife.criteria import CriterionChoice
 from pife._pcife.factors import decompose, predict_pcife
-from pife._pcife.linearisation import Correction
-from pife._pcife.problem import Level, PCIFEProblem
+from pife._pcife.linearisation import BiasTerms
+from pife._pcife.problem import Intercept, PCIFEProblem
 from pife._pcife.refit import PCIFEFit
 from pife._pcife.weak_factors import debias
 from pife._progress import progress_bar
@@ -60,8 +60,8 @@ class PCIFEResults(Results):
     _sample: Panel
     _fit: PCIFEFit
     _problem: PCIFEProblem
-    _choice: Choice | None
-    _correction: Correction | None
+    _choice: CriterionChoice | None
+    _correction: BiasTerms | None
     _sieve: Sieve | None
     _cv_errors: dict[int, float] | None
 
@@ -92,7 +92,7 @@ class PCIFEResults(Results):
         A start whose fitted values diverge in the missing cells is used only if no start found a
         minimum. It is also False if the intercept diverges, offset by a nearly constant factor.
         """
-        return self._fit.search.best.converged and not self._fit.loose_intercept
+        return self._fit.search.best.converged and not self._fit.has_weak_intercept
 
     @property
     def minima(self) -> pd.DataFrame:
@@ -181,7 +181,7 @@ class PCIFEResults(Results):
         """
         alpha, by_entity = significance(None, level), flag("clustered", clustered)
         criterion = self._choice.criterion if self._choice else None
-        weak_factors.check_fit(self._sample, self.n_factors, criterion)
+        weak_factors.check_assumptions(self._sample, self.n_factors, criterion)
         n_weak = weak_factors.read_n_weak(n_weak, self.n_factors)
         self._warn_if_unconverged("This fit", "weak_factor_intervals()")
         copies = 4 * len(self._params) + 8
@@ -216,26 +216,26 @@ class PCIFEResults(Results):
         if self._sieve:
             rank = self._problem.absorber.effects.basis.rank
             facts |= describe_basis(self._sieve, rank, cross_validated=bool(self._cv_errors))
-        facts["Effects"] = "Grand mean" if level is Level.GRAND_MEANS else name_effects(formula)
+        facts["Effects"] = "Grand mean" if level is Intercept.CENTRED else name_effects(formula)
         facts["Bias correction"] = "None"
         if correction:
             facts["Bias correction"] = "Moon-Weidner" if correction.n_lags else "Bai"
         facts["Converged"] = "Yes" if self.converged else "No"
         notes = describe_terms(formula)
-        if level is Level.FACTOR:
+        if level is Intercept.NONE:
             carrier = "a factor" if self.n_factors else "nothing"
             notes.append(
                 f"With no effects and no intercept, {carrier} carries the level of the dependent "
                 "variable. See intercept=True."
             )
-        if self._fit.loose_intercept:
+        if self._fit.has_weak_intercept:
             notes.append(
                 "A nearly constant factor offsets the intercept, which is poorly determined."
             )
         if self.n_factors:
             notes.append(self._describe_search())
-        if degenerate := describe_degenerate(self._fit, self._sample.spec):
-            notes.append(degenerate)
+        if divergence := describe_divergence(self._fit, self._sample.spec):
+            notes.append(divergence)
         if self._choice:
             notes += self._describe_choice(self._choice)
         if correction and correction.n_lags:
@@ -246,7 +246,7 @@ class PCIFEResults(Results):
             notes += describe_dynamic_bias(self._sample)
         return Description("PCIFE", facts, notes, converged=self.converged)
 
-    def _describe_choice(self, choice: Choice) -> list[str]:
+    def _describe_choice(self, choice: CriterionChoice) -> list[str]:
         """Return the notes on how a criterion chose the number of factors."""
         name = choice.criterion
         reached = ", and chose that cap" if choice.cap == choice.chosen else ""

@@ -30,12 +30,12 @@ class NewRows:
     Attributes
     ----------
     regressors : (Q, rows)
-        The fitted model's columns; zero in a row that is not `complete`.
+        The fitted model's columns; zero in a row that lacks one.
     entities
         For each entity of the `table`, its position in the fit, or -1 if it is new.
     time : (rows,)
         The position of each row's period in the fit, or -1.
-    complete : (rows,)
+    has_regressors : (rows,)
         Which rows have every regressor.
     """
 
@@ -43,13 +43,13 @@ class NewRows:
     regressors: Floats
     entities: Ints
     time: Ints
-    complete: Bools
+    has_regressors: Bools
 
-    def fitted_entities(self) -> Ints:
+    def entity_in_fit(self) -> Ints:
         """Return each row's entity in the fit, for a model that cannot predict a new one."""
         index = self.table.index
         entity = self.entities[index.entity]
-        unknown = index.entities[np.unique(index.entity[self.complete & (entity < 0)])]
+        unknown = index.entities[np.unique(index.entity[self.has_regressors & (entity < 0)])]
         if len(unknown):
             raise DataError(
                 f"Cannot predict the new entity {listing(unknown)}: its loadings are unknown. "
@@ -60,7 +60,7 @@ class NewRows:
     def to_series(self, values: Floats) -> pd.Series:
         """Label predictions, and warn about the rows that have none."""
         predicted = pd.Series(values, self.table.index.labels(), name="predictions")
-        predicted = predicted.where(self.complete)
+        predicted = predicted.where(self.has_regressors)
         undefined = np.flatnonzero(predicted.isna())
         if len(undefined):
             warn(

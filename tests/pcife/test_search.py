@@ -124,7 +124,7 @@ def test_a_criterion_steps_down_to_a_number_with_a_minimum(democracy):
         results = democracy().fit()
     assert any("IC2 chose 7 factors, but" in str(warning.message) for warning in caught)
     assert (results.n_factors, results.converged) == (2, True)
-    assert "With its 7 the search found no minimum" in str(results)
+    assert "IC2 chose 7 factors, but that model has no least-squares solution" in str(results)
 
 
 @drops_rows

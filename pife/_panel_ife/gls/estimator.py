@@ -108,7 +108,7 @@ def fit_gls(ols: InMemoryFit, sigma: Sigma | None = None) -> GlsFit:
         }
         return GlsFit(
             **ols.as_keywords() | changes,
-            start=ols,
+            ols=ols,
             rotated=rotated,
             sigma=sigma,
             whitened=whitened,
@@ -126,7 +126,7 @@ class GlsFit(InMemoryFit):
 
     Attributes
     ----------
-    start
+    ols
         The least-squares fit from which the steps began.
     rotated
         The entities' time series, on which the steps were taken.
@@ -139,7 +139,7 @@ class GlsFit(InMemoryFit):
 
     satisfies = Assumption.ESTIMATED_WEIGHTS
 
-    start: InMemoryFit
+    ols: InMemoryFit
     rotated: BalancedRows | UnbalancedSample
     sigma: Sigma
     whitened: FittedRows
@@ -152,7 +152,7 @@ class GlsFit(InMemoryFit):
     @property
     def explained_ss(self) -> float:
         """The sum of squares of the projected y, less that of the residuals."""
-        return self.start.explained_ss + self.start.resid_ss - self.resid_ss
+        return self.ols.explained_ss + self.ols.resid_ss - self.resid_ss
 
     @cached_property
     def variance_inflation(self) -> VarianceInflation:
@@ -167,17 +167,17 @@ class GlsFit(InMemoryFit):
         return self.refits().variance_inflation()
 
     @cached_property
-    def doubt(self) -> str | None:
+    def outcome_warning(self) -> str | None:
         """The text of a warning, if the outcome is of a kind that misleads GLS."""
         return describe_suspect_outcome(self.sample)
 
     def refits(self) -> Refits:
         """Prepare to refit without some entities. Singletons are skipped in their numbering."""
-        rotated, change_of_basis = self.rotated, np.linalg.solve(self.inv_chol, self.start.inv_chol)
+        rotated, change_of_basis = self.rotated, np.linalg.solve(self.inv_chol, self.ols.inv_chol)
         whitened = RegressionData(self.whitened.array[:, self.has_residuals])
         if isinstance(rotated, UnbalancedSample):
             return Refits(rotated, self.sigma, rotated.basis, whitened, change_of_basis)
-        basis = orthonormal_basis(self.start)
+        basis = orthonormal_basis(self.ols)
         sample = balanced_for_refits(rotated.data, basis, rotated.df)
         return Refits(sample, self.sigma, basis, whitened, change_of_basis)
 
