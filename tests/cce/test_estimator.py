@@ -74,7 +74,7 @@ def test_an_entity_without_slopes_is_named():
     assert list(results.entity_params.dropna().index) == [*range(4), *range(5, 20)]
     assert_allclose(results.params, results.entity_params.mean())
     assert_allclose(results.std_errors, results.entity_params.sem())
-    assert "over the 19" in str(results)
+    assert "Only the 19 entities" in str(results)
 
 
 def test_offsets_scales_and_entity_effects_change_nothing():
