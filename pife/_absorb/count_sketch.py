@@ -82,6 +82,8 @@ class CountSketch:
         """
         basis, layout, inv_chols = projection.basis, projection.layout, projection.periods.inv_chols
         shape, size = (self.size, len(values)), self.size * len(values)
+        if not projection.rank:
+            return np.zeros(2 * shape)
         if len(inv_chols) == 1 and self.n_unshared == self.size:
             # All periods have the same V and no bucket is shared, so the sum factors into
             # (sum_t x_it x_jt') times (VV')_ij.

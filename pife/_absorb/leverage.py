@@ -2,9 +2,9 @@
 
 Let h_it be a row's leverage in its period's regression on the basis, and m_it that in its entity's
 regression on the observed factors. If the two commute, the leverage in the joint regression is
-m_it + (1 - m_it) h_it. If not, h_it is too small, because the entity-specific slopes use up part of
-what the other entities say about a period. So all the odds h / (1 - h) are multiplied by one number
-q >= 1, which gives
+m_it + (1 - m_it) h_it. If not, h_it is too small on average, because the entity-specific slopes use
+up part of what the other entities say about a period. So all the odds h / (1 - h) are multiplied by
+one number q >= 1, which gives
 
     h_it(q) = q h_it / (1 + (q - 1) h_it).
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pife._cce.estimator import CCEFit
 from pife._messages import count, listing, warn
-from pife._regression.influence import warn_dominant, warn_outlying
+from pife._regression.influence import warn_outlying
 from pife._regression.variation import check_variation
 from pife.exceptions import (
     IdentificationError,
@@ -34,7 +34,6 @@ def warn_about(fit: CCEFit) -> None:
             LeverageWarning,
         )
     if not fit.is_mean_group:
-        warn_dominant(entities, fit.moments)
         warn_outlying(fit.panel.spec, fit)
     check_variation(fit.panel, fit, fit.absorber.effects)
     if not fit.panel.balanced and fit.averages.count(len(fit.panel.data.array)):

@@ -1,7 +1,8 @@
 """Pesaran's (2006) common correlated effects, in which averages stand in for the factors.
 
-If y and x are driven by the same few factors, each period's averages of y and x over the entities
-span those factors. Let H (T, Q + 2) hold a constant and these averages, and M = I - H (H'H)^-1 H'.
+Suppose that y and x are driven by the same K factors, and that their mean loadings have rank K,
+which needs K <= Q + 1. As N grows, each period's averages of y and x then span those factors. Let
+H (T, Q + 2) hold a constant and these averages, and M = I - H (H'H)^-1 H'.
 Each entity is regressed on H, and least squares on what is left gives
 
     b_i = (X_i'M X_i)^-1 X_i'M y_i                        an entity's own coefficients
@@ -42,6 +43,7 @@ from pife._cce.averages import Averages
 from pife._cce.refit import CCERefit, Coefficients, regress_each_entity
 from pife._inference.jackknife import LeaveOut, WithLeaveOut
 from pife._messages import count
+from pife._regression.hat_matrix import HatMatrix, HatMatrixInMemory, WithHatMatrix
 from pife._regression.identification import SumsOfSquares, describe_effects, identified_regressors
 from pife._regression.least_squares import least_squares
 from pife._regression.moments import Moments
@@ -112,7 +114,7 @@ def fit_cce(panel: Panel, averages: Averages, *, mean_group: bool, drop_absorbed
 
 
 @dataclass(frozen=True)
-class CCEFit(WithLeaveOut):
+class CCEFit(WithHatMatrix, WithLeaveOut):
     """A pooled fit. Its `params` are the pooled b before any bias correction; see `estimate`.
 
     Attributes
@@ -131,7 +133,12 @@ class CCEFit(WithLeaveOut):
         What the half-panel jackknife adds to b. The `deviations` are then corrected too.
     """
 
-    satisfies = Assumption.NORMAL_EQUATIONS | Assumption.ENTITY_COEFFICIENTS | Assumption.REFITS
+    satisfies = (
+        Assumption.NORMAL_EQUATIONS
+        | Assumption.HAT_MATRIX
+        | Assumption.ENTITY_COEFFICIENTS
+        | Assumption.REFITS
+    )
     is_mean_group: ClassVar[bool] = False
 
     panel: Panel
@@ -167,6 +174,11 @@ class CCEFit(WithLeaveOut):
     def errors(self) -> Floats:
         """The residuals to report, in the panel's layout."""
         return self.rows.resid
+
+    @property
+    def hat_matrix(self) -> HatMatrix:
+        """That of the pooled regression, with the averages taken as observed factors."""
+        return HatMatrixInMemory.of(self.panel, self.rows.exog, self.absorber)
 
     def corrected_for_bias(self) -> Self:
         """Apply the half-panel jackknife to b and to each b_i."""

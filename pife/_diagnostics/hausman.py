@@ -27,7 +27,7 @@ from pife._inference.inference import HypothesisTest, chi2_or_f_test, wald_stati
 from pife._messages import listing
 from pife._panel_ife.fit import PanelIFEFit
 from pife._panel_ife.gls.estimator import GlsFit
-from pife._pcife.refit import PCIFEFit
+from pife._pcife.fit import PCIFEFit
 from pife._regression.regression import Regression
 from pife._sample.panel import Panel
 from pife._typing import Floats, Ints

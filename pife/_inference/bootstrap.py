@@ -17,9 +17,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pife._inference.clusters import describe_clusters, number_clusters, warn_of_few_groups
+from pife._inference.clusters import describe_clusters, number_clusters
 from pife._inference.covariance import Covariance, CovarianceInputs
 from pife._inference.inference import HypothesisTest, Inference, wald_statistic
+from pife._inference.reliability import FOR_THE_BOOTSTRAP, ClustersNeeded
 from pife._messages import warn
 from pife._options import MOST_DRAWS, flag, generator, one_of, whole_number
 from pife._parallel import run_tasks
@@ -79,7 +80,10 @@ class Symmetric(Inference):
 
 @dataclass(frozen=True)
 class Percentile(Symmetric):
-    """The interval between the alpha/2 and 1 - alpha/2 quantiles of b*, as in the growth tables."""
+    """The interval between the alpha/2 and 1 - alpha/2 quantiles of b*.
+
+    The paper defines a symmetric interval, but those in its growth tables are of this kind.
+    """
 
     def margins(self, contrasts: Floats, alpha: float) -> tuple[Floats, Floats]:
         draws = self.deviations @ contrasts.T
@@ -146,8 +150,6 @@ class RefittingBootstrap(Covariance[WithResampling]):
         one_of("interval", self.interval, PLAIN_INTERVALS)
         cluster, rng = number_clusters(inputs.clusters, fit.has_residuals), generator(self.seed)
         n_clusters = int(cluster.max()) + 1
-        if inputs.clusters is not None:
-            warn_of_few_groups(fit, n_clusters, "the plain bootstrap")
         sizes = np.diff([*range(0, self.reps, _DRAWS_PER_TASK), self.reps])
         draws = (rng.integers(n_clusters, size=(size, n_clusters)) for size in sizes)
         tasks = ((fit.resample, cluster, batch) for batch in draws)
@@ -158,6 +160,9 @@ class RefittingBootstrap(Covariance[WithResampling]):
             usable, describe_clusters(inputs.clusters, n_clusters), "singular or did not converge"
         )
         return plain_inference(deviations[usable], self.interval, notes)
+
+    def needs(self, _inputs: CovarianceInputs, /) -> ClustersNeeded:
+        return FOR_THE_BOOTSTRAP
 
 
 def plain_inference(deviations: Floats, interval: str, notes: tuple[str, ...]) -> Inference:

@@ -1,11 +1,18 @@
-"""Cluster-robust covariances: by entity, by groups of entities, and two-way with the periods.
+"""Cluster-robust covariances, by any grouping of the rows or by two at once.
 
 With X and e the regressors and residuals after the absorbed effects are removed, and G clusters,
 
     CR0 = (X'X)^-1 [sum_g X_g'e_g e_g'X_g] (X'X)^-1
     CR1 = CR0 G/(G - 1) (n - 1)/(n - k)
 
-CR2 corrects each cluster's residuals for its leverage instead, and is stated in `cr2`.
+Here k counts the parameters that the clusters do not nest; see `nesting`. CR2 corrects each
+cluster's residuals for its leverage instead. It is stated in `cr2`, and needs clusters that hold
+whole entities. For two groupings A and B, Cameron, Gelbach and Miller's covariance is
+
+    V = V(A) + V(B) - V(A and B),
+
+and G is the smaller of their numbers of clusters. The reference of CR0 and CR1 is t(G - 1).
+
 See "Covariances" in docs/formulas.md.
 See "Dependence between entities" in docs/formulas.md.
 """
@@ -18,18 +25,21 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pife._inference.clusters import sum_by_cluster, warn_of_few_groups
-from pife._inference.covariance import Covariance, CovarianceInputs
+from pife._inference.clusters import Clusters
+from pife._inference.covariance import Covariance, CovarianceInputs, refuse_any_clusters
 from pife._inference.cr2 import cr2_scores
 from pife._inference.cr2_groups import GroupCR2
 from pife._inference.inference import DegreesOfFreedom, Inference, Student
+from pife._inference.nesting import count_nested
+from pife._inference.reliability import FOR_CR1, MORE_THAN_ONE, ClustersNeeded
 from pife._inference.satterthwaite import Satterthwaite
-from pife._layout.base import Layout
 from pife._messages import count, warn
 from pife._options import one_of
-from pife._regression.hat_matrix import WithHatMatrix
+from pife._regression.hat_matrix import WithLinearModel
 from pife._regression.regression import Assumption, Regression
+from pife._sample.clusters import ENTITIES, PERIODS, Grouping
 from pife._sample.regression_data import gram_matrix
+from pife._sample.sample import Sample
 from pife._typing import Floats, FrameLike, Ints
 from pife.exceptions import OptionError, SpecificationWarning
 
@@ -38,118 +48,132 @@ _ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
-class Clustered(Covariance[WithHatMatrix]):
-    """CR0, CR1 or CR2, by entity or by `clusters`. The default is CR2, or CR1 for clusters."""
+class Clustered(Covariance[WithLinearModel]):
+    """CR0, CR1 or CR2. The default is CR2 by entity, and CR1 if there are `clusters`."""
 
     assumes = Assumption.NORMAL_EQUATIONS | Assumption.HAT_MATRIX
     needs_rows = False
-    sums_over = "clusters"
+    takes_any_clusters = True
 
     correction: str | None = None
     clusters: FrameLike = None
 
-    def estimate(self, fit: WithHatMatrix, inputs: CovarianceInputs) -> Inference:
-        correction = read_correction(self.correction, inputs.clusters, ["CR0", "CR1", "CR2"])
-        if correction == "CR2":
+    def estimate(self, fit: WithLinearModel, inputs: CovarianceInputs) -> Inference:
+        if self._correction == "CR2":
+            refuse_any_clusters("correction='CR2'", inputs, "Use correction='CR1'.")
             return cr2_inference(fit, inputs.clusters)
-        return _without_leverage(fit, inputs.clusters, correction)
+        return _cr0_or_cr1(fit, inputs.sample, inputs.groupings, self._correction)
+
+    def needs(self, _inputs: CovarianceInputs, /) -> ClustersNeeded:
+        return MORE_THAN_ONE if self._correction == "CR2" else FOR_CR1
+
+    @property
+    def _correction(self) -> str:
+        return read_correction(self.correction, self.clusters, ["CR0", "CR1", "CR2"])
 
 
 @dataclass(frozen=True)
-class ClusteredWithoutLeverage(Covariance[Regression]):
-    """CR0 or CR1, for an estimator whose factors or averages are themselves estimated from y."""
-
-    assumes = Assumption.NORMAL_EQUATIONS
-    needs_rows = False
-    sums_over = "clusters"
+class ClusteredCR1ByDefault(Clustered):
+    """The same for PCIFE and pooled CCE, whose default is CR1 by entity too."""
 
     correction: str | None = "CR1"
-    clusters: FrameLike = None
 
-    def estimate(self, fit: Regression, inputs: CovarianceInputs) -> Inference:
-        if str(self.correction) not in {"CR0", "CR1"}:
-            raise OptionError(
-                f"correction={self.correction!r} is not available here; use 'CR1' or 'CR0', or "
-                "cov_type='jackknife'. CR2 needs an estimator that is linear in y, and only "
-                "PanelIFE offers it. For two-way fixed effects with CR2, fit PanelIFE with "
-                "EntityEffects, any numeric characteristic and n_basis=1."
-            )
-        return _without_leverage(fit, inputs.clusters, str(self.correction))
+    def __post_init__(self) -> None:
+        one_of("correction", str(self.correction), ["CR0", "CR1", "CR2"])
 
 
 @dataclass(frozen=True)
 class TwoWay(Covariance[Regression]):
-    """Cameron, Gelbach and Miller's covariance, clustered by entity or `clusters` and by period.
-
-        V = V(cluster) + V(period) - V(cluster and period)
-
-    CR1's factor and the t reference take the smaller of the two numbers of clusters.
-    """
+    """Clustered by period, and by entity or `clusters`; or by the two groupings in `clusters`."""
 
     assumes = Assumption.NORMAL_EQUATIONS
     needs_rows = True
-    sums_over = "clusters"
+    takes_any_clusters = True
 
     correction: str = "CR1"
     clusters: FrameLike = None
 
     def estimate(self, fit: Regression, inputs: CovarianceInputs) -> Inference:
-        one_of("correction", self.correction, ["CR0", "CR1"])
-        layout, scores, clusters = fit.rows.layout, fit.rows.scores, inputs.clusters
-        n_periods = int((layout.restricted_to(fit.has_residuals).rows_per_period > 0).sum())
-        if n_periods < 2:
-            raise OptionError("Two-way clustering needs many periods; use cov_type='clustered'.")
-        by_cluster = sum_by_cluster(fit.moments.scores(), clusters, fit.has_residuals)
-        by_period = np.array([layout.sum_by_period(score) for score in scores])
-        by_both = scores if clusters is None else _sum_by_both(layout, scores, clusters)
-        one_way = by_cluster.T @ by_cluster, gram_matrix(by_period)
-        cov, notes = semidefinite_sandwich(
-            fit,
-            one_way[0] + one_way[1] - gram_matrix(by_both),
-            one_way,
-            "The two-way covariance",
-            "There may be too few periods or clusters for it: use cov_type='clustered'.",
-        )
-        n_clusters, units = min(len(by_cluster), n_periods), "entities"
-        if self.correction == "CR1":
-            cov = cov * cr1_factor(fit, n_clusters)
-        if clusters is not None:
-            units = "groups of entities"
-            warn_of_few_groups(fit, len(by_cluster), "two-way clustering")
-        note = f"Clustered in {len(by_cluster):,} {units}, and in {n_periods:,} periods."
-        return Student.of(cov, f"Two-way ({self.correction})", n_clusters - 1, note, *notes)
+        correction = one_of("correction", self.correction, ["CR0", "CR1"])
+        return _cr0_or_cr1(fit, inputs.sample, self.groupings(inputs), correction)
+
+    def groupings(self, inputs: CovarianceInputs, /) -> tuple[Grouping, ...]:
+        return (*inputs.groupings, PERIODS)[:2]
+
+    def needs(self, _inputs: CovarianceInputs, /) -> ClustersNeeded:
+        return FOR_CR1
 
 
-def read_correction(given: str | None, clusters: Ints | None, choices: list[str]) -> str:
+def read_correction(given: str | None, clusters: FrameLike, choices: list[str]) -> str:
     """Return the correction; by default CR2 for entities, and CR1 for clusters."""
     default = "CR2" if clusters is None else "CR1"
     return one_of("correction", default if given is None else given, choices)
 
 
-def cr1_factor(fit: Regression, n_clusters: int) -> float:
-    """Return G/(G - 1) (n - 1)/(n - k).
-
-    As in Stata's reghdfe, k leaves out the parameters that belong to single entities.
-    """
-    n_less_k = fit.df_resid + fit.n_nested
+def cr1_factor(
+    fit: Regression, sample: Sample, groupings: Sequence[Grouping], n_clusters: int
+) -> float:
+    """Return G/(G - 1) (n - 1)/(n - k), where k leaves out what the clusters nest."""
+    n_less_k = fit.df_resid + count_nested(fit, sample, groupings)
     return n_clusters / (n_clusters - 1) * (fit.nobs_with_residuals - 1) / n_less_k
 
 
-def cr1_scores(fit: Regression, clusters: Ints | None) -> Floats:
-    """Return the clusters' scores X_g'e_g (G, Q), times the square root of `cr1_factor`."""
-    scores = sum_by_cluster(fit.moments.scores(), clusters, fit.has_residuals)
-    return np.asarray(scores * np.sqrt(cr1_factor(fit, len(scores))))
+def cr1_scores(fit: Regression, inputs: CovarianceInputs) -> Floats:
+    """Return the scores X_g'e_g (G, Q) of one grouping, times the square root of `cr1_factor`."""
+    scores = Clusters(fit, inputs.groupings[0]).scores()
+    factor = cr1_factor(fit, inputs.sample, inputs.groupings, len(scores))
+    return np.asarray(scores * np.sqrt(factor))
 
 
-def cr2_inference(fit: WithHatMatrix, clusters: Ints | None) -> Inference:
+def cr2_inference(fit: WithLinearModel, clusters: Ints | None) -> Inference:
     """Return CR2, with Satterthwaite's degrees of freedom and the HTZ test."""
+    model = fit.linear_model()
     dof: DegreesOfFreedom
-    if clusters is None:
-        scores, dof = cr2_scores(fit.moments), Satterthwaite(fit)
+    if clusters is None and not model.hat_matrix.needs_exact_blocks:
+        scores, dof = cr2_scores(model.moments), Satterthwaite(model)
     else:
-        groups = GroupCR2.of(fit, clusters)
+        groups = GroupCR2.of(model, clusters)
         scores, dof = groups.scores, groups
-    return _from_scores(fit, scores, clusters, "CR2", dof)
+    notes = () if clusters is None else (f"Clustered in {len(scores):,} groups of entities.",)
+    return Student.of(model.sandwich(scores.T @ scores), "Clustered (CR2)", dof, *notes)
+
+
+def _cr0_or_cr1(
+    fit: Regression, sample: Sample, groupings: Sequence[Grouping], correction: str
+) -> Inference:
+    """Return CR0 or CR1 for one grouping or two."""
+    each = [Clusters(fit, grouping) for grouping in groupings]
+    if each[1:] and any(c.grouping.is_periods and len(c) < 2 for c in each):
+        raise OptionError("Two-way clustering needs many periods; use cov_type='clustered'.")
+    meats = [scores.T @ scores for scores in (clusters.scores() for clusters in each)]
+    notes: tuple[str, ...] = ()
+    if each[1:]:
+        cov, notes = semidefinite_sandwich(
+            fit,
+            meats[0] + meats[1] - _meat_of_intersection(fit, *groupings),
+            meats,
+            "The two-way covariance",
+            "There may be too few periods or clusters for it: cluster by one grouping alone.",
+        )
+    else:
+        cov = fit.sandwich(meats[0])
+    n_clusters = min(map(len, each))
+    if correction == "CR1":
+        cov = cov * cr1_factor(fit, sample, groupings, n_clusters)
+    if each[1:] or groupings[0] is not ENTITIES:
+        notes = (f"Clustered in {', and in '.join(c.describe() for c in each)}.", *notes)
+    name = f"{'Two-way' if each[1:] else 'Clustered'} ({correction})"
+    return Student.of(cov, name, n_clusters - 1, *notes)
+
+
+def _meat_of_intersection(fit: Regression, first: Grouping, second: Grouping) -> Floats:
+    """Return the meat of the clusters whose rows share a cluster in both groupings."""
+    layout, scores = fit.rows.layout, fit.rows.scores
+    if first is ENTITIES and second.is_periods:
+        return gram_matrix(scores)
+    one, other = first.codes_in(layout), second.codes_in(layout)
+    cells = pd.factorize(one.astype(np.int64) * (other.max() + 1) + other)[0]
+    return gram_matrix(np.array([np.bincount(cells, layout.flat(score)) for score in scores]))
 
 
 def semidefinite_sandwich(
@@ -179,32 +203,3 @@ def semidefinite_sandwich(
         )
     warn(f"{fault} Its standard errors are in doubt. {fix}", SpecificationWarning)
     return floored * np.outer(scale, scale), (fault,)
-
-
-def _without_leverage(fit: Regression, clusters: Ints | None, correction: str) -> Inference:
-    """Return CR0 or CR1, with a t(G - 1) reference."""
-    if correction == "CR1":
-        scores = cr1_scores(fit, clusters)
-    else:
-        scores = sum_by_cluster(fit.moments.scores(), clusters, fit.has_residuals)
-    if clusters is not None:
-        warn_of_few_groups(fit, len(scores), correction)
-    return _from_scores(fit, scores, clusters, correction, len(scores) - 1)
-
-
-def _from_scores(
-    fit: Regression,
-    scores: Floats,
-    clusters: Ints | None,
-    correction: str,
-    dof: float | DegreesOfFreedom,
-) -> Inference:
-    notes = () if clusters is None else (f"Clustered in {len(scores):,} groups of entities.",)
-    return Student.of(fit.sandwich(scores.T @ scores), f"Clustered ({correction})", dof, *notes)
-
-
-def _sum_by_both(layout: Layout, scores: Floats, clusters: Ints) -> Floats:
-    """Sum scores (Q, ...) over each cluster's rows in each period."""
-    positions, entity, time = layout.cells(np.arange(layout.n_entities))
-    cells = pd.factorize(clusters[entity].astype(np.int64) * layout.n_periods + time)[0]
-    return np.array([np.bincount(cells, layout.flat(score)[positions]) for score in scores])

@@ -1,19 +1,25 @@
-"""The clusters that a covariance takes as independent: single entities, or groups of them.
+"""Sums over the clusters that a covariance takes as independent.
 
-`clusters` (N,) holds a code for each entity's group, or is None if each entity is its own cluster.
-A singleton has no residuals and says nothing about a variance, so only the entities that
-`has_residuals` (N,) marks make up the G clusters.
+A singleton has no residuals and says nothing about a variance, so the G clusters are those that
+hold a row of an entity which `has_residuals` (N,). Most functions here are for clusters of whole
+entities. For those, `clusters` (N,) holds each entity's code, or is None if each entity is its own
+cluster. `Clusters` takes any grouping.
 """
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pife._messages import warn
-from pife._regression.regression import Assumption, Regression
+from pife._regression.regression import Regression
+from pife._sample.clusters import Grouping
 from pife._typing import Bools, Floats, Ints
-from pife.exceptions import IdentificationError, SpecificationWarning
-
-_FEWEST_GROUPS = 30
+from pife.exceptions import IdentificationError
 
 
 def number_clusters(clusters: Ints | None, has_residuals: Bools) -> Ints:
@@ -58,18 +64,65 @@ def describe_clusters(clusters: Ints | None, n_clusters: int) -> str:
     return "entities" if clusters is None else f"{n_clusters:,} groups of entities"
 
 
-def warn_of_few_groups(fit: Regression, n_groups: int, method: str) -> None:
-    """Warn that a `method` with no leverage correction fails with few groups, and name others."""
-    if n_groups >= _FEWEST_GROUPS:
-        return
-    better = "cov_type='jackknife'"
-    if Assumption.LEAST_SQUARES in fit.satisfies:
-        better = (
-            f"correction='CR2', {better}, or cov_type='bootstrap' with interval='studentized' "
-            "and correction='CR2'"
+@dataclass(frozen=True)
+class Clusters:
+    """The G clusters that a `grouping` makes of a fit's rows."""
+
+    fit: Regression
+    grouping: Grouping
+
+    @cached_property
+    def codes(self) -> Ints:
+        """The code that each of the G clusters has in the grouping."""
+        fit, grouping = self.fit, self.grouping
+        if grouping.holds_whole_entities:
+            codes = (
+                np.arange(fit.n_entities) if grouping.of_entities is None else grouping.of_entities
+            )
+            return pd.unique(codes[fit.has_residuals])
+        layout = fit.rows.layout.restricted_to(fit.has_residuals)
+        return np.flatnonzero(self._sum_rows(layout.observed))
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def scores(self) -> Floats:
+        """Return each cluster's X_g'e_g, for the orthonormal regressors; (G, Q)."""
+        fit = self.fit
+        if self.grouping.holds_whole_entities:
+            return self._sum_entities(fit.moments.scores())
+        if len(self) < 2:
+            raise IdentificationError(
+                "All the rows that have residuals are in one cluster. Give at least two clusters, "
+                "and better 30 or more."
+            )
+        return self._sum_each(x * fit.rows.resid for x in fit.rows.exog)
+
+    def sums_of_squares(self, vectors: Floats) -> Floats:
+        """Return each cluster's sum of squares of X v, for each row v of vectors (q, Q); (G, q)."""
+        if self.grouping.holds_whole_entities:
+            return self._sum_entities(self.fit.moments.sums_of_squares(vectors))
+        return self._sum_each(np.tensordot(v, self.fit.rows.exog, 1) ** 2 for v in vectors)
+
+    def describe(self) -> str:
+        """Say what the clusters are, with their number."""
+        if self.grouping.is_periods:
+            return f"{len(self):,} periods"
+        if self.grouping.of_rows is not None:
+            return f"{len(self):,} groups of rows"
+        return (
+            f"{len(self):,} {'entities' if self.grouping.labels is None else 'groups of entities'}"
         )
-    warn(
-        f"With only {n_groups} clusters, {method} gives standard errors that are often too "
-        f"small. Cluster by them alone, with {better}.",
-        SpecificationWarning,
-    )
+
+    def _sum_entities(self, values: Floats) -> Floats:
+        return sum_by_cluster(values, self.grouping.of_entities, self.fit.has_residuals)
+
+    def _sum_each(self, variables: Iterable[Floats]) -> Floats:
+        return np.column_stack([self._sum_rows(values)[self.codes] for values in variables])
+
+    def _sum_rows(self, values: Any) -> Floats:
+        """Sum one variable in the layout by its code in the grouping."""
+        layout = self.fit.rows.layout
+        if self.grouping.is_periods:
+            return layout.sum_by_period(values)
+        return np.asarray(np.bincount(self.grouping.codes_in(layout), layout.flat(values)), float)

@@ -26,6 +26,7 @@ from pife._inference.clusters import count_clusters
 from pife._inference.conventional import long_run_variance
 from pife._inference.covariance import Covariance, CovarianceInputs, Fit_contra
 from pife._inference.inference import Inference, Student
+from pife._inference.reliability import FOR_A_KERNEL, ClustersNeeded
 from pife._layout.base import Layout
 from pife._memory import require_memory
 from pife._messages import count, warn
@@ -48,7 +49,6 @@ class ConleyBase(Covariance[Fit_contra]):
     """Conley's options, and the sum over neighbours. A subclass says what the scores are."""
 
     needs_rows = True
-    sums_over = "clusters"
 
     coordinates: FrameLike = ("lat", "lon")
     cutoff: float | None = None
@@ -71,6 +71,9 @@ class ConleyBase(Covariance[Fit_contra]):
                     "lags is not available for GLS or the mean group, which take each entity's "
                     "periods together. Leave it out, which allows for dependence at all lags."
                 )
+
+    def needs(self, _inputs: CovarianceInputs, /) -> ClustersNeeded:
+        return FOR_A_KERNEL
 
     @property
     def _kilometres(self) -> float:

@@ -12,10 +12,12 @@ import numpy as np
 from pife._data.periods import Calendar
 from pife._inference.covariance import Covariance, CovarianceInputs
 from pife._inference.inference import Inference, Student
+from pife._inference.reliability import FOR_A_KERNEL, MORE_THAN_ONE, ClustersNeeded
 from pife._layout.base import Layout
 from pife._layout.grid import Grid
 from pife._options import one_of, whole_number
 from pife._regression.regression import Assumption, Regression
+from pife._sample.clusters import PERIODS, Grouping
 from pife._sample.regression_data import gram_matrix
 from pife._typing import Floats
 from pife.exceptions import OptionError
@@ -33,6 +35,10 @@ class Unadjusted(Covariance[Regression]):
     def estimate(self, fit: Regression, _inputs: CovarianceInputs, /) -> Inference:
         meat = np.eye(len(fit.params)) * fit.resid_ss / fit.nobs_with_residuals
         return _from_meat(fit, meat, "Unadjusted")
+
+    def needs(self, _inputs: CovarianceInputs, /) -> ClustersNeeded:
+        # The variance is pooled over all the entities, treated or not.
+        return MORE_THAN_ONE
 
 
 @dataclass(frozen=True)
@@ -55,7 +61,6 @@ class DriscollKraay(Covariance[Regression]):
 
     assumes = Assumption.NORMAL_EQUATIONS
     needs_rows = True
-    sums_over = "periods"
 
     kernel: str = "bartlett"
     bandwidth: int | None = None
@@ -71,6 +76,12 @@ class DriscollKraay(Covariance[Regression]):
         meat = long_run_variance(one_series, by_period, fit.calendar, kernel, bandwidth)
         note = f"Driscoll-Kraay kernel: {kernel}, bandwidth {bandwidth}."
         return _from_meat(fit, meat, "Driscoll-Kraay", note)
+
+    def groupings(self, _inputs: CovarianceInputs, /) -> tuple[Grouping, ...]:
+        return (PERIODS,)
+
+    def needs(self, _inputs: CovarianceInputs, /) -> ClustersNeeded:
+        return FOR_A_KERNEL
 
 
 def choose_bandwidth(bandwidth: int | None, calendar: Calendar) -> int:

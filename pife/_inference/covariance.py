@@ -15,10 +15,11 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, TypeVar
 
 from pife._inference.inference import Inference
-from pife._inference.reliability import SumsOver, check_inference
+from pife._inference.reliability import WITHOUT_CORRECTION, ClustersNeeded, check_inference
 from pife._messages import listing
 from pife._options import one_of, refuse_unknown
 from pife._regression.regression import Assumption, Regression
+from pife._sample.clusters import ENTITIES, Grouping
 from pife._sample.sample import Sample
 from pife._typing import Floats, Ints
 from pife.exceptions import OptionError
@@ -32,15 +33,26 @@ class CovarianceInputs:
 
     Attributes
     ----------
-    clusters : (N,), optional
-        An integer code for each entity's cluster. None makes each entity its own cluster.
+    groupings
+        The one or two ways in which the rows are clustered; by default, by entity.
     coordinates : (N, 2), optional
         Each entity's latitude and longitude, in degrees.
     """
 
     sample: Sample
-    clusters: Ints | None = None
+    groupings: tuple[Grouping, ...] = (ENTITIES,)
     coordinates: Floats | None = None
+
+    @property
+    def clusters_hold_entities(self) -> bool:
+        """Whether there is a single grouping, and it holds whole entities."""
+        return len(self.groupings) == 1 and self.groupings[0].holds_whole_entities
+
+    @property
+    def clusters(self) -> Ints | None:
+        """Each entity's code in that grouping, (N,). None makes each entity its own cluster."""
+        assert self.clusters_hold_entities
+        return self.groupings[0].of_entities
 
 
 @dataclass(frozen=True)
@@ -54,13 +66,13 @@ class Covariance(ABC, Generic[Fit_contra]):
     needs_rows
         Whether it reads more than each entity's moments. One that needs the rows only under some
         option asks `Sample.in_memory` for them at that point.
-    sums_over
-        For a sandwich, the units whose scores it takes as independent.
+    takes_any_clusters
+        Whether its clusters may cut across entities, or be two groupings.
     """
 
     assumes: ClassVar[Assumption]
     needs_rows: ClassVar[bool]
-    sums_over: ClassVar[SumsOver] = None
+    takes_any_clusters: ClassVar[bool] = False
 
     def infer(self, fit: Fit_contra, inputs: CovarianceInputs) -> Inference:
         """Check the assumptions, estimate the covariance, and warn if it cannot be trusted."""
@@ -71,12 +83,30 @@ class Covariance(ABC, Generic[Fit_contra]):
                 "cov_type."
             )
         inference = self.estimate(fit, inputs)
-        check_inference(fit, inference, inputs.sample.spec, inputs.clusters, self.sums_over)
+        check_inference(fit, inference, inputs.sample, self.groupings(inputs), self.needs(inputs))
         return inference
 
     @abstractmethod
     def estimate(self, fit: Fit_contra, inputs: CovarianceInputs, /) -> Inference:
         """Compute the covariance of a fit that is known to satisfy the assumptions."""
+
+    def groupings(self, inputs: CovarianceInputs, /) -> tuple[Grouping, ...]:
+        """Return the clusters from whose differences it estimates the variance."""
+        return inputs.groupings
+
+    def needs(self, _inputs: CovarianceInputs, /) -> ClustersNeeded:
+        """Return how many clusters it needs. Unless it corrects for leverage, that is many."""
+        return WITHOUT_CORRECTION
+
+
+def refuse_any_clusters(what: str, inputs: CovarianceInputs, fix: str) -> None:
+    """Refuse `what` unless the clusters are a single grouping of whole entities."""
+    if inputs.clusters_hold_entities:
+        return
+    given = "has two groupings" if inputs.groupings[1:] else "cuts across entities"
+    raise OptionError(
+        f"{what} needs clusters that are groups of whole entities, and clusters= {given}. {fix}"
+    )
 
 
 def look_up(

@@ -24,24 +24,29 @@ In plain NumPy, with Satterthwaite's degrees of freedom for each coefficient::
         df = np.trace(o, axis1=1, axis2=2) ** 2 / np.sum(o**2, axis=(1, 2))
         return scores @ scores.T, df
 
-This module gets the same scores from each entity's moments, with no T x T matrix. Entity i's block
-of H has two parts: its leverage h_it in the basis, which is diagonal because each period is
-projected on its own, and X_i X_i' for the orthonormal regressors. (Its own effects add a third,
-which drops out because X_i and e_i are orthogonal to them.) With D = diag(1 - h_it) and
-U = D^(-1/2) X_i,
+This module gets the same scores from each entity's moments, with no T x T matrix. From here on, X
+stands for the orthonormal regressors X R, so that X'X = I. Without entity effects, entity i's block
+of H has two parts: X_i X_i', and its leverage h_it in the basis, which is diagonal because each
+period is projected on its own. With D = diag(1 - h_it) and U = D^(-1/2) X_i,
 
     I - H_ii = D^(1/2) (I - U U') D^(1/2)
-    (I - U U')^(-1/2) = I + U g(U'U) U',   where g(w) = ((1 - w)^(-1/2) - 1) / w.
+    (I - U U')^(-1/2) = I + U psi(U'U) U',   where psi(w) = ((1 - w)^(-1/2) - 1) / w.
 
-U'U is the Q x Q moment A_2 of `_regression.moments`, so the corrected score is
+Write A_p = X_i'D^(-p/2) X_i and s_p = X_i'D^(-p/2) e_i for the Q x Q and Q x 1 moments that
+`_regression.moments` holds. Then U'U = A_2, and the corrected score is
 
-    X_i' (I - U U')^(-1/2) D^(-1/2) e_i = s_1 + A_1 g(A_2) s_2.
+    X_i' (I - U U')^(-1/2) D^(-1/2) e_i = s_1 + A_1 psi(A_2) s_2.
 
-Where h_it is the same in all of an entity's periods, as in a balanced panel, that is exactly the
-formula above. Otherwise it uses a square root of I - H_ii that is not the symmetric one, and is
-just as unbiased. With entity effects in an unbalanced panel, h_it is itself an approximation; see
-`_absorb.leverage`. The degrees of freedom are in `satterthwaite`, and clusters of several entities
-in `cr2_groups`.
+How close that is to the formula at the top depends on the panel:
+
+- If h_it is the same in all of an entity's periods, as in a balanced panel, the two are equal. That
+  holds with entity effects too, since X_i and e_i are orthogonal to them.
+- If h_it varies, this uses a square root of I - H_ii that is not the symmetric one. Like CR2
+  itself, it is unbiased if the errors are independent with equal variance.
+- If h_it varies and there are entity effects, it is an approximation; see `_absorb.leverage`.
+
+The degrees of freedom are in `satterthwaite`. `cr2_groups` has the exact formula for any panel,
+and is used for clusters of several entities.
 
 See "Covariances" in docs/formulas.md.
 """
@@ -57,12 +62,12 @@ from pife._regression.moments import MomentBlock, Moments
 from pife._typing import Floats
 
 ROUNDING = 1e-15
-# Up to this leverage, a Taylor series for g is quicker than an eigendecomposition.
+# Up to this leverage, a Taylor series for psi is quicker than an eigendecomposition.
 _SMALL_LEVERAGE = 0.25
 
 
 def cr2_scores(moments: Moments) -> Floats:
-    """Return each entity's corrected score s_1 + A_1 g(A_2) s_2, (N, Q)."""
+    """Return each entity's corrected score s_1 + A_1 psi(A_2) s_2, (N, Q)."""
 
     def corrected(block: MomentBlock) -> Floats:
         adjustment = cr2_adjustment(block, block.scores(2)[:, None])
@@ -72,14 +77,14 @@ def cr2_scores(moments: Moments) -> Floats:
 
 
 def cr2_adjustment(block: MomentBlock, vectors: Floats, tolerance: float = ROUNDING) -> Floats:
-    """Return g(A_2) v for each of n entities and each of its q vectors (n, q, Q).
+    """Return psi(A_2) v for each of n entities and each of its q vectors (n, q, Q).
 
-    The `tolerance` bounds the error in A_2 g(A_2) v, relative to v.
+    The `tolerance` bounds the error in A_2 psi(A_2) v, relative to v.
     """
     traces = block.traces
     large = traces > _SMALL_LEVERAGE
 
-    # For most entities the series g(w) = 1/2 + 3/8 w + 5/16 w^2 + ... converges in a few terms.
+    # For most entities the series psi(w) = 1/2 + 3/8 w + 5/16 w^2 + ... converges in a few terms.
     term = vectors * np.where(large, 0, 0.5)[:, None, None]
     adjusted, enough = term.copy(), tolerance * np.linalg.norm(term)
     largest = traces.max(where=~large, initial=0)
@@ -90,13 +95,13 @@ def cr2_adjustment(block: MomentBlock, vectors: Floats, tolerance: float = ROUND
         term *= (2 * k + 1) / (2 * k + 2)
         adjusted += term
 
-    # For the others, g is applied to the eigenvalues w of A_2.
+    # For the others, psi is applied to the eigenvalues w of A_2.
     if large.any():
         w, eigenvectors = np.linalg.eigh(block.take(large).matrices(2).xx)
         is_one = w > 1 - EXACT_FIT
         sqrt_rest = np.sqrt(np.where(is_one, 1, 1 - w))
-        # Where w is one the residual is zero, and the generalised inverse gives g = -1.
-        g = np.where(is_one, -1, 1 / (sqrt_rest * (1 + sqrt_rest)))
-        rotated = vectors[large] @ eigenvectors * g[:, None, :]
+        # Where w is one the residual is zero, and the generalised inverse gives psi = -1.
+        psi = np.where(is_one, -1, 1 / (sqrt_rest * (1 + sqrt_rest)))
+        rotated = vectors[large] @ eigenvectors * psi[:, None, :]
         adjusted[large] = rotated @ eigenvectors.transpose(0, 2, 1)
     return np.asarray(adjusted)

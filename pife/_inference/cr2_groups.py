@@ -65,7 +65,7 @@ class GroupCR2:
     inv_chol: Floats
 
     @classmethod
-    def of(cls, fit: WithHatMatrix, clusters: Ints) -> GroupCR2:
+    def of(cls, fit: WithHatMatrix, clusters: Ints | None) -> GroupCR2:
         """Compute each group's a_g, and keep the sums that involve it."""
         hat = fit.hat_matrix
         fix = "Use correction='CR1'; or, if the rows fit in memory, pass data.compute()."

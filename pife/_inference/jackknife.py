@@ -18,6 +18,7 @@ import numpy as np
 from pife._inference.clusters import cluster_members
 from pife._inference.covariance import Covariance, CovarianceInputs
 from pife._inference.inference import Inference, Student
+from pife._inference.reliability import FOR_THE_JACKKNIFE, ClustersNeeded
 from pife._messages import listing, warn
 from pife._options import flag
 from pife._parallel import run_tasks
@@ -86,6 +87,9 @@ class RefittingJackknife(Covariance[WithLeaveOut]):
                 ConvergenceWarning,
             )
         return jackknife_inference(shifts, *notes)
+
+    def needs(self, _inputs: CovarianceInputs, /) -> ClustersNeeded:
+        return FOR_THE_JACKKNIFE
 
 
 def jackknife_inference(shifts: Floats, *notes: str) -> Inference:

@@ -1,75 +1,193 @@
-"""Catch standard errors that the data cannot support.
+"""Warn when a coefficient rests on too few clusters for its covariance.
 
-A sandwich estimates the variance from how the clusters' scores differ. Where one cluster alone
-identifies a coefficient, the fit absorbs its errors, and the standard error is far too small.
+A cluster-robust variance is estimated from the clusters in which the regressor varies, however many
+others the sample has. Write a coefficient as a'y, and let s_g be cluster g's share of a'a. Carter,
+Schnepel and Steigerwald's (2017) effective number of clusters is, for independent errors,
+
+    G* = 1 / sum_g s_g^2.
+
+It is the number of clusters if all have equal shares, and about the number of treated ones if few
+are treated. For Driscoll-Kraay the clusters are the periods. With two groupings the smaller G*
+counts. Each covariance declares the least G* at which it holds.
+
+An entity with leverage h in the basis passes that part of its share on to the others, so a single
+treated entity could look like several. G* is therefore at most 1 / m^2, where m is the largest
+s_i / (1 - h_i) of any entity. That is one if the coefficient cannot be estimated without it.
+
+See "Covariances" in docs/formulas.md.
 """
 
-from typing import Literal
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 
-from pife._absorb.projection import HIGH_LEVERAGE
-from pife._inference.clusters import number_clusters, sum_by_cluster
+from pife._inference.clusters import Clusters, sum_by_cluster
 from pife._inference.inference import Inference
 from pife._messages import listing, show, warn
-from pife._regression.regression import Regression
-from pife._sample.specification import ModelSpec
-from pife._typing import Ints
-from pife.exceptions import IdentificationError, LeverageWarning, SpecificationWarning
+from pife._regression.hat_matrix import WithLinearModel
+from pife._regression.regression import Assumption, Regression
+from pife._sample.clusters import ENTITIES, Grouping
+from pife._sample.sample import Sample
+from pife._typing import Bools, Floats
+from pife.exceptions import DataError, IdentificationError, LeverageWarning, SpecificationWarning
 
-SumsOver = Literal["clusters", "periods"] | None
-
-_FEWEST_PERIODS = 20
-_LARGEST_SHARE = 2 / 3
 # A variance below this share of the classical one is rounding error.
 _LEAST_VARIANCE = 1e-12
+# If no cluster has a larger share than this, allowing for leverage is not worth its cost.
+_SMALL_SHARE = 0.05
+
+
+@dataclass(frozen=True)
+class ClustersNeeded:
+    """What a covariance needs: an `effective` number of clusters, and of `groups` in `clusters=`.
+
+    `has_t_reference` says that its reference is t(G - 1), for G clusters.
+    """
+
+    effective: float
+    groups: int = 0
+    has_t_reference: bool = False
+
+    def among(self, n_clusters: int) -> float:
+        """Return the least G* at which the covariance holds, with so many clusters in all."""
+        if not self.has_t_reference:
+            return self.effective
+        # The reference already allows for G equal clusters, so only 1/G* - 1/G counts against it.
+        return 1 / (1 / self.effective + 1 / n_clusters)
+
+
+# With G* equal clusters among many and normal errors, a 95% interval covers 92% at G* = 12 under
+# CR1, and 90% at G* = 4 under the jackknife. The other limits come from simulation alone.
+# docs/studies/few_treated.py measures the coverage on each side of them all.
+MORE_THAN_ONE = ClustersNeeded(1.5)
+FOR_THE_JACKKNIFE = ClustersNeeded(4, has_t_reference=True)
+WITHOUT_CORRECTION = ClustersNeeded(10)
+FOR_CR1 = ClustersNeeded(12, groups=30, has_t_reference=True)
+FOR_THE_BOOTSTRAP = ClustersNeeded(15, groups=30)
+FOR_A_KERNEL = ClustersNeeded(20)
+
+
+def effective_clusters(clusters: Clusters, contrasts: Floats | None = None) -> Floats:
+    """Return G* for each coefficient, or for each of the `contrasts` (q, Q) of them."""
+    shares = clusters.sums_of_squares(_directions(clusters.fit, contrasts))
+    concentration = np.sum(shares**2, axis=0)
+    if clusters.grouping.holds_whole_entities and shares.max() > _SMALL_SHARE:
+        largest = _shares_with_leverage(clusters.fit, contrasts).max(axis=0)
+        concentration = np.maximum(concentration, np.minimum(largest, 1) ** 2)
+    return np.asarray(1 / concentration)
+
+
+def rests_on_one_cluster(fit: Regression, grouping: Grouping, contrasts: Floats) -> bool:
+    """Return whether every one of the `contrasts` has too few clusters for any covariance."""
+    effective = effective_clusters(Clusters(fit, grouping), contrasts)
+    return bool(effective.max() < MORE_THAN_ONE.effective)
 
 
 def check_inference(
     fit: Regression,
     inference: Inference,
-    spec: ModelSpec,
-    clusters: Ints | None,
-    sums_over: SumsOver,
+    sample: Sample,
+    groupings: Sequence[Grouping],
+    needed: ClustersNeeded,
 ) -> None:
-    """Refuse a standard error of zero, and warn where one cluster dominates a coefficient."""
-    names = np.array([column.name for column in spec.columns])
-    lengths = np.linalg.norm(fit.inv_chol, axis=1)
-    zero = np.diag(inference.cov) < _LEAST_VARIANCE * lengths**2 * fit.resid_ss / fit.nobs
-    if zero.any():
+    """Refuse a standard error of zero, and give one warning if there are too few clusters."""
+    names = np.array(sample.names)
+    classical = np.sum(fit.inv_chol**2, axis=1) * fit.resid_ss / fit.nobs
+    if (is_zero := np.diag(inference.cov) < _LEAST_VARIANCE * classical).any():
         raise IdentificationError(
-            f"The covariance {inference.name!r} gives {listing(names[zero])} a standard error of "
-            "zero: too few entities, clusters or periods carry it. Use more of them, finer "
+            f"The covariance {inference.name!r} gives {listing(names[is_zero])} a standard error "
+            "of zero: too few entities, clusters or periods carry it. Use more of them, finer "
             "clusters, or another cov_type."
         )
-    directions = fit.inv_chol / lengths[:, None]
-    if sums_over == "periods":
-        if len(spec.periods) < _FEWEST_PERIODS:
-            warn(
-                f"Driscoll-Kraay learns the variance from the periods, and {len(spec.periods)} "
-                "are too few: its standard errors may be far too small. Use cov_type='clustered'.",
-                SpecificationWarning,
-            )
-        weights = (np.tensordot(direction, fit.rows.exog, 1) for direction in directions)
-        shares = np.column_stack([fit.rows.layout.sum_by_period(a, a) for a in weights])
-        kind, labels = "period", spec.periods
-    elif clusters is not None or (sums_over == "clusters" and not inference.df_varies):
-        by_entity = fit.moments.sums_of_squares(directions)
-        shares = sum_by_cluster(by_entity, clusters, fit.has_residuals)
-        firsts = np.unique(number_clusters(clusters, fit.has_residuals), return_index=True)[1]
-        kind, labels = "entity", spec.entities[fit.has_residuals][firsts]
-        if clusters is not None:
-            kind = "the cluster of entity"
-        elif shares.max() > HIGH_LEVERAGE:
-            return  # The model has warned of this entity already.
-    else:
+    if not fit.satisfies & (Assumption.NORMAL_EQUATIONS | Assumption.ESTIMATED_WEIGHTS):
+        # The mean group gives every entity the same share.
         return
-    unit, regressor = np.unravel_index(np.argmax(shares), shares.shape)
-    if shares.max() > _LARGEST_SHARE:
-        warn(
-            f"The coefficient of {show(names[regressor])} rests mostly ({shares.max():.0%}) on "
-            f"{kind} {show(labels[int(unit)])}, so under {inference.name!r} its standard error "
-            "cannot be trusted. PanelIFE's default covariance, by entity, allows for that; or see "
-            "whether the estimate holds without those rows.",
-            LeverageWarning,
+
+    # A coefficient that rests on one entity is beyond any covariance, whatever it clusters by.
+    of_entities = next((g for g in groupings if g.holds_whole_entities), ENTITIES)
+    each = {id(g): Clusters(fit, g) for g in [of_entities, *groupings]}
+    effective = {key: effective_clusters(clusters) for key, clusters in each.items()}
+    is_hopeless = effective[id(of_entities)] < MORE_THAN_ONE.effective
+    # Of two groupings, the one that falls further short is reported.
+    least = {key: needed.among(len(clusters)) for key, clusters in each.items()}
+    scarcest = min(map(id, groupings), key=lambda key: effective[key].min() / least[key])
+    has_too_few = (effective[scarcest] < least[scarcest]) & ~is_hopeless
+    n_groups = min((len(each[id(g)]) for g in groupings if g.labels is not None), default=np.inf)
+    has_few_groups = n_groups < needed.groups and not is_hopeless.any()
+
+    sentences = []
+    if is_hopeless.any():
+        sentences.append(_describe_hopeless(each[id(of_entities)], sample, is_hopeless))
+    if has_few_groups:
+        sentences.append(
+            f"With only {n_groups} clusters, {inference.name!r} gives standard errors that are "
+            "often too small."
         )
+    if has_too_few.any():
+        sentences.append(
+            f"In effect, only {_span(effective[scarcest][has_too_few])} of the "
+            f"{each[scarcest].describe()} identify the {_coefficients(names[has_too_few])}, and "
+            f"{inference.name!r} needs {least[scarcest]:.1f} or its intervals are too short."
+        )
+    if has_few_groups or has_too_few.any():
+        sentences.append(_advice(fit, groupings))
+    if sentences:
+        # Too few clusters in all is a matter of the specification, and unequal ones of leverage.
+        is_small = has_few_groups or len(each[scarcest]) < least[scarcest]
+        warn(" ".join(sentences), SpecificationWarning if is_small else LeverageWarning)
+
+
+def _directions(fit: Regression, contrasts: Floats | None) -> Floats:
+    """Return each contrast's unit vector v, for which a is proportional to the orthonormal X v."""
+    vectors = fit.inv_chol if contrasts is None else contrasts @ fit.inv_chol
+    return np.asarray(vectors / np.linalg.norm(vectors, axis=1, keepdims=True))
+
+
+def _shares_with_leverage(fit: Regression, contrasts: Floats | None) -> Floats:
+    """Return each entity's s_i / (1 - h_i), (N, q)."""
+    if isinstance(fit, WithLinearModel):
+        # PCIFE's leverage is known only to its linear model, which may not fit in memory.
+        with suppress(DataError):
+            fit = fit.linear_model()
+    return fit.moments.sums_of_squares(_directions(fit, contrasts), with_leverage=True)
+
+
+def _describe_hopeless(clusters: Clusters, sample: Sample, is_hopeless: Bools) -> str:
+    fit, labels, kind = clusters.fit, clusters.grouping.labels, "cluster"
+    shares = _shares_with_leverage(fit, None)[:, is_hopeless]
+    shares = sum_by_cluster(shares, clusters.grouping.of_entities, fit.has_residuals)
+    if labels is None:
+        kind, labels = "entity", sample.spec.entities
+    largest = labels[np.unique(clusters.codes[shares.argmax(axis=0)])]
+    names = np.array(sample.names)[is_hopeless]
+    return (
+        f"The {_coefficients(names)} {'rest' if len(names) > 1 else 'rests'} mostly "
+        f"on {kind} {listing(largest)}. "
+        f"No covariance holds with a single {kind}, so do not report a standard error or a test. "
+        f"If that {kind} is treated, compare the estimate with those from placebo treatments of "
+        "the others; if it is an outlier, see whether the estimate holds without it."
+    )
+
+
+def _advice(fit: Regression, groupings: Sequence[Grouping]) -> str:
+    """Name the call that holds with few clusters."""
+    if Assumption.HAT_MATRIX not in fit.satisfies:
+        return "Use method='ols', with fit('clustered', correction='CR2')."
+    if any(g.of_entities is not None for g in groupings):
+        which = "the groups of entities alone as" if groupings[1:] else "the same"
+        return f"Use fit('clustered', correction='CR2'), with {which} clusters."
+    if any(g.of_rows is not None for g in groupings):
+        return "Use fit('clustered', correction='CR2'), by entity or by groups of whole entities."
+    return "Use fit('clustered', correction='CR2')."
+
+
+def _coefficients(names: np.ndarray) -> str:
+    if len(names) == 1:
+        return f"coefficient of {show(names[0])}"
+    return f"coefficients of {listing(names)}"
+
+
+def _span(values: Floats) -> str:
+    return " to ".join(dict.fromkeys(f"{value:.1f}" for value in (values.min(), values.max())))

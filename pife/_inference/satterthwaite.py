@@ -1,28 +1,32 @@
-"""The degrees of freedom of CR2 by entity: Satterthwaite's for a t test, and HTZ for a Wald test.
+"""The degrees of freedom of CR2 by entity, for a t test and for a Wald test.
 
-For a contrast c, CR2's variance is sum_i (a_i'e_i)^2, where a_i holds the weights that it puts on
-entity i's residuals. Under independent errors of equal variance, matching the mean and variance of
-that sum to a chi-square's gives
+For a contrast c, CR2's variance is sum_i (w_i'e_i)^2. The weights on entity i's residuals are
+w_i = (I - H_ii)^(-1/2) X_i (X'X)^-1 c. Under independent errors of equal variance, Satterthwaite's
+method matches the mean and variance of that sum to a chi-square's:
 
-    O_ij = a_i'(I - H)_ij a_j,        df = (sum_i O_ii)^2 / sum_ij O_ij^2.
+    O_ij = w_i'(I - H)_ij w_j,        df = (sum_i O_ii)^2 / sum_ij O_ij^2.
 
-For a test of q contrasts each O_ij is q x q. Pustejovsky and Tipton scale the contrasts so that
-sum_i O_ii is the identity, and match a Wishart distribution instead:
+For a test of q contrasts each O_ij is q x q. Pustejovsky and Tipton's approximate Hotelling test,
+which they call HTZ, scales the contrasts so that sum_i O_ii is the identity, and matches a Wishart
+distribution instead:
 
     df = q (q + 1) / sum_ij [tr(O_ij O_ij) + tr(O_ij)^2].
 
 `cr2` states the first in plain NumPy. Here no N x N matrix is formed unless N is small. With X the
-orthonormal regressors and P the projection on the basis, H = X X' + P, so for i != j
+orthonormal regressors, H = X X' + P + E, where P projects on the basis and E is what the entities'
+own effects add. E drops out in a balanced panel. Otherwise it is ignored, so that with entity
+effects the degrees of freedom are approximate, as CR2 by entity is. For i != j that leaves
 
-    -O_ij = m_i m_j' + a_i'P_ij a_j,        where m_i = a_i'X_i.
+    -O_ij = m_i m_j' + w_i'P_ij w_j,        where m_i = w_i'X_i.
 
-The denominator is therefore summed in three parts: the terms O_ii, the terms m_i m_j', and what
-the basis adds to those. The first two need only each entity's moments. The third is summed exactly
-where that is cheap. Otherwise it is left out if a bound shows that it is negligible, and estimated
-by a count sketch if not, which keeps the degrees of freedom within 1% of the exact ones.
+The denominator is summed in three parts: the terms O_ii, the terms m_i m_j', and what the basis
+adds to those. The first two need only each entity's moments. The third is summed over all pairs
+where that is cheap. Otherwise it is left out if a bound puts it under 0.9% of the whole. If not,
+it is estimated by a count sketch, which adds entities up in buckets with random signs, and aims at
+a standard error of 0.15%.
 
-In the notation of `cr2`, a_it = x_it'c / sqrt(1 - h_it) + x_it'd_i / (1 - h_it), with
-d_i = g(A_2) A_1 c. Shapes: N entities, Q regressors, and B tests of q contrasts each.
+In the notation of `cr2`, w_it = x_it'c / sqrt(1 - h_it) + x_it'd_i / (1 - h_it), with
+d_i = psi(A_2) A_1 c. Shapes: N entities, Q regressors, and B tests of q contrasts each.
 See "Degrees of freedom" in docs/formulas.md.
 """
 
@@ -85,9 +89,12 @@ class Satterthwaite:
         return np.asarray(c / np.linalg.norm(c, axis=1, keepdims=True))
 
     def _diagonal_and_bounds(self, c: Floats) -> tuple[Floats, Floats]:
-        """Return O_ii for contrasts c (B, Q), and an upper bound on O_ii a_i'H_ii a_i; (N, B).
+        """Return O_ii for contrasts c (B, Q), and a bound on O_ii w_i'H_ii w_i; (N, B).
 
-        Summed over the entities, the second is at least the sum of O_ij^2 over all i != j.
+        Summed over the entities, those products are at least the sum of O_ij^2 over i != j. That
+        is because the matrices of w_i'(I - H)_ij w_j and of w_i'H_ij w_j are positive semidefinite
+        with opposite off-diagonal entries, so the trace of their product is not negative. The bound
+        is strict if h_it is constant within entity, and approximate if not.
         """
         moments = self.fit.moments
         diagonal, scaled = moments.by_entity(lambda b: b.quadratic_forms(c)).transpose(1, 0, 2)
@@ -110,7 +117,7 @@ class Satterthwaite:
             adjustment = cr2_adjustment(block, a1_c, tolerance)
             d[entities] = adjustment.reshape(by_test)
             m[entities] = (a1_c + block.times(2, adjustment)).reshape(by_test)
-            # CR2 is unbiased, so O_ii = c'A_0 c.
+            # The correction undoes I - H_ii, so O_ii = c'A_0 c.
             if c.shape[1] == 1:
                 diagonal[entities, :, 0, 0] = block.quadratic_forms(flat)[:, 0]
             else:
@@ -125,7 +132,7 @@ class Satterthwaite:
     def _with_pairs(self, c: Floats, bounds: Floats) -> Floats:
         """Return the degrees of freedom (B,) of the tests c (B, q, Q), with the terms i != j.
 
-        Summed over the entities, `bounds` (N, B) is at least the sum of those terms.
+        Summed over the entities, `bounds` (N, B) is a bound on the sum of those terms.
         """
         size, terms = c.shape[1], self._entity_terms(c)
         from_regressors = terms.sum_over_pairs()
@@ -175,7 +182,7 @@ class Satterthwaite:
             if 2 * n_buckets * size > _LARGEST_MATRIX:
                 break
         if among.sum() > _MOST_ENTITIES:
-            # Published results leave these terms out, and stay as they are where that is close.
+            # Version 0.1.0 left these terms out here, and its numbers are kept if they are close.
             found[np.abs(found) < _NEGLIGIBLE * denominators] = 0
         return found
 

@@ -8,7 +8,13 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 from pife._inference.conley import ConleyBase
-from pife._inference.covariance import Covariance, CovarianceInputs, Fit_contra, look_up
+from pife._inference.covariance import (
+    Covariance,
+    CovarianceInputs,
+    Fit_contra,
+    look_up,
+    refuse_any_clusters,
+)
 from pife._sample.coordinates import read_coordinates
 from pife._sample.sample import Sample
 
@@ -56,8 +62,14 @@ class Model(ABC):
             return self, covariance, CovarianceInputs(panel, coordinates=degrees)
         if options.get("clusters") is None:
             return self, covariance, CovarianceInputs(self._sample)
-        model, (sample, codes) = self, self._sample.with_clusters(options["clusters"])
+        model, (sample, groupings) = self, self._sample.with_clusters(options["clusters"])
         if sample is not self._sample:
             model = copy.copy(self)
             model._prepare(sample)
-        return model, covariance, CovarianceInputs(model._sample, clusters=codes)
+        inputs = CovarianceInputs(model._sample, groupings)
+        if not covariance.takes_any_clusters:
+            can = [name for name, kind in kinds.items() if kind.takes_any_clusters]
+            fix = f"Use cov_type={can[0]!r}." if can else "Give each entity one cluster."
+            what = f"cov_type={cov_type!r}" if can else "This estimator"
+            refuse_any_clusters(what, inputs, fix)
+        return model, covariance, inputs

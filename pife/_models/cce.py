@@ -14,8 +14,9 @@ from pife._cce.averages import AverageOptions
 from pife._cce.checks import require_own_params, warn_about, warn_of_short_halves
 from pife._cce.covariances import MeanGroupConley, MeanGroupNonparametric, PooledNonparametric
 from pife._cce.estimator import CCEFit, MeanGroupFit, fit_cce
-from pife._inference.clustered import ClusteredWithoutLeverage, TwoWay
+from pife._inference.clustered import ClusteredCR1ByDefault, TwoWay
 from pife._inference.conley import Conley
+from pife._inference.conventional import DriscollKraay
 from pife._inference.covariance import Covariance
 from pife._inference.jackknife import RefittingJackknife
 from pife._messages import listing
@@ -31,10 +32,11 @@ from pife.exceptions import OptionError
 
 _POOLED_COVARIANCES: dict[str, type[Covariance[CCEFit]]] = {
     "nonparametric": PooledNonparametric,
-    "clustered": ClusteredWithoutLeverage,
+    "clustered": ClusteredCR1ByDefault,
     "jackknife": RefittingJackknife,
     "two-way": TwoWay,
     "conley": Conley,
+    "driscoll-kraay": DriscollKraay,
 }
 _MEAN_GROUP_COVARIANCES: dict[str, type[Covariance[MeanGroupFit]]] = {
     "nonparametric": MeanGroupNonparametric,
@@ -184,9 +186,9 @@ class CCE(Model):
             It takes ``n_jobs`` as in joblib, and ``progress=True``.
         ``"conley"``
             As in `PanelIFE.fit`. The mean group takes no ``lags``.
-        ``"clustered"``, ``"two-way"``
-            For the pooled estimator only. Both take ``clusters``, and ``correction``
-            (``"CR1"`` or ``"CR0"``).
+        ``"clustered"``, ``"two-way"``, ``"driscoll-kraay"``
+            For the pooled estimator only, and as in `PanelIFE.fit`. The ``correction`` is
+            ``"CR1"`` by default. Ask for ``"CR2"`` where few entities are treated.
         """
         if one_of("cov_type", cov_type, _COVARIANCES["pooled"]) not in _COVARIANCES[self._method]:
             raise OptionError(
@@ -210,7 +212,7 @@ class CCE(Model):
             _params=fit.estimate,
             _inference=covariance.infer(fit, inputs),
             _covariance=covariance,
-            _clusters=inputs.clusters,
+            _inputs=inputs,
             _cov_type=cov_type,
         )
 

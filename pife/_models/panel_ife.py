@@ -75,7 +75,8 @@ class PanelIFE(Model):
         The characteristics: one row per entity, or one per observation and constant
         within entity. Numbers are expanded in the basis; categories become dummies.
     basis : {"bspline", "polynomial", "fourier", "wavelet"}
-        The family of functions. The paper's tables use ``"polynomial"``. The wavelets are
+        The family of functions. The paper's B-splines have no interior knots, so its tables are
+        reproduced by ``"polynomial"``, and not by the default. The wavelets are
         Haar's step functions of a characteristic's rank.
     n_basis : int or "cv", optional
         Functions per characteristic, the constant included. The default is
@@ -99,8 +100,8 @@ class PanelIFE(Model):
     .. math:: y_{it} = x_{it}'\beta + (g(z_i) + \gamma_i)'f_t + u_{it}.
 
     In each period, y and x are regressed on a sieve basis in z, and the estimate is
-    least squares on the residuals. It is consistent if :math:`\gamma_i` is unrelated
-    to what the projection leaves of x.
+    least squares on the residuals. It is consistent if the basis approximates g, and both
+    :math:`\gamma_i` and :math:`u_{it}` are unrelated to what the projection leaves of x.
 
     References
     ----------
@@ -223,9 +224,10 @@ class PanelIFE(Model):
         -----
         ``"clustered"``
             By entity, with the CR2 correction and Satterthwaite degrees of freedom.
-            ``correction`` may be ``"CR0"``, ``"CR1"`` or ``"CR2"``. ``clusters``, a
-            column or its name, groups the entities, and then CR1 is the default; with
-            few groups, ask for CR2.
+            ``correction`` may be ``"CR0"``, ``"CR1"`` or ``"CR2"``. ``clusters`` is a column or
+            its name, or a list of two for two-way clustering, and makes CR1 the default. Its
+            groups may cut across entities. CR2, the bootstrap and the jackknife need one
+            grouping of whole entities; with few such groups, ask for CR2.
         ``"bootstrap"``
             The paper's, which draws entities. Options: ``reps=1000``, ``seed=None``,
             ``clusters``, and ``interval``, one of ``"symmetric"`` (the default),
@@ -234,7 +236,7 @@ class PanelIFE(Model):
             Leaves out one entity at a time, or one of the ``clusters``. With clusters it refits
             the model, and takes ``n_jobs`` as in joblib and ``progress=True``.
         ``"two-way"``
-            Clustered by entity, or by ``clusters``, and by period. ``correction`` is
+            Clustered by entity, or by any ``clusters``, and by period. ``correction`` is
             ``"CR1"`` or ``"CR0"``.
         ``"conley"``
             For entities that are correlated within ``cutoff`` kilometres, which is required.
@@ -395,7 +397,7 @@ class PanelIFE(Model):
             _params=fit.params,
             _inference=inference,
             _covariance=covariance,
-            _clusters=inputs.clusters,
+            _inputs=inputs,
             _cov_type=cov_type,
             _cv_errors=self._cv_errors,
         )

@@ -11,9 +11,9 @@ import pandas as pd
 
 from pife._diagnostics.sensitivity import across_factors
 from pife._inference.bootstrap import RefittingBootstrap
-from pife._inference.clustered import ClusteredWithoutLeverage, TwoWay
+from pife._inference.clustered import ClusteredCR1ByDefault, TwoWay
 from pife._inference.conley import Conley
-from pife._inference.conventional import Robust, Unadjusted
+from pife._inference.conventional import DriscollKraay, Robust, Unadjusted
 from pife._inference.covariance import Covariance
 from pife._inference.jackknife import RefittingJackknife
 from pife._messages import collected_warnings
@@ -22,9 +22,9 @@ from pife._options import checked_keywords, flag, one_of, significance
 from pife._panel_ife.basis_size import BasisOptions
 from pife._pcife.estimator import PreparedPanel, fit_pcife, remove_effects
 from pife._pcife.factor_choice import FactorChoice
+from pife._pcife.fit import PCIFEFit
 from pife._pcife.options import read_correction, read_level, read_starts
 from pife._pcife.problem import Intercept
-from pife._pcife.refit import PCIFEFit
 from pife._pcife.subsamples import Subsamples
 from pife._progress import progress_bar
 from pife._report.plots import sensitivity as figures
@@ -39,13 +39,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _COVARIANCES: dict[str, type[Covariance[PCIFEFit]]] = {
-    "clustered": ClusteredWithoutLeverage,
+    "clustered": ClusteredCR1ByDefault,
     "bootstrap": RefittingBootstrap,
     "unadjusted": Unadjusted,
     "robust": Robust,
     "jackknife": RefittingJackknife,
     "two-way": TwoWay,
     "conley": Conley,
+    "driscoll-kraay": DriscollKraay,
 }
 
 
@@ -224,7 +225,8 @@ class PCIFE(Model):
             any regressor that responds to past errors. Both need serially uncorrelated
             errors. In an unbalanced panel they are Su, Wang and Wang's.
         bandwidth : int, optional
-            The lags in Moon and Weidner's term; by default ``floor(4 (T/100)^(2/9))``.
+            The lags in Moon and Weidner's term, and in Driscoll-Kraay's kernel; by default
+            ``floor(4 (T/100)^(2/9))``.
         n_starts : int, optional
             How many starts to search from, the first being pooled least squares. The
             default runs from 100 on a small balanced panel to 3 on a large unbalanced one.
@@ -242,7 +244,8 @@ class PCIFE(Model):
         Notes
         -----
         ``"clustered"``
-            By entity, or by ``clusters``. ``correction`` is ``"CR1"`` or ``"CR0"``.
+            By entity, or by ``clusters`` as in `PanelIFE.fit`. ``correction`` is ``"CR1"`` by
+            default, ``"CR0"`` or ``"CR2"``. Ask for CR2 where few entities are treated.
         ``"bootstrap"``
             Draws entities and refits, with the number of factors fixed. Options:
             ``reps=1000``, ``clusters``, ``interval`` (``"symmetric"`` or
@@ -250,7 +253,7 @@ class PCIFE(Model):
         ``"jackknife"``
             Refits without each entity, or each of the ``clusters``, from all of the fit's
             starts and with its number of factors. It takes ``n_jobs``.
-        ``"two-way"``, ``"conley"``
+        ``"two-way"``, ``"conley"``, ``"driscoll-kraay"``
             As in `PanelIFE.fit`.
         ``"unadjusted"``, ``"robust"``
             For independent errors of equal or of any variance.
@@ -259,6 +262,9 @@ class PCIFE(Model):
             options = {**options, "seed": seed, "progress": progress}
         elif cov_type == "jackknife":
             options = {**options, "progress": progress}
+        elif cov_type == "driscoll-kraay":
+            options = {**options, "bandwidth": bandwidth}
+            bandwidth = bandwidth if bias_correction == "dynamic" else None
         model, covariance, inputs = self._read_covariance(_COVARIANCES, cov_type, options)
         prepared, shown = model._prepared, flag("progress", progress)
         starts = read_starts(n_starts, seed)
@@ -275,7 +281,7 @@ class PCIFE(Model):
             _params=fit.corrected_params,
             _inference=inference,
             _covariance=covariance,
-            _clusters=inputs.clusters,
+            _inputs=inputs,
             _cov_type=cov_type,
             _problem=prepared.problem,
             _choice=choice,

@@ -17,13 +17,17 @@ the 1 - alpha quantile of |b* - b|. In plain NumPy::
         draws = rng.integers(n_entities, size=(reps, n_entities))
         return np.array([estimate(entities) - b for entities in draws])
 
-This module gets the same deviations without touching the rows. If a draw has entity i c_i times,
+This module gets the same deviations without touching the rows. Let X_i be entity i's projected
+regressors and e_i its residuals at b. If it is drawn n_i times,
 
-    b* - b = [sum_i c_i X_i'X_i]^-1 sum_i c_i X_i'e_i,
+    b* - b = [sum_i n_i X_i'X_i]^-1 sum_i n_i X_i'e_i,
 
-which needs only each entity's moments. The studentized interval is not in the paper. It resamples
-the centred CR2 or CR1 scores, and divides their sum by its own standard error in each draw. The
-intervals and p-values are in `_inference.bootstrap`.
+which needs only each entity's moments. Singletons are not drawn, and a draw that is singular is
+left out with a warning. The intervals and p-values are in `_inference.bootstrap`; the 95% quantile
+of 1,000 draws is the 951st smallest.
+
+The studentized interval is not in the paper. It resamples the centred CR2 or CR1 scores, and
+divides their sum by its own standard error in each draw.
 
 Shapes: G entities or clusters, Q regressors.
 See "Covariances" in docs/formulas.md.
@@ -35,11 +39,12 @@ import numpy as np
 
 from pife._inference.bootstrap import PLAIN_INTERVALS, Studentized, describe_draws, plain_inference
 from pife._inference.clustered import cr1_scores, read_correction
-from pife._inference.clusters import describe_clusters, sum_by_cluster, warn_of_few_groups
+from pife._inference.clusters import describe_clusters, sum_by_cluster
 from pife._inference.covariance import Covariance, CovarianceInputs
 from pife._inference.cr2 import cr2_scores
 from pife._inference.cr2_groups import GroupCR2
 from pife._inference.inference import Inference
+from pife._inference.reliability import FOR_THE_BOOTSTRAP, FOR_THE_JACKKNIFE, ClustersNeeded
 from pife._memory import chunks, require_memory
 from pife._messages import warn
 from pife._options import MOST_DRAWS, generator, one_of, whole_number
@@ -81,7 +86,7 @@ class Bootstrap(Covariance[WithHatMatrix]):
         )
         one_of("interval", self.interval, [*PLAIN_INTERVALS, "studentized"])
         if self.interval == "studentized":
-            return self._studentized(fit, inputs.clusters)
+            return self._studentized(fit, inputs)
         if self.correction is not None:
             raise OptionError(
                 "The bootstrap's correction belongs to interval='studentized'. Add that, or "
@@ -89,11 +94,12 @@ class Bootstrap(Covariance[WithHatMatrix]):
             )
         return self._plain(fit, inputs.clusters)
 
+    def needs(self, _inputs: CovarianceInputs, /) -> ClustersNeeded:
+        return FOR_THE_JACKKNIFE if self.interval == "studentized" else FOR_THE_BOOTSTRAP
+
     def _plain(self, fit: WithHatMatrix, clusters: Ints | None) -> Inference:
         """Solve each draw's normal equations, from sums of the clusters' X'X and X'e."""
         moments = sum_by_cluster(fit.moments.cross_products.matrix, clusters, fit.has_residuals)
-        if clusters is not None:
-            warn_of_few_groups(fit, len(moments), "the plain bootstrap")
         draws = CrossProducts(self._sum_over_draws(moments))
         usable = np.linalg.eigvalsh(draws.xx)[:, 0] > _SINGULAR
         notes = describe_draws(usable, describe_clusters(clusters, len(moments)))
@@ -102,11 +108,12 @@ class Bootstrap(Covariance[WithHatMatrix]):
         deviations = CrossProducts(draws.matrix[usable]).solve() @ fit.inv_chol.T
         return plain_inference(deviations, self.interval, notes)
 
-    def _studentized(self, fit: WithHatMatrix, clusters: Ints | None) -> Inference:
+    def _studentized(self, fit: WithHatMatrix, inputs: CovarianceInputs) -> Inference:
         """Take each draw's sum of the centred scores as b* - b, with their sample variance."""
+        clusters = inputs.clusters
         correction = read_correction(self.correction, clusters, ["CR1", "CR2"])
         if correction == "CR1":
-            scores = cr1_scores(fit, clusters)
+            scores = cr1_scores(fit, inputs)
         elif clusters is None:
             scores = cr2_scores(fit.moments)[fit.has_residuals]
         else:
@@ -129,9 +136,9 @@ class Bootstrap(Covariance[WithHatMatrix]):
         )
 
     def _sum_over_draws(self, matrices: Floats) -> Floats:
-        """Return sum_g c_g M_g in each draw, for the clusters' matrices M (G, k, k).
+        """Return sum_g n_g M_g in each draw, for the clusters' matrices M (G, k, k).
 
-        The counts c are those of ``rng.integers(G, size=(reps, G))``, a few draws at a time.
+        The counts n are those of ``rng.integers(G, size=(reps, G))``, a few draws at a time.
         """
         rng, n_clusters, sums = generator(self.seed), len(matrices), []
         for block in chunks(self.reps, n_clusters):

@@ -5,13 +5,15 @@ entities' characteristics z, plus noise:
 
     y_it = x_it'beta + (g(z_i) + gamma_i)'f_t + u_it.
 
-Let Phi (N, L) hold a sieve basis in z, so that g(z) is nearly Phi B for some B. In period t the
+Let Phi hold a sieve basis in z, so that g(z) is nearly Phi B for some B. In period t the
 term g(z)'f_t is then nearly Phi (B f_t), which lies in the span of Phi whatever the factors are.
 Projecting each period on Phi therefore removes it, and least squares does the rest:
 
     P = Phi (Phi'Phi)^-1 Phi'                                     (the paper's equation 9)
     b = [sum_t X_t'(I - P) X_t]^-1 sum_t X_t'(I - P) y_t          (the paper's equation 10)
 
+Phi has J = `n_basis` columns for each of D characteristics. Each block spans a constant, so the
+rank is L <= 1 + D (J - 1), the inverse is a generalised one, and period effects are absorbed too.
 In plain NumPy, for a balanced panel::
 
     def panel_ife(y, x, phi):
@@ -29,7 +31,9 @@ In plain NumPy, for a balanced panel::
 `fit_panel_ife` computes the same b without the N x N matrix P, because (I - P) v is the residual of
 a regression of v on Phi. It also goes beyond the paper. In an unbalanced or weighted panel each
 period has its own P, over the entities that are seen in it. Entity effects, trends and observed
-factors are removed jointly with the basis. All of that is the work of `_absorb`.
+factors are removed jointly with the basis. All of that is the work of `Absorber.residuals`.
+In the paper's case, its arithmetic is `Projection.coordinates`, `PeriodCholeskys.coefficients` and
+`Projection.subtract`, in `_absorb.projection`.
 
 See "PanelIFE" in docs/formulas.md.
 """

@@ -12,11 +12,11 @@ from dataclasses import dataclass
 
 from pife._absorb.absorber import Absorber, FittedEffects
 from pife._inference.jackknife import LeaveOut, WithLeaveOut
+from pife._inference.nesting import WithBasis, basis_of, rank_in_memory
 from pife._panel_ife.jackknife import ProjectAgain
 from pife._regression.hat_matrix import HatMatrix, HatMatrixInMemory, WithHatMatrix
 from pife._regression.identification import SumsOfSquares, describe_effects, identified_regressors
 from pife._regression.influence import (
-    warn_dominant,
     warn_high_leverage,
     warn_outlying,
     warn_singletons,
@@ -37,7 +37,7 @@ N_STEPS = 4
 
 
 @dataclass(frozen=True)
-class PanelIFEFit(WithHatMatrix, WithLeaveOut, ABC):
+class PanelIFEFit(WithHatMatrix, WithLeaveOut, WithBasis, ABC):
     """What is known of a fit even if its rows are not in memory.
 
     Attributes
@@ -94,7 +94,6 @@ class PanelIFEFit(WithHatMatrix, WithLeaveOut, ABC):
         warn_thin_periods(spec.periods, self.entities_per_period, self.basis_rank)
         warn_singletons(spec.entities[self.has_too_few_rows], self.n_entity_slopes, "entity")
         warn_high_leverage(spec.entities[self.has_high_leverage])
-        warn_dominant(spec.entities, self.moments)
         warn_outlying(spec, self)
 
 
@@ -125,6 +124,10 @@ class InMemoryFit(PanelIFEFit):
 
     def variation(self) -> Variation:
         return Variation.of(self.sample, self.absorber.effects)
+
+    def rank_of_effects(self, part: Sieve | None, *, with_entity_slopes: bool) -> int:
+        basis, among = basis_of(part, self.sample), self.has_residuals
+        return rank_in_memory(self.absorber, basis, among, with_entity_slopes=with_entity_slopes)
 
 
 def choose_regressors(

@@ -10,7 +10,6 @@ from pife._pcife.linearisation import LinearisedFit
 from pife._pcife.problem import PCIFEProblem
 from pife._pcife.search import Descent
 from pife._regression.influence import (
-    warn_dominant,
     warn_high_leverage,
     warn_outlying,
     warn_singletons,
@@ -122,7 +121,6 @@ def warn_about_fit(panel: Panel, problem: PCIFEProblem, fit: LinearisedFit) -> N
         warn_high_leverage(spec.entities[absorber.has_high_leverage])
     else:
         warn_singletons(spec.periods[layout.rows_per_period <= k + rank], k + rank, "period")
-    warn_dominant(spec.entities, fit.moments)
     warn_outlying(spec, fit)
     check_variation(panel, fit, absorber.effects.with_factors(fit.factors, fit.loadings))
 

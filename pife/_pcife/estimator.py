@@ -22,8 +22,8 @@ Bai's algorithm alternates between the two. In plain NumPy, for a balanced panel
             if np.abs(b - previous).max() < 1e-12:
                 return b
 
-That converges slowly, and on real data often to a local minimum. pife minimises the same sum of
-squares by Newton's method from many starts. It also allows missing cells, weights, and absorbed
+That can converge slowly, or to a local minimum (see docs/accuracy.md). pife minimises the same sum
+of squares by Newton's method from many starts. It also allows missing cells, weights, and absorbed
 effects beside the factors. A fit has five steps:
 
 1. Remove the absorbed effects from y and x.
@@ -48,9 +48,10 @@ from pife._pcife.bias import bias_correction
 from pife._pcife.checks import check_levels, warn_about_fit
 from pife._pcife.criteria import CriterionChoice
 from pife._pcife.factor_choice import FactorChoice
+from pife._pcife.fit import PCIFEFit
 from pife._pcife.linearisation import BiasTerms, LinearisedModel
 from pife._pcife.problem import CollinearityCheck, Intercept, PCIFEProblem
-from pife._pcife.refit import PCIFEFit, Refit
+from pife._pcife.refit import Refit
 from pife._pcife.subsamples import Starts, Subsamples
 from pife._progress import progress_bar
 from pife._regression.identification import describe_effects
@@ -147,7 +148,14 @@ def fit_pcife(
 
     warn_about_fit(panel, prepared.problem, fit)
     refit = Refit.of(subsample, subsample_fit, panel.names, correction, starts(subsample.problem))
-    return PCIFEFit(**fit.as_keywords(), refit=refit), choice
+    whole = PCIFEFit(
+        **fit.as_keywords(),
+        sieve=prepared.sieve,
+        panel=panel,
+        problem=prepared.problem,
+        refit=refit,
+    )
+    return whole, choice
 
 
 def _reserve_memory(panel: Panel, effects: AbsorbedEffects) -> AbstractContextManager[None]:

@@ -10,7 +10,8 @@ balanced panel without weights, where M_F and M_Lambda project off the factors a
 
     Z_q = M_Lambda X_q M_F.
 
-The estimate solves Z'e = 0, so the usual sandwich covariances apply with Z as the regressors. The
+The estimate solves Z'e = 0. With strong factors and large N and T, a sandwich with Z as the
+regressors estimates its variance. That ignores the bias of order 1/N and 1/T; see `bias`. The
 refits of the bootstrap and the jackknife are linearised in the same way.
 
 See "PCIFE" in docs/formulas.md.
@@ -87,17 +88,13 @@ class LinearisedModel:
             absorber.remove_scaled(z)
         df_resid = problem.nobs - absorber.rank - len(x)
 
-        if problem.level is Intercept.CENTRED:
-            # The grand means were estimated too, so a constant is partialled out of Z, unless the
-            # factors absorb it.
+        left = constant_left_by(absorber) if problem.level is Intercept.CENTRED else None
+        if left is not None:
+            # The grand means were estimated too, so a constant is partialled out of Z.
             constant = np.broadcast_to(layout.sqrt_weights, layout.shape)
-            constant_resid = constant.copy()
-            absorber.remove_scaled(constant_resid[None])
-            constant_ss = np.vdot(constant_resid, constant_resid)
-            if constant_ss > 1e-12 * problem.nobs:
-                on_constant = np.tensordot(z, constant_resid, constant_resid.ndim) / constant_ss
-                x, df_resid = x - np.multiply.outer(on_constant, constant), df_resid - 1
-                z -= np.multiply.outer(on_constant, constant_resid)
+            on_constant = np.tensordot(z, left, left.ndim) / np.vdot(left, left)
+            x, df_resid = x - np.multiply.outer(on_constant, constant), df_resid - 1
+            z -= np.multiply.outer(on_constant, left)
 
         if df_resid < 1:
             raise IdentificationError(
@@ -202,6 +199,14 @@ class BiasTerms:
     """The bias terms to add: Bai's two, and Moon and Weidner's if its `n_lags` is not zero."""
 
     n_lags: int
+
+
+def constant_left_by(absorber: Absorber) -> Floats | None:
+    """Return the residuals of a constant, or None if the factors or effects absorb it."""
+    layout = absorber.layout
+    left = np.broadcast_to(layout.sqrt_weights, layout.shape).copy()
+    absorber.remove_scaled(left[None])
+    return left if np.vdot(left, left) > 1e-12 * layout.rows_per_entity.sum() else None
 
 
 def linearised_absorber(problem: PCIFEProblem, factors: Floats, loadings: Floats) -> Absorber:

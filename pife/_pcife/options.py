@@ -43,7 +43,10 @@ def read_correction(panel: Panel, kind: bool | str, bandwidth: int | None) -> Bi
     """Read `bias_correction`, refusing it where its theory does not hold."""
     dynamic = isinstance(kind, str) and bool(one_of("bias_correction", kind, ["dynamic"]))
     if bandwidth is not None and not dynamic:
-        raise OptionError("bandwidth belongs to bias_correction='dynamic'. Add that, or remove it.")
+        raise OptionError(
+            "bandwidth belongs to bias_correction='dynamic' and to cov_type='driscoll-kraay'. "
+            "Add one of those, or remove it."
+        )
     if not dynamic and not flag("bias_correction", kind):
         return None
     if not dynamic and panel.spec.formula.has_lagged_outcome:

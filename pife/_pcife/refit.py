@@ -7,43 +7,20 @@ See "Groups of entities" in docs/formulas.md.
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from pife._inference.bootstrap import Resample, WithResampling
-from pife._inference.jackknife import LeaveOut, WithLeaveOut
 from pife._pcife.bias import bias_correction
 from pife._pcife.linearisation import BiasTerms, LinearisedFit, LinearisedModel
 from pife._pcife.problem import PCIFEProblem
 from pife._pcife.subsamples import Subsample
-from pife._regression.regression import Assumption
 from pife._typing import Bools, Floats, Ints
 from pife.exceptions import IdentificationError
 
 # A refit starts from this many of the sample's lowest minima. Its own minimum lies near one of
 # them, or is found from pooled least squares.
 _MOST_MINIMA = 5
-
-
-@dataclass(frozen=True)
-class PCIFEFit(LinearisedFit, WithLeaveOut, WithResampling):
-    """The fit of the whole sample, with what is needed to `refit` it."""
-
-    satisfies = Assumption.NORMAL_EQUATIONS | Assumption.REFITS
-
-    refit: Refit
-
-    def leave_out(self) -> AbstractContextManager[LeaveOut]:
-        # The memory of a search is reserved already.
-        return nullcontext(self.refit)
-
-    @property
-    def resample(self) -> Resample:
-        # There are too many draws to repeat the whole search in each. They start only from the
-        # sample's minima and from pooled least squares.
-        return replace(self.refit, starts=self.refit.starts[: self.refit.n_minima + 1]).deviation
 
 
 @dataclass(frozen=True)

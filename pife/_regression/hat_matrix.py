@@ -1,9 +1,9 @@
 """What CR2 needs to know of a regression's hat matrix, beyond each entity's moments.
 
-The hat matrix of the regression with every dummy is H = P + X X', where P projects on the absorbed
-effects and X holds the orthonormal regressors. It has a row and a column for every observation,
-so it is never formed. The degrees of freedom of CR2 need only the products a_i'P_ij a_j between
-entities, for the weights a_i that `adjusted_weights` gives.
+The hat matrix of the regression with every dummy is H = X X' + P + E. Here X holds the orthonormal
+regressors, P projects each period on the basis, and E is what the entities' own effects add. H has
+a row and a column for every observation, so it is never formed. The degrees of freedom of CR2 by
+entity need only the products w_i'P_ij w_j, for the weights w_i that `adjusted_weights` gives.
 
 Shapes: N entities, in G buckets of a count sketch; Q regressors; B tests of q contrasts each.
 See "Degrees of freedom" in docs/formulas.md.
@@ -30,13 +30,25 @@ from pife._typing import Floats
 
 
 @dataclass(frozen=True)
-class WithHatMatrix(Regression, ABC):
-    """A fit that can offer its hat matrix."""
+class WithLinearModel(Regression, ABC):
+    """A fit that is a linear regression, or that one approximates at the estimate."""
+
+    @abstractmethod
+    def linear_model(self) -> WithHatMatrix:
+        """Return that regression, to which CR2 is applied."""
+
+
+@dataclass(frozen=True)
+class WithHatMatrix(WithLinearModel, ABC):
+    """A linear regression that can offer its hat matrix."""
 
     @property
     @abstractmethod
     def hat_matrix(self) -> HatMatrix:
         """The hat matrix of the regression whose moments the fit holds."""
+
+    def linear_model(self) -> WithHatMatrix:
+        return self
 
 
 class HatMatrix(ABC):
@@ -46,6 +58,8 @@ class HatMatrix(ABC):
     basis_rank: int
     # The regression on all absorbed effects, which CR2 by groups needs. None on Dask and for GLS.
     absorber: Absorber | None = None
+    # Whether CR2 by entity is to treat each entity as a group, in place of its closed form.
+    needs_exact_blocks: bool = False
 
     @property
     def cost_per_pair(self) -> int:
@@ -56,9 +70,9 @@ class HatMatrix(ABC):
 
     @abstractmethod
     def products(self, c: Floats, d: Floats, sketches: Sequence[CountSketch]) -> Iterator[Floats]:
-        """For each test, yield a_g'P a_h for every two buckets of its sketch; (G, q, G, q).
+        """For each test, yield w_g'P w_h for every two buckets of its sketch; (G, q, G, q).
 
-        The a are the `adjusted_weights` of c (B, q, Q) and d (N, B, q, Q).
+        The w are the `adjusted_weights` of c (B, q, Q) and d (N, B, q, Q).
         """
 
 
@@ -76,6 +90,7 @@ class HatMatrixInMemory(HatMatrix):
     leverage: Floats
     absorber: Absorber | None = None
     n_extra_floats: int = 0
+    needs_exact_blocks: bool = False
 
     @classmethod
     def of(cls, panel: Panel, exog: Floats, absorber: Absorber) -> HatMatrixInMemory:
@@ -103,7 +118,7 @@ class HatMatrixInMemory(HatMatrix):
 def adjusted_weights(layout: Layout, x: Floats, scale: Floats, c: Floats, d: Floats) -> Floats:
     """Return the weight that CR2 puts on each residual, for contrasts c (..., Q).
 
-        a_it = x_it'c / sqrt(1 - h_it) + x_it'd_i / (1 - h_it)
+        w_it = x_it'c / sqrt(1 - h_it) + x_it'd_i / (1 - h_it)
 
     `x` (Q, *layout.shape) holds the orthonormal regressors, `scale` is (1 - h)^(-1/2), and `d`
     (N, ..., Q) is the adjustment for each entity's leverage in the regressors. The result has

@@ -3,9 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pife._absorb.projection import HIGH_LEVERAGE
 from pife._messages import listing, show, warn
-from pife._regression.moments import Moments
 from pife._regression.regression import Regression
 from pife._sample.specification import ModelSpec
 from pife._typing import Ints
@@ -50,19 +48,6 @@ def warn_singletons(singletons: pd.Index, n_parameters: int, what: str) -> None:
             f"Too few rows for {what} {listing(singletons)}: each {what} has {n_parameters} "
             "parameters of its own, so those rows are fitted exactly and say nothing about "
             "the coefficients.",
-            LeverageWarning,
-        )
-
-
-def warn_dominant(entities: pd.Index, moments: Moments) -> None:
-    """Name the entities whose leverage in the regressors is near one."""
-    dominant = entities[moments.regressor_leverage(HIGH_LEVERAGE) > HIGH_LEVERAGE]
-    if len(dominant):
-        warn(
-            f"Leverage in the regressors is near one for entity {listing(dominant)}: a "
-            "coefficient rests on one entity alone, so its clustered, jackknife or bootstrap "
-            "standard error cannot be trusted. Look for an outlier, or for a regressor that "
-            "varies only there.",
             LeverageWarning,
         )
 

@@ -84,9 +84,12 @@ class Moments(ABC):
         """Return every entity's s_p, (N, Q); by default its plain score X_i'e_i."""
         return self.by_entity(lambda block: block.scores(power))
 
-    def sums_of_squares(self, vectors: Floats) -> Floats:
-        """Return each entity's sum of squares of X v for each row v of vectors (q, Q); (N, q)."""
-        return self.by_entity(lambda block: block.quadratic_forms(vectors)[:, 0])
+    def sums_of_squares(self, vectors: Floats, *, with_leverage: bool = False) -> Floats:
+        """Return each entity's sum of squares of X v for each row v of vectors (q, Q); (N, q).
+
+        `with_leverage` divides each square by 1 - h.
+        """
+        return self.by_entity(lambda block: block.quadratic_forms(vectors)[:, int(with_leverage)])
 
     def regressor_leverage(self, above: float) -> Floats:
         """Return each entity's leverage in the regressors, the largest eigenvalue of its A_2.

@@ -11,7 +11,7 @@ The modules that do their work:
 
 - `contrasts`: tables and Wald tests of linear combinations of the coefficients.
 - `nonlinear`, `long_run`: the delta method, and long-run effects.
-- `event_study`: effects by event time, and the pre-trend test.
+- `event_study`, `pretrend`: effects by event time, and the pre-trend test.
 - `rows`: residuals and other values in the order of the user's rows.
 - `loading_function`: the curves and surfaces of g(z) that are plotted.
 - `description`: what the tables are told about a fit.

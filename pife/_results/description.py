@@ -9,7 +9,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from pife._formula.parse import Atom, Formula, term_name
-from pife._inference.clusters import count_clusters
+from pife._inference.clusters import Clusters
 from pife._messages import count
 from pife._report.fit_report import FitReport
 from pife._report.tables.content import NumericText
@@ -28,6 +28,9 @@ def report_on(results: Results) -> FitReport:
     index_names = {"Entity": spec.entities.name, "Time": spec.periods.name}
     effects = description.facts.get("Effects", "")
     is_clustered = hasattr(results._covariance, "clusters")
+    groupings = results._inputs.groupings
+    # Of two groupings the first is counted, unless it is the periods.
+    counted = next((g for g in groupings if not g.is_periods), groupings[0])
     return FitReport(
         description=description,
         dependent=spec.formula.dependent.name,
@@ -48,7 +51,7 @@ def report_on(results: Results) -> FitReport:
         cov_name=inference.name,
         reference=inference.reference,
         df_varies=inference.df_varies,
-        n_clusters=count_clusters(results._clusters, has_residuals) if is_clustered else None,
+        n_clusters=len(Clusters(results._fit, counted)) if is_clustered else None,
         inference_notes=(*_describe_singletons(int((~has_residuals).sum())), *inference.notes),
     )
 

@@ -8,8 +8,9 @@ Shapes: Q coefficients and m event times.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,8 @@ from pife._inference.inference import HypothesisTest, Inference
 from pife._messages import count, listing, warn
 from pife._options import one_of
 from pife._report.fit_report import EventStudyReport
-from pife._results.contrasts import tidy_table, wald_test
+from pife._results.contrasts import tidy_table
+from pife._results.pretrend import PretrendInference
 from pife._sample.sample import Sample
 from pife._typing import Floats, Ints
 from pife.exceptions import AbsorbedWarning, FormulaError, IdentificationError, OptionError
@@ -27,9 +29,13 @@ from pife.exceptions import AbsorbedWarning, FormulaError, IdentificationError, 
 
 @dataclass(frozen=True)
 class EventStudy:
-    """One event study of a fit. Its effects at the event `times` (m,) are `contrasts` (m, Q) b."""
+    """One event study of a fit. Its effects at the event `times` (m,) are `contrasts` (m, Q) b.
+
+    `pretrend` gives the inference of the pre-trend test, which may have to be computed first.
+    """
 
     inference: Inference
+    pretrend: Callable[[], PretrendInference]
     params: Floats
     sample: Sample
     name: str
@@ -39,7 +45,12 @@ class EventStudy:
 
     @classmethod
     def of(
-        cls, inference: Inference, params: Floats, sample: Sample, term: str | None
+        cls,
+        inference: Inference,
+        pretrend: Callable[[], PretrendInference],
+        params: Floats,
+        sample: Sample,
+        term: str | None,
     ) -> EventStudy:
         """Find the study named `term`, or the only one. Cohorts are weighted by their rows."""
         dummies = {j: column.event for j, column in enumerate(sample.spec.columns) if column.event}
@@ -67,7 +78,7 @@ class EventStudy:
         contrasts[rows, columns] = _total_weights(sample, columns) if has_cohorts else 1
         contrasts /= contrasts.sum(axis=1, keepdims=True)
         coding = next(iter(in_study.values())).coding
-        return cls(inference, params, sample, name, coding, times, contrasts)
+        return cls(inference, pretrend, params, sample, name, coding, times, contrasts)
 
     def table(self, alpha: float) -> pd.DataFrame:
         """Return the columns of ``tidy()`` by event time, with zeros at the references."""
@@ -76,24 +87,32 @@ class EventStudy:
         table = table.reindex(pd.Index(sorted([*self.times, *references]), name="event_time"))
         table.loc[references, ["estimate", "std_error", "lower", "upper"]] = 0.0
         with suppress(IdentificationError):
-            table.attrs["pretrend_test"] = asdict(self.pretrend_test())
+            table.attrs["pretrend_test"] = asdict(self._test_before())
         return table
 
     def pretrend_test(self) -> HypothesisTest:
         """Test jointly that the effects at negative event times are zero."""
+        test = self._test_before()
+        self.pretrend().warn_if_unreliable()
+        return test
+
+    def _test_before(self) -> HypothesisTest:
         before = self.contrasts[self.times < 0]
         if not before.size:
             raise IdentificationError(
                 f"Before the event, {self.name!r} has only its reference, so there is nothing "
                 "to test. Widen its window."
             )
-        test = wald_test(self.inference, self.params, self.sample.names, before)
-        return replace(test, name=f"Pre-trend {test.name}", null="The earlier effects are zero")
+        return self.pretrend().test(self.params, self.sample.names, before)
 
     def report(self, alpha: float) -> EventStudyReport:
         """Return what the plot needs."""
         outcome, coding = self.sample.spec.formula.dependent.name, self.coding
-        return EventStudyReport(self.table(alpha), coding.references, coding.window, outcome)
+        table = self.table(alpha)
+        if "pretrend_test" in table.attrs:
+            # The plot prints its p-value.
+            self.pretrend().warn_if_unreliable()
+        return EventStudyReport(table, coding.references, coding.window, outcome)
 
 
 def has_event_study(sample: Sample) -> bool:

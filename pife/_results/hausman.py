@@ -6,7 +6,7 @@ import numpy as np
 
 from pife._diagnostics.hausman import estimator_name, hausman_test, matching_regressors
 from pife._inference.inference import HypothesisTest
-from pife._pcife.refit import PCIFEFit
+from pife._pcife.fit import PCIFEFit
 from pife._results.results import Results
 from pife._typing import Ints
 from pife.exceptions import OptionError
@@ -66,14 +66,19 @@ def hausman(first: Results, second: Results) -> HypothesisTest:
     order = matching_regressors(first._panel("hausman()"), second._panel("hausman()"))
     difference = first._params - second._params[order]
     test = hausman_test(first._fit, second._fit, order, difference, _common_clusters(first, second))
+    if not (first._inputs.clusters_hold_entities and second._inputs.clusters_hold_entities):
+        return replace(test, note="It takes entities, or groups of whole entities, as independent.")
     if {first.cov_type, second.cov_type} & _ACROSS_ENTITIES:
         return replace(test, note="It takes entities, or any clusters, as independent.")
     return test
 
 
 def _common_clusters(*fits: Results) -> Ints | None:
-    """Return the clusters that either fit was given, and refuse two different sets."""
-    given = [results._clusters for results in fits]
+    """Return the groups of whole entities that either fit was given, and refuse two sets."""
+    given = [
+        next((g.of_entities for g in results._inputs.groupings if g.of_entities is not None), None)
+        for results in fits
+    ]
     groupings: list[Ints] = [codes for codes in given if codes is not None]
     if len(groupings) == 2 and not np.array_equal(groupings[0], groupings[1]):
         raise OptionError("The two fits have different clusters. Give both the same.")

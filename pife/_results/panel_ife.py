@@ -29,6 +29,7 @@ from pife._results.description import (
 )
 from pife._results.factors import ProjectedFactors
 from pife._results.results import Results
+from pife._sample.clusters import ENTITIES
 from pife._sample.new_data import read_new_rows
 from pife._typing import Floats, FrameLike, Seed
 from pife.exceptions import IdentificationError, OptionError
@@ -265,15 +266,15 @@ class PanelIFEResults(Results):
         facts = describe_basis(fit.sieve, fit.basis_rank, cross_validated=bool(self._cv_errors))
         facts["Effects"] = name_effects(formula)
         notes = describe_terms(formula) + describe_dynamic_bias(self._sample)
-        clusters = self._clusters
+        by_entity = self._inputs.groupings[0] is ENTITIES
         corrects_leverage = self.cov_type == "jackknife" or "CR2" in self._inference.name
         if isinstance(fit, GlsFit):
             facts = {"Method": "GLS"} | facts
             notes += [fit.outcome_warning] if fit.outcome_warning else []
             with suppress(IdentificationError):
-                test = against_least_squares(fit, clusters)
+                test = against_least_squares(fit, self._inputs.clusters)
                 notes.append(f"Hausman test against least squares: p-value {test.pval:.4f}.")
-        elif fit.leverage_is_approximate and corrects_leverage and clusters is None:
+        elif fit.leverage_is_approximate and corrects_leverage and by_entity:
             notes.append(
                 "The leverage correction is approximate, because the model has entity effects "
                 "and the panel is unbalanced or has weights that vary over time."

@@ -13,9 +13,9 @@ from pife._pcife import weak_factors
 from pife._pcife.checks import describe_divergence
 from pife._pcife.criteria import CriterionChoice
 from pife._pcife.factors import decompose, predict_pcife
+from pife._pcife.fit import PCIFEFit
 from pife._pcife.linearisation import BiasTerms
 from pife._pcife.problem import Intercept, PCIFEProblem
-from pife._pcife.refit import PCIFEFit
 from pife._pcife.weak_factors import debias
 from pife._progress import progress_bar
 from pife._regression.principal_components import warn_extrapolated

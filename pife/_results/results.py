@@ -10,6 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,7 +18,7 @@ import pandas as pd
 
 from pife._diagnostics.cd_test import Residuals, plain_cd_test, random_sign_cd_test
 from pife._inference.bootstrap import Symmetric
-from pife._inference.covariance import Covariance
+from pife._inference.covariance import Covariance, CovarianceInputs
 from pife._inference.inference import HypothesisTest, Inference
 from pife._options import checked_keywords, first_or_named, flag, significance, some_of
 from pife._regression.regression import Regression
@@ -34,10 +35,11 @@ from pife._results.event_study import EventStudy
 from pife._results.factors import Factors
 from pife._results.long_run import long_run_table
 from pife._results.nonlinear import delta_method
+from pife._results.pretrend import PretrendInference
 from pife._results.rows import data_with_columns, reserve_memory, unweighted_resids
 from pife._sample.panel import Panel
 from pife._sample.sample import Sample
-from pife._typing import Floats, FrameLike, Ints, Seed
+from pife._typing import Floats, FrameLike, Seed
 from pife.exceptions import OptionError
 
 if TYPE_CHECKING:
@@ -58,7 +60,7 @@ class Results(ABC):
 
     Results are immutable, and each property returns a fresh copy. They have the attribute names
     of both linearmodels and statsmodels. Every interval and test of the coefficients uses the
-    fit's own covariance and reference distribution.
+    fit's own covariance and reference distribution, except `pretrend_test`.
 
     Examples
     --------
@@ -80,7 +82,7 @@ class Results(ABC):
     _params: Floats  # These include any bias correction, and those of `_fit` may not.
     _inference: Inference
     _covariance: Covariance[Any]
-    _clusters: Ints | None  # Each entity's cluster, if the user gave any.
+    _inputs: CovarianceInputs
     _cov_type: str
 
     @property
@@ -415,6 +417,8 @@ class Results(ABC):
         Returns
         -------
         HypothesisTest
+            The HTZ test under CR2 on the fit's clusters, whatever covariance the fit has; GLS
+            keeps its own. Where CR2 is not available, it is the fit's `wald_test`, with a warning.
         """
         return self._event_study(term).pretrend_test()
 
@@ -576,7 +580,13 @@ class Results(ABC):
         """Warn that `use` cannot be trusted if the fit, called `name`, did not converge."""
 
     def _event_study(self, term: str | None) -> EventStudy:
-        return EventStudy.of(self._inference, self._params, self._sample, term)
+        return EventStudy.of(
+            self._inference, lambda: self._pretrend, self._params, self._sample, term
+        )
+
+    @cached_property
+    def _pretrend(self) -> PretrendInference:
+        return PretrendInference.of(self._fit, self._inference, self._inputs)
 
     @property
     def _weighted_resids(self) -> Floats:

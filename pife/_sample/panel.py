@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-import pandas as pd
 
 from pife._data.frames import floats_copied
 from pife._data.index import PanelIndex
@@ -18,6 +17,7 @@ from pife._layout.base import Layout
 from pife._layout.choose import fills_a_grid, lay_out
 from pife._layout.grid import Grid
 from pife._messages import collected_warnings
+from pife._sample.clusters import Grouping
 from pife._sample.dropped_rows import count_rows, report_dropped, report_notes
 from pife._sample.memory_estimate import MemoryEstimate
 from pife._sample.observed_factors import ObservedFactors
@@ -73,15 +73,14 @@ class Panel(Sample):
         data, rounding = self.data.keep_regressors(kept), self.rounding.keep_regressors(kept)
         return replace(super().keep_regressors(kept), data=data, rounding=rounding)
 
-    def with_clusters(self, clusters: FrameLike) -> tuple[Panel, Ints]:
+    def with_clusters(self, clusters: FrameLike) -> tuple[Panel, tuple[Grouping, ...]]:
         source = self.source.with_clusters(clusters)
-        assert source.clusters is not None
-        is_complete = not source.clusters.isna().to_numpy()[self.is_in_sample].any()
-        panel = self if is_complete else build_panel(source)
-        codes = np.empty(panel.shape[0], dtype=np.intp)
-        codes[panel.index.entity] = pd.factorize(source.clusters[panel.is_in_sample])[0]
-        # They are renumbered in the entities' order, so that the rows' order does not matter.
-        return panel, pd.factorize(codes)[0]
+        panel = build_panel(source) if source.lacks_cluster[self.is_in_sample].any() else self
+        columns = (column[panel.is_in_sample] for column in source.clusters)
+        return panel, tuple(
+            Grouping.of_column(column, panel.index, panel.layout, panel.positions)
+            for column in columns
+        )
 
     def by_row(self, values: Floats) -> Floats:
         """Read values in the layout back into the user's row order."""
@@ -163,8 +162,8 @@ def evaluate_rows(source: Source, rows: Rows) -> tuple[Variables, Missing]:
     if source.weights is not None:
         from_options[Cause("weights")] = np.isnan(source.weights)
         from_options[Cause("weights of zero")] = source.weights == 0
-    if source.clusters is not None:
-        from_options[Cause("clusters")] = source.clusters.isna().to_numpy()
+    if source.clusters:
+        from_options[Cause("clusters")] = source.lacks_cluster
     return variables, merge_missing([missing, from_options, source.unusable])
 
 

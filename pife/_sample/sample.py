@@ -13,8 +13,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
 
+from pife._sample.clusters import Grouping
 from pife._sample.specification import ModelSpec
-from pife._typing import FrameLike, Ints
+from pife._typing import FrameLike
 from pife.exceptions import OptionError
 
 if TYPE_CHECKING:
@@ -56,8 +57,8 @@ class Sample(ABC):
         return replace(self, spec=replace(self.spec, columns=columns))
 
     @abstractmethod
-    def with_clusters(self, clusters: FrameLike) -> tuple[Sample, Ints]:
-        """Read the option ``clusters``, and return a sample with each of its entities' codes.
+    def with_clusters(self, clusters: FrameLike) -> tuple[Sample, tuple[Grouping, ...]]:
+        """Read the option ``clusters``, and return a sample with its one or two groupings.
 
         That is this very sample, unless some of its rows have no cluster and must be dropped.
         """

@@ -11,14 +11,14 @@ import pandas as pd
 from pife._data import alignment
 from pife._data.columns import require_numbers
 from pife._data.frames import to_pandas
-from pife._data.labels import plain_labels, refuse_lookalikes, refuse_missing_marks
-from pife._data.table import Table, read_table, representative_rows
+from pife._data.table import Table, read_table
 from pife._formula.environment import Namespace
 from pife._formula.parse import Formula, Loadings, column_atom, parse_formula
 from pife._formula.values import Missing
-from pife._messages import count, show
+from pife._messages import count
 from pife._options import flag
-from pife._typing import Floats, FrameLike
+from pife._sample.clusters import check_cluster_labels, split_groupings
+from pife._typing import Bools, Floats, FrameLike
 from pife.exceptions import DataError
 
 
@@ -34,7 +34,7 @@ class Source:
     table: Table
     namespace: Namespace
     weights: Floats | None = None
-    clusters: pd.Series | None = None
+    clusters: tuple[pd.Series, ...] = ()
     unusable: Missing = field(default_factory=Missing)
 
     @classmethod
@@ -112,29 +112,23 @@ class Source:
         return replace(self, weights=values)
 
     def with_clusters(self, clusters: FrameLike) -> Source:
-        """Attach groups of entities, given by row, by entity or as a column's name."""
-        column, index = self.by_row(clusters, "clusters"), self.table.index
-        check_cluster_labels(column)
-        _, clash = representative_rows(column, index.entity, len(index.entities))
-        if clash is not None:
-            raise DataError(
-                f"clusters vary within entity {show(index.entities[index.entity[clash]])}. "
-                "Clusters must be groups of whole entities: give each entity one label."
-            )
-        return replace(self, clusters=column)
+        """Attach one or two groupings, each given by row, by entity or as a column's name."""
+        given = split_groupings(clusters, self.table.names)
+        columns = tuple(self.by_row(grouping, "clusters") for grouping in given)
+        for column in columns:
+            check_cluster_labels(column)
+        return replace(self, clusters=columns)
+
+    @property
+    def lacks_cluster(self) -> Bools:
+        """Which rows have no label in some grouping."""
+        return np.asarray(np.any([column.isna().to_numpy() for column in self.clusters], axis=0))
 
     def by_row(self, values: FrameLike, role: str) -> pd.Series:
         """Match a column's name, or separate values, to the rows. `role` names them in errors."""
         column = alignment.by_row(self.table, values, role)
         alignment.refuse_reordered(self.table, values, column, role)
         return column
-
-
-def check_cluster_labels(clusters: pd.Series) -> None:
-    """Refuse cluster labels that stand for a missing value, or that look alike and yet differ."""
-    labels = plain_labels(pd.Index(clusters.dropna().unique(), tupleize_cols=False))
-    refuse_missing_marks(labels, "clusters")
-    refuse_lookalikes(labels, "clusters")
 
 
 def _with_text_names(data: FrameLike, role: str) -> pd.DataFrame:

@@ -110,6 +110,15 @@ class DaskFit(PanelIFEFit):
     def hat_matrix(self) -> HatMatrix:
         return HatMatrixOnDask(self.sample, self.basis_rank, self.solution)
 
+    def rank_of_effects(self, part: Sieve | None, *, with_entity_slopes: bool) -> int:
+        """Take one more pass. On Dask the clusters hold whole entities, and so their slopes."""
+        assert with_entity_slopes
+        sieve = part or self.sieve
+        basis = build_basis(sieve(self.sample.spec.characteristics))
+        # A singleton has as many parameters as rows.
+        rank = _PeriodEquations.build(self.sample, sieve, basis).rank
+        return rank - int(self.singleton_rows.sum())
+
     def variation(self) -> Variation:
         """Project the data twice more: on two-way effects alone, and on those with the model's."""
         spec = self.sample.spec

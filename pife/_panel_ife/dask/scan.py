@@ -31,11 +31,11 @@ from pife._messages import show
 from pife._panel_ife.dask.partitions import Partitions, Reader, require_together
 from pife._panel_ife.dask.support import columns_used, entity_summaries
 from pife._panel_ife.dask.tasks import compute_merged
+from pife._sample.clusters import Grouping, check_cluster_labels, split_groupings
 from pife._sample.dropped_rows import count_rows, report_dropped, report_notes
 from pife._sample.observed_factors import ObservedFactors
 from pife._sample.panel import evaluate_rows
 from pife._sample.sample import Sample, not_on_dask
-from pife._sample.source import check_cluster_labels
 from pife._sample.specification import Characteristics, make_spec, refuse_infinite
 from pife._typing import Bools, FrameLike, Ints
 from pife.exceptions import DataError
@@ -54,8 +54,12 @@ class DaskSample(Sample):
     mean_weight: float
     entities_span_many_partitions: bool
 
-    def with_clusters(self, clusters: FrameLike) -> tuple[DaskSample, Ints]:
-        return self, _cluster_codes(self.partitions, self.spec.entities, clusters)
+    def with_clusters(self, clusters: FrameLike) -> tuple[DaskSample, tuple[Grouping, ...]]:
+        names = [*self.partitions.frame.columns, self.partitions.frame.index.name]
+        grouping, *others = split_groupings(clusters, names)
+        if others:
+            raise not_on_dask("Clustering by two groupings")
+        return self, (_read_grouping(self.partitions, self.spec.entities, grouping),)
 
 
 def scan_sample(partitions: Partitions) -> DaskSample:
@@ -313,25 +317,26 @@ def _entity_table(columns: pd.DataFrame, characteristics: FrameLike) -> Table:
     return alignment.with_characteristics(table, characteristics, "characteristics")
 
 
-def _cluster_codes(partitions: Partitions, entities: pd.Index, clusters: FrameLike) -> Ints:
-    """Return each entity's cluster code (N,), from a column's name or a Series by entity."""
+def _read_grouping(partitions: Partitions, entities: pd.Index, clusters: FrameLike) -> Grouping:
+    """Read groups of whole entities, from a column's name or a Series by entity."""
     if isinstance(clusters, str):
         if clusters not in [*partitions.frame.columns, partitions.frame.index.name]:
             raise DataError(f"clusters={clusters!r} is not a column of the data. Check its name.")
         tasks = replace(partitions, splits_entities=False).tasks(
             _read_clusters, (partitions.reader, clusters), clusters
         )
-        found = compute_merged(tasks, _merge_entity_columns)
+        found = compute_merged(tasks, lambda *two: pd.concat(two).drop_duplicates())
         assert found is not None
-        clusters = found[clusters]
+        if not found["entity"].is_unique:
+            raise not_on_dask(f"clusters={clusters!r}, which varies within entity,")
+        clusters = found.set_index("entity")["cluster"].rename_axis(entities.name)
     if not isinstance(clusters, pd.Series) or not clusters.index.is_unique:
         raise not_on_dask("clusters= by row", "Pass a column's name, or a Series by entity.")
     by_entity = alignment.by_entity(_table_without_columns(entities), clusters, "clusters")
     check_cluster_labels(by_entity)
-    codes = pd.factorize(by_entity)[0]
-    if (codes < 0).any():
-        raise DataError(f"Entity {show(entities[codes < 0][0])} has no cluster. Give it one.")
-    return codes
+    if (is_missing := by_entity.isna().to_numpy()).any():
+        raise DataError(f"Entity {show(entities[is_missing][0])} has no cluster. Give it one.")
+    return Grouping.of_whole_entities(by_entity)
 
 
 def _table_without_columns(entities: pd.Index) -> Table:
@@ -340,8 +345,11 @@ def _table_without_columns(entities: pd.Index) -> Table:
 
 
 def _read_clusters(frame: pd.DataFrame, shared: tuple[Reader, str]) -> pd.DataFrame:
+    """Return the distinct pairs of entity and cluster in one partition."""
     reader, name = shared
     source = reader.read(frame).with_clusters(name)
-    if source.table.by_row(name).isna().any():
+    if source.lacks_cluster.any():
         raise not_on_dask(f"A missing value in clusters={name!r}", "Drop those rows first.")
-    return source.table.by_entity(name).to_frame(name)
+    index = source.table.index
+    pairs = {"entity": index.entities[index.entity], "cluster": source.clusters[0].array}
+    return pd.DataFrame(pairs).drop_duplicates()

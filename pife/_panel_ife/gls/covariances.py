@@ -18,6 +18,7 @@ from pife._inference.conley import ConleyBase
 from pife._inference.covariance import Covariance, CovarianceInputs
 from pife._inference.cr2 import cr2_scores
 from pife._inference.inference import DegreesOfFreedom, Inference, Student
+from pife._inference.reliability import FOR_THE_JACKKNIFE, MORE_THAN_ONE, ClustersNeeded
 from pife._inference.satterthwaite import Satterthwaite
 from pife._panel_ife.gls.estimator import GlsFit
 from pife._regression.regression import Assumption
@@ -44,9 +45,7 @@ class GlsClustered(Covariance[GlsFit]):
         n_clusters = count_clusters(inputs.clusters, fit.has_residuals)
         if inputs.clusters is not None and n_clusters <= _MOST_CLUSTERS_TO_REFIT:
             return GlsJackknife().estimate(fit, inputs)
-        scores = (
-            cr2_scores(fit.moments) if inputs.clusters is None else cr1_scores(fit, inputs.clusters)
-        )
+        scores = cr2_scores(fit.moments) if inputs.clusters is None else cr1_scores(fit, inputs)
         cov = _sandwich(fit, fit.variance_inflation.inflate(scores))
         note = _describe_inflation(cov, _sandwich(fit, scores))
         if inputs.clusters is None:
@@ -54,6 +53,9 @@ class GlsClustered(Covariance[GlsFit]):
             return Student.of(cov, "Clustered (inflated CR2)", dof, note)
         notes = (note, f"Clustered in {n_clusters:,} groups of entities.")
         return Student.of(cov, "Clustered (inflated CR1)", n_clusters - 1, *notes)
+
+    def needs(self, inputs: CovarianceInputs, /) -> ClustersNeeded:
+        return MORE_THAN_ONE if inputs.clusters is None else FOR_THE_JACKKNIFE
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,9 @@ class GlsJackknife(Covariance[GlsFit]):
             meat = deviations.T @ deviations * dof / len(deviations)
         note = f"GLS was refitted without each of {len(deviations):,} {noun}."
         return Student.of(fit.sandwich(meat), "Jackknife", dof, note)
+
+    def needs(self, _inputs: CovarianceInputs, /) -> ClustersNeeded:
+        return FOR_THE_JACKKNIFE
 
 
 @dataclass(frozen=True)
