@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from pife._report.tables.comparison import ComparedFit
 from pife._report.tables.content import NumericText
@@ -16,7 +17,7 @@ from pife.exceptions import OptionError
 
 _ADVICE = (
     "compare takes what .fit() returns from pife's models, linearmodels' panel models and "
-    "statsmodels' linear regressions, and one result of pyfixest's feols."
+    "statsmodels' linear regressions, and one result of pyfixest, such as that of feols."
 )
 _COLUMNS = ["estimate", "std_error", "statistic", "df", "p_value", "lower", "upper"]
 
@@ -69,7 +70,16 @@ def _statsmodels(fit: Any, alpha: float) -> ComparedFit | None:
 def _pyfixest(fit: Any, alpha: float) -> ComparedFit | None:
     if not hasattr(fit, "_coefnames"):
         return None
-    columns = fit.coef(), fit.se(), fit.tstat(), float(getattr(fit, "_df_t", np.nan)), fit.pvalue()
+    # The intervals of tidy() agree with the p-values. Those of confint() use the normal for every
+    # model but feols, even where the p-values use t, as in quantile regressions and event studies.
+    intervals = fit.tidy(alpha=alpha).filter(like="%").to_numpy()
+    # Poisson and other generalised linear models use the normal, although they too store a _df_t.
+    normal_widths = -2 * special.ndtri(alpha / 2) * fit.se().to_numpy()
+    widths = intervals[:, 1] - intervals[:, 0]
+    # Any one row decides, since another may have a standard error of zero or NaN.
+    uses_normal = (np.abs(widths - normal_widths) < 1e-9 * normal_widths).any()
+    df = np.inf if uses_normal else float(getattr(fit, "_df_t", np.nan))
+    columns = fit.coef(), fit.se(), fit.tstat(), df, fit.pvalue()
     effects = [effect.strip() for effect in (fit._fixef or "None").split("+")]
     facts = {
         "Estimator": f"{fit._method} (IV)" if getattr(fit, "_is_iv", False) else str(fit._method),
@@ -79,7 +89,7 @@ def _pyfixest(fit: Any, alpha: float) -> ComparedFit | None:
     }
     # As for pife's own fits, the share that is explained after the effects.
     rsquared = getattr(fit, "_r2_within" if fit._fixef else "_r2", np.nan)
-    table = _table(fit.coef().index, columns, fit.confint(alpha=alpha))
+    table = _table(fit.coef().index, columns, intervals)
     return ComparedFit(table, str(fit._depvar), rsquared, facts)
 
 

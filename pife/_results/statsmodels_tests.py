@@ -1,5 +1,9 @@
 """The results of ``t_test`` and ``f_test``, as the classes that statsmodels returns.
 
+Each result's ``dist`` and ``dist_args`` reproduce its p-value. A bootstrap's p-value is a share of
+its draws, which no t or F distribution reproduces. Its degrees of freedom are therefore NaN, and so
+is anything that is computed from ``dist`` and ``dist_args``.
+
 statsmodels is slow to import, so this module is imported only when one of those is called.
 """
 
@@ -8,6 +12,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from scipy import stats
 from statsmodels.stats.contrast import ContrastResults
 
 from pife._formula.restrictions import read_restrictions
@@ -24,8 +29,9 @@ class TTestResults(ContrastResults):  # type: ignore[misc]
     ) -> None:
         matrix, values, _ = read_restrictions(restrictions, names)
         effect, sd = matrix @ params, inference.std_errors(matrix)
-        super().__init__(t=(effect - values) / sd, sd=sd, effect=effect, df_denom=np.inf)
-        self.df_denom = np.squeeze(inference.df(matrix))[()]
+        # Each restriction has its own degrees of freedom. Those of a single one are a scalar.
+        df = np.squeeze(inference.df(matrix))[()]
+        super().__init__(t=(effect - values) / sd, sd=sd, effect=effect, df_denom=df)
         self.pvalue = np.squeeze(inference.pvalues(matrix, effect - values))
         self._inference, self._matrix = inference, matrix
 
@@ -41,9 +47,13 @@ def as_f_test(test: HypothesisTest) -> ContrastResults:
     A chi-square or bootstrap statistic is divided by the number of restrictions.
     """
     assert test.df is not None
-    if test.df_denom is None:
-        found = ContrastResults(F=test.stat / test.df, df_num=test.df, df_denom=np.inf)
-    else:
+    if test.df_denom is not None:
         found = ContrastResults(F=test.stat, df_num=test.df, df_denom=test.df_denom)
+    elif test.dist_name.startswith("chi2"):
+        found = ContrastResults(F=test.stat / test.df, df_num=test.df, df_denom=np.inf)
+        # F(q, infinity) is chi-square(q) with location 0 and scale 1 / q. SciPy's F gives NaN.
+        found.dist, found.dist_args = stats.chi2, (test.df, 0, 1 / test.df)
+    else:
+        found = ContrastResults(F=test.stat / test.df, df_num=test.df, df_denom=np.nan)
     found.pvalue = np.float64(test.pval)
     return found
