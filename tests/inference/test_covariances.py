@@ -138,23 +138,6 @@ def test_driscoll_kraay_is_linearmodels(kernel, bandwidth):
     assert_allclose(ours.cov, theirs.cov)
 
 
-def test_plugin_follows_the_theorem():
-    _, model, oracle = prepare()
-    results = model.fit("plugin", n_factors=2, bandwidth=1)
-    parts = results.factors(2)
-    common = (parts.idiosyncratic @ parts.factors.T).to_numpy().ravel()
-    loading_scores = oracle.members.T @ (oracle.x * common[:, None])
-    series = (oracle.x * (oracle.e - common)[:, None]).reshape(40, 6, 2)
-    long_run = sum(
-        weight * np.outer(own[t], own[s])
-        for own in series
-        for (t, s), weight in np.ndenumerate(np.eye(6) + (np.eye(6, k=1) + np.eye(6, k=-1)) / 2)
-    )
-    meat = loading_scores.T @ loading_scores + long_run * 240 / ((40 - 7) * (6 - 2) - 2)
-    assert_allclose(results.cov, oracle.bread @ meat @ oracle.bread)
-    assert_allclose(results.pvalues, 2 * stats.norm.sf(np.abs(results.tstats)))
-
-
 def test_clusters_in_every_form_agree(data):
     model = fit(data).model
     expected = model.fit(clusters="group").cov
@@ -190,7 +173,6 @@ def test_a_coefficient_that_rests_on_one_entity(data):
         ({"cov_type": "bootstrap", "interval": "bca"}, "'symmetric', 'percentile', 'studentized'"),
         ({"cov_type": "bootstrap", "reps": 99.5}, "reps must be a whole number"),
         ({"cov_type": "bootstrap", "seed": "a"}, "seed must be"),
-        ({"cov_type": "plugin", "n_factors": 30}, "at most 6"),
         ({"cov_type": "driscoll-kraay", "bandwidth": 6}, "below the 6 periods"),
         ({"cov_type": "driscoll-kraay", "kernel": "box"}, "'bartlett', 'parzen', 'qs'"),
     ],

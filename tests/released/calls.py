@@ -92,8 +92,10 @@ def with_options(build, *arguments, **options):
 CALLS = {
     **{
         f"PanelIFE, {kind}": fit(panel_ife_model, kind)
-        for kind in ("clustered", "jackknife", "plugin", "unadjusted", "robust", "driscoll-kraay")
+        for kind in ("clustered", "jackknife", "unadjusted", "robust", "driscoll-kraay")
     },
+    # 0.1.0 chose one factor here. The default takes other factors, so only this call is promised.
+    "PanelIFE, plugin": fit(panel_ife_model, "plugin", n_factors=1),
     **{
         f"PanelIFE, {interval} bootstrap{label}": fit(
             panel_ife_model, "bootstrap", reps=200, seed=0, interval=interval, **clusters
