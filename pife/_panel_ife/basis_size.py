@@ -1,5 +1,8 @@
 """The options `basis` and `n_basis`, which PanelIFE and PCIFE share, and cross-validation.
 
+The default size depends on the number of entities alone, so with several characteristics it can use
+up much of a small cross-section. A warning then says so.
+
 Cross-validation leaves one entity out of each period's projection. With h the leverage in the
 basis, that error is e / (1 - h), so one fit at each size gives it. The size with the least mean
 square wins.
@@ -16,19 +19,24 @@ import numpy as np
 from pife._absorb.absorber import AbsorbedEffects
 from pife._absorb.entity_slopes import EntitySlopes
 from pife._absorb.projection import EXACT_FIT
+from pife._formula.variables import Categorical, Variable
 from pife._memory import reserved
-from pife._messages import collected_warnings
+from pife._messages import collected_warnings, warn
 from pife._options import one_of, whole_number
 from pife._panel_ife.estimator import fit_panel_ife
 from pife._regression.moments import leverage_scale
 from pife._sample.panel import Panel
 from pife._sample.sample import Sample
+from pife._sample.specification import ModelSpec, Variables
+from pife._sieve.basis import build_basis
 from pife._sieve.families import FAMILIES
-from pife._sieve.terms import default_size
+from pife._sieve.terms import Sieve, _margin_size, default_size, is_smooth
 from pife._typing import Bools
-from pife.exceptions import IdentificationError
+from pife.exceptions import IdentificationError, SpecificationWarning
 
 _MOST_CANDIDATES = 20
+# The default basis gets a warning with fewer entities than this for each smooth dimension.
+_FEWEST_ENTITIES_PER_DIMENSION = 3
 
 
 @dataclass(frozen=True)
@@ -47,8 +55,12 @@ class BasisOptions:
 
     def size(self, sample: Sample, *, drop_absorbed: bool) -> tuple[int, dict[int, float] | None]:
         """Return the number of functions, and each size's error if it was cross-validated."""
+        if self.n_basis is None:
+            size = default_size(sample.shape[0])
+            _warn_of_large_default(sample, self.family, size)
+            return size, None
         if not isinstance(self.n_basis, str):
-            return self.n_basis or default_size(sample.shape[0]), None
+            return self.n_basis, None
         panel = sample.in_memory("n_basis='cv'", "Give n_basis as a number.")
         errors = cross_validate(panel, self.family, drop_absorbed=drop_absorbed)
         return min(errors, key=errors.__getitem__), errors
@@ -97,3 +109,70 @@ def _candidate_sizes(n_entities: int) -> list[int]:
     if largest <= _MOST_CANDIDATES + 1:
         return list(range(2, largest + 1))
     return sorted({round(size) for size in np.geomspace(2, largest, _MOST_CANDIDATES).tolist()})
+
+
+def _warn_of_large_default(sample: Sample, family: str, size: int) -> None:
+    """Warn if the smooth terms take over a third of the entities that the other terms leave.
+
+    Let L(J) be the rank of the basis with J functions for each smooth characteristic. A single
+    function is a constant, so L(1) is the rank of the constant, the categories and the linear
+    terms, which n_basis cannot reduce. With N entities, the basis is large if
+
+        L(J) - L(1) > (N - L(1)) / 3.
+    """
+    spec, n_entities = sample.spec, sample.shape[0]
+
+    def is_large(n_smooth: int, n_other: int) -> bool:
+        return _FEWEST_ENTITIES_PER_DIMENSION * n_smooth > n_entities - n_other
+
+    # Counting columns settles an ordinary fit, so that no basis is built twice.
+    n_other_columns = _most_columns(spec, 1)
+    n_smooth_columns = _most_columns(spec, size) - n_other_columns
+    if not n_smooth_columns or not is_large(n_smooth_columns, n_other_columns):
+        return
+
+    def rank_at(n_functions: int, characteristics: Variables = spec.characteristics) -> int:
+        sieve = Sieve.build(spec.formula.loadings, characteristics, family, n_functions)
+        return build_basis(sieve(characteristics)).rank
+
+    rank = rank_at(size)
+    other_rank = rank_at(1, {a: _binary_as_category(v) for a, v in spec.characteristics.items()})
+    if not is_large(rank - other_rank, other_rank):
+        return
+    # Suggest the largest size that passes, or else 2, since 1 would drop the characteristics.
+    smaller, smaller_rank = size, rank
+    for smaller in range(size - 1, 1, -1):
+        smaller_rank = rank_at(smaller)
+        if not is_large(smaller_rank - other_rank, other_rank):
+            break
+    if smaller_rank == rank:
+        # As with a tensor product that already has only two functions in each margin.
+        return
+    advice = f"n_basis={smaller}, which gives rank {smaller_rank:,}"
+    if isinstance(sample, Panel):
+        advice = f"n_basis='cv', or {advice}"
+    warn(
+        f"The default basis has rank {rank:,} for {n_entities:,} entities, so it removes much of "
+        "the variation in each period. A smaller basis is often more precise, but can leave a "
+        f"bias. Compare this fit with one that uses {advice}. To keep this basis without the "
+        f"warning, give n_basis={size}.",
+        SpecificationWarning,
+    )
+
+
+def _most_columns(spec: ModelSpec, size: int) -> int:
+    """Bound the number of columns of the basis, a constant included, without building it."""
+    n_columns = 1
+    for term in spec.formula.loadings:
+        variables = [spec.characteristics[atom] for atom in term]
+        n_functions = _margin_size(size, sum(map(is_smooth, variables)))
+        n_columns += math.prod(n_functions if is_smooth(v) else v.width for v in variables)
+    return n_columns
+
+
+def _binary_as_category(variable: Variable) -> Variable:
+    """Recode a smooth characteristic that has two values as the category that it amounts to."""
+    if not is_smooth(variable):
+        return variable
+    levels, codes = np.unique(variable.values[:, 0], return_inverse=True)
+    return Categorical(variable.name, codes, tuple(levels)) if len(levels) == 2 else variable
