@@ -67,7 +67,8 @@ def test_an_option_of_the_wrong_type_gets_pifes_error(junk):
             lambda n=n: build("PanelIFE", "x1", DATA, **{n: junk})
             for n in ("entity", "time", "weights", "characteristics", "consecutive")
         ),
-        *(lambda n=n: pcife.fit(**{n: junk}) for n in ("cov_type", "correction", "clusters")),
+        *(lambda n=n: pcife.fit(**{n: junk}) for n in ("cov_type", "correction")),
+        lambda: pcife.fit(clusters=junk, correction="CR2"),
         lambda: pcife.fit("bootstrap", n_jobs=junk),
         lambda: model.sensitivity(basis=junk),
         lambda: results.plot_coefficients(variables=junk),
@@ -105,5 +106,5 @@ def test_other_packages_options_get_pifes_name(data):
         results.model.fit("kernel")
     with pytest.raises(AttributeError, match="f_test"):
         _ = results.f_statistic
-    with pytest.warns(SpecificationWarning, match="6 are too few"):
+    with pytest.warns(SpecificationWarning, match="of the 6 periods"):
         results.model.fit("driscoll-kraay")

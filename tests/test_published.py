@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pife import PCIFE, PanelIFE
+from tests.helpers.marks import ignore_few_clusters
 from tests.helpers.references import ROOT, SHARED_DATA, require_data
 
 STUDIES = ROOT / "docs" / "studies"
@@ -69,6 +70,7 @@ def test_the_manual_shows_these_figures(table):
         ("quadratic", "EntityTrends + factors(~ I(year**2))"),
     ],
 )
+@ignore_few_clusters
 def test_wolfers(model, trends, terms):
     data = pd.read_csv(require_data(SHARED_DATA / "studies" / "divorce_wolfers.csv")).dropna(
         subset="div_rate"

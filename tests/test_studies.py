@@ -37,6 +37,7 @@ def test_a_slice_of_the_papers_tables(monkeypatch):
         "loadings_and_trends",
         "gls_designs",
         "dynamics",
+        "few_treated",
     ],
 )
 def test_the_studies_run(script, tmp_path):

@@ -22,6 +22,7 @@ PROJECTED = "y ~ x1 + EntityEffects + loadings(~ lat + lon)"
 PRINCIPAL = "y ~ x1 + EntityEffects + TimeEffects"
 STRENGTHS = [0, 0.05, 0.1, 0.15, 0.2, 0.5, 1]
 REGIONS, STUDENTIZED = {"clusters": "region"}, {"cov_type": "bootstrap", "interval": "studentized"}
+CR2 = {"cov_type": "clustered", "correction": "CR2"}
 # What refits PC-IFE for each entity or draw is run on one replication in this many.
 SLOW, EVERY = {"Jackknife", "Bootstrap", "Regions, bootstrap"}, 5
 
@@ -60,6 +61,8 @@ def covariances(cutoff: float) -> dict[str, dict[str, dict]]:
         "Two-way": {"cov_type": "two-way"},
         "Regions, two-way": {"cov_type": "two-way"} | REGIONS,
         "Regions, CR1": {"cov_type": "clustered"} | REGIONS,
+        "Regions, CR2": CR2 | REGIONS,
+        "Driscoll-Kraay": {"cov_type": "driscoll-kraay"},
     }
     least_squares = by_row | {
         "Unadjusted": {"cov_type": "unadjusted"},
@@ -70,10 +73,8 @@ def covariances(cutoff: float) -> dict[str, dict[str, dict]]:
     projected = least_squares | {
         "CR1": {"correction": "CR1"},
         "Plug-in": {"cov_type": "plugin"},
-        "Driscoll-Kraay": {"cov_type": "driscoll-kraay"},
         "Bootstrap": {"cov_type": "bootstrap"},
         "Studentized": STUDENTIZED,
-        "Regions, CR2": {"correction": "CR2"} | REGIONS,
         "Regions, bootstrap": {"cov_type": "bootstrap"} | REGIONS,
         "Regions, studentized CR1": STUDENTIZED | REGIONS,
         "Regions, studentized CR2": STUDENTIZED | {"correction": "CR2"} | REGIONS,
@@ -81,8 +82,8 @@ def covariances(cutoff: float) -> dict[str, dict[str, dict]]:
     return {
         "PanelIFE": projected,
         "GLS": for_all,
-        "PCIFE": least_squares,
-        "CCE": by_row | {"CR1": {"cov_type": "clustered"}},
+        "PCIFE": least_squares | {"CR2": CR2},
+        "CCE": by_row | {"CR1": {"cov_type": "clustered"}, "CR2": CR2},
         "CCE mean group": for_all,
     }
 

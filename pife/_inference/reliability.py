@@ -129,10 +129,12 @@ def check_inference(
         sentences.append(
             f"In effect, only {_span(effective[scarcest][has_too_few])} of the "
             f"{each[scarcest].describe()} identify the {_coefficients(names[has_too_few])}, and "
-            f"{inference.name!r} needs {least[scarcest]:.1f} or its intervals are too short."
+            f"{inference.name!r} needs {least[scarcest]:.3g} or its intervals are too short."
         )
     if has_few_groups or has_too_few.any():
         sentences.append(_advice(fit, groupings))
+        if fit.stored_rows is None and of_entities is not ENTITIES:
+            sentences.append("That needs the rows in memory, so pass data.compute().")
     if sentences:
         # Too few clusters in all is a matter of the specification, and unequal ones of leverage.
         is_small = has_few_groups or len(each[scarcest]) < least[scarcest]

@@ -81,6 +81,7 @@ class PanelIFE(Model):
     n_basis : int or "cv", optional
         Functions per characteristic, the constant included. The default is
         ``ceil(1.5 * N ** (1 / 3))``; ``"cv"`` minimises the leave-one-entity-out error.
+        A warning says when the default takes more than a third of the entities.
     entity_effects : bool
         Whether to add entity effects. Period effects are always absorbed.
     weights : str, Series or array_like, optional
@@ -245,7 +246,10 @@ class PanelIFE(Model):
             ``lags``, neighbours may be correlated only within a period, and an entity with itself
             up to that many periods apart.
         ``"plugin"``
-            The paper's limiting covariance. Options: ``n_factors`` and ``bandwidth``.
+            An estimate of the paper's limiting covariance, with a Bartlett ``bandwidth``. By
+            default its factors come from the residuals and the projected regressors. With
+            ``n_factors`` they are the paper's projected principal components. That form depends
+            on what the model absorbs: even adding a constant to y changes its standard errors.
         ``"unadjusted"``, ``"robust"``, ``"driscoll-kraay"``
             Valid only if the characteristics explain the loadings fully. The last takes
             ``kernel`` (``"bartlett"``, ``"parzen"`` or ``"qs"``) and ``bandwidth``.

@@ -30,7 +30,7 @@ from pife._sample.sample import Sample
 from pife._sample.specification import ModelSpec, Variables
 from pife._sieve.basis import build_basis
 from pife._sieve.families import FAMILIES
-from pife._sieve.terms import Sieve, _margin_size, default_size, is_smooth
+from pife._sieve.terms import Sieve, default_size, functions_per_margin, is_smooth
 from pife._typing import Bools
 from pife.exceptions import IdentificationError, SpecificationWarning
 
@@ -165,7 +165,7 @@ def _most_columns(spec: ModelSpec, size: int) -> int:
     n_columns = 1
     for term in spec.formula.loadings:
         variables = [spec.characteristics[atom] for atom in term]
-        n_functions = _margin_size(size, sum(map(is_smooth, variables)))
+        n_functions = functions_per_margin(size, sum(map(is_smooth, variables)))
         n_columns += math.prod(n_functions if is_smooth(v) else v.width for v in variables)
     return n_columns
 

@@ -310,6 +310,8 @@ class Results(ABC):
         -------
         statsmodels.stats.contrast.ContrastResults
             With the fit's own p-values and intervals. `contrast` gives a frame instead.
+            ``df_denom`` and ``dist_args`` hold each restriction's degrees of freedom, which
+            are NaN under the bootstrap.
         """
         from pife._results.statsmodels_tests import TTestResults
 
@@ -327,8 +329,8 @@ class Results(ABC):
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
-            With the p-value of `wald_test`. Where that has no F reference, as under the
-            bootstrap, ``df_denom`` is infinite.
+            With the p-value of `wald_test`. ``df_denom`` is infinite if that test is
+            chi-square, and NaN under the bootstrap, whose p-value comes from the draws.
         """
         from pife._results.statsmodels_tests import as_f_test
 

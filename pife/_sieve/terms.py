@@ -64,7 +64,7 @@ class Sieve:
         _require_room(kept_terms, characteristics, basis, size)
         built = []
         for term in kept_terms:
-            margin_size = _margin_size(size, len(smooth.intersection(term)))
+            margin_size = functions_per_margin(size, len(smooth.intersection(term)))
             parts: list[_Smooth | _Unexpanded] = []
             for atom in term:
                 values = np.asarray(characteristics[atom].values, dtype=float)
@@ -155,7 +155,7 @@ class _Unexpanded:
         return BasisColumns.dense(variable.values - self.centre)
 
 
-def _margin_size(size: int, n_smooth: int) -> int:
+def functions_per_margin(size: int, n_smooth: int) -> int:
     """Return the number of functions for each of the D = `n_smooth` margins of a tensor product.
 
     It is about (1 + D (J - 1))^(1/D), so that the product is about as large as the additive basis.
@@ -172,7 +172,7 @@ def _require_room(
     widths, n_stored = {}, 0
     for term in terms:
         variables = [characteristics[atom] for atom in term]
-        margin_size = _margin_size(size, sum(map(is_smooth, variables)))
+        margin_size = functions_per_margin(size, sum(map(is_smooth, variables)))
         sizes = [_n_functions(v, margin_size) if is_smooth(v) else v.width for v in variables]
         widths[term_name(term)] = math.prod(sizes)
         n_stored += math.prod(

@@ -1,4 +1,4 @@
-"""What CCE says of short panels, and of entities that enter and leave."""
+"""What CCE says of short panels, of entities that enter and leave, and of wild slopes."""
 
 import numpy as np
 import pandas as pd
@@ -6,9 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pife import CCE
-from pife.exceptions import IdentificationError, SpecificationWarning
+from pife.exceptions import IdentificationError, LeverageWarning, SpecificationWarning
 from tests.helpers.marks import drops_rows
 from tests.helpers.panels import index_levels, make_panel
+from tests.helpers.references import SHARED_DATA, require_data
 
 pytestmark = drops_rows
 
@@ -67,3 +68,32 @@ def test_the_half_panel_jackknife_warns_of_halves_with_no_rows_to_spare():
 def test_cce_does_not_send_a_short_dynamic_panel_elsewhere_without_a_caveat():
     with pytest.raises(IdentificationError, match="every model here is biased"):
         CCE.from_formula("y ~ lag(y) + x1", make_panel(30, 6), lags=1)
+
+
+@pytest.mark.parametrize("missing_share", [0, 0.1])
+@pytest.mark.parametrize("scale", [1e-2, 1e-4])
+def test_an_entity_whose_regressor_barely_varies_is_named(scale, missing_share):
+    data = make_panel(40, 20, missing_share=missing_share)
+    data["x2"] *= np.where(data.index.get_level_values("firm") == 7, scale, 1)
+    data.loc[7, "y"] = data.y[7].to_numpy() + 10 * np.sin(np.arange(len(data.y[7])))
+    model = CCE.from_formula("y ~ x1 + x2", data)
+    with pytest.warns(LeverageWarning, match=r"'x2'.* entity 7 .*Use fit..clustered"):
+        default = model.fit()
+    assert default.std_errors["x2"] > 2 * model.fit("clustered").std_errors["x2"]
+
+
+@pytest.mark.filterwarnings("ignore::pife.exceptions.SpecificationWarning")
+def test_the_default_explodes_on_temperature_and_growth():
+    data = pd.read_csv(require_data(SHARED_DATA / "studies" / "temperature_growth.csv"))
+    model = CCE.from_formula("growth ~ temp + I(temp**2)", data, entity="iso", time="year")
+    with pytest.warns(LeverageWarning, match="up to 23.4 times the clustered one"):
+        model.fit()
+
+
+@pytest.mark.slow
+def test_slopes_that_merely_differ_raise_no_alarm():
+    for seed in range(200):
+        data = make_panel(30, 15, seed=seed)
+        slopes = np.random.default_rng(seed).standard_normal(30).repeat(15)
+        # Any warning fails the test.
+        CCE.from_formula("y ~ x1 + x2", data.assign(y=data.y + slopes * data.x1)).fit()

@@ -144,6 +144,7 @@ def test_an_array_by_entity_needs_sorted_entities():
         "I(x1 * v + 0 * other.w.mean())",
     ],
 )
+@pytest.mark.filterwarnings("ignore:The default standard error")
 def test_a_callers_series_in_a_term(term):
     by_firm, other = FIRMS.v, FLAT_DATA  # noqa: F841
     found = CCE.from_formula(f"y ~ {term}", SHUFFLED, **FLAT).fit()

@@ -13,7 +13,7 @@ from pife.exceptions import (
     MissingValueWarning,
     PifeError,
 )
-from tests.helpers.marks import EVERYWHERE, drops_rows, ignore_warnings
+from tests.helpers.marks import EVERYWHERE, drops_rows, ignore_few_clusters, ignore_warnings
 from tests.helpers.panels import (
     FLAT,
     MODELS,
@@ -110,6 +110,7 @@ def test_blank_text_is_missing(flat, name, blank, dtype):
 
 
 @drops_rows
+@ignore_few_clusters
 def test_blanks_in_clusters_characteristics_and_comparisons(flat):
     blank = flat.assign(kind=flat.kind.mask((flat.firm == 3) | (flat.year == 2002), ""))
     results = PanelIFE.from_formula("y ~ x1 + loadings(~ kind)", blank, **FLAT).fit()

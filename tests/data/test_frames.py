@@ -10,6 +10,7 @@ from pife import PanelIFE
 from pife.exceptions import (
     DataError,
     IdentificationError,
+    OptionError,
 )
 from tests.helpers.marks import drops_rows
 from tests.helpers.panels import FLAT, assert_same, fit
@@ -129,7 +130,7 @@ def test_faults_in_flat_frames_and_clusters(data):
         fit(data.reset_index(), entity="firm", time="Year")
     with pytest.raises(DataError, match="5 values for 240 rows"):
         fit(data, weights=np.ones(5))
-    with pytest.raises(DataError, match="clusters vary within entity"):
-        fit(data).model.fit(clusters="year")
+    with pytest.raises(OptionError, match="cuts across entities"):
+        fit(data).model.fit(clusters="year", correction="CR2")
     with pytest.raises(IdentificationError, match="one group"):
         fit(data).model.fit(clusters=np.ones(240))

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pife.exceptions import DataError, MissingValueWarning
-from tests.helpers.marks import drops_rows, ignore_leverage
+from tests.helpers.marks import drops_rows, ignore_few_clusters, ignore_leverage
 from tests.helpers.panels import (
     FLAT,
     MODELS,
@@ -187,7 +187,7 @@ def test_consecutive_periods_in_the_dynamic_correction():
     assert_same(found, expected, rtol=1e-7)
 
 
-@pytest.mark.filterwarnings("ignore:Driscoll-Kraay learns the variance")
+@ignore_few_clusters
 @drops_rows
 @pytest.mark.parametrize("kind", ORDERED_PERIODS)
 def test_period_labels(kind):
@@ -199,7 +199,7 @@ def test_period_labels(kind):
     assert_allclose(results.predict(flat).dropna(), results.fitted_values)
 
 
-@pytest.mark.filterwarnings("ignore:Driscoll-Kraay learns the variance")
+@ignore_few_clusters
 @pytest.mark.parametrize(
     "labels",
     [

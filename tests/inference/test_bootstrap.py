@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from pife import PanelIFE
 from pife.exceptions import BootstrapWarning
 from tests.helpers.covariances import prepare
+from tests.helpers.marks import ignore_few_clusters
 from tests.helpers.panels import fit
 
 
@@ -44,6 +45,7 @@ def test_studentized_bootstrap_resamples_cr2_influences():
     assert_allclose(results.conf_int()["upper"] - results.params, margin)
 
 
+@ignore_few_clusters
 def test_singular_draws_are_counted(data):
     # The basis fits these three firms apart, so the new regressor stays zero for all others.
     data["trio"] = data.index.get_level_values("firm") < 3

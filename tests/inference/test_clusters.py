@@ -117,7 +117,7 @@ def test_too_few_groups_to_draw_from(data):
         model.fit("bootstrap", clusters=data.group % 5, **options)
     assert "5 entities or clusters give too few" in str(caught[0].message)
     for name in ("PanelIFE", "PCIFE"):
-        with pytest.warns(SpecificationWarning, match="9 clusters, the plain bootstrap"):
+        with pytest.warns(SpecificationWarning, match="only 9 clusters, 'Bootstrap'"):
             build(name, "x1", data).fit("bootstrap", clusters="group", reps=20)
 
 
@@ -127,9 +127,10 @@ def test_cr1_warns_below_thirty_groups(name):
     flat = make_panel(90, 8).reset_index()
     model = build(name, "x1", flat.assign(few=flat.firm % 29, enough=flat.firm % 30))
     model.fit("clustered", clusters="enough")
-    with pytest.warns(SpecificationWarning, match="only 29 clusters.*jackknife") as caught:
+    with pytest.warns(SpecificationWarning, match="only 29 clusters") as caught:
         model.fit("clustered", clusters="few")
-    assert ("CR2" in str(caught[0].message)) == (name in {"PanelIFE", "Dask"})
+    assert "correction='CR2'" in str(caught[0].message)
+    assert ("data.compute()" in str(caught[0].message)) == (name == "Dask")
     assert caught[0].filename == __file__
 
 

@@ -67,4 +67,4 @@ def test_the_mean_group_gets_no_pooled_sandwich(cov_type):
 def test_the_options_stay_as_the_user_gave_them(model):
     results = model.fit(clusters="group")
     assert results._covariance.clusters == "group"
-    assert list(results._clusters) == [entity % 9 for entity in range(40)]
+    assert list(results._inputs.clusters) == [entity % 9 for entity in range(40)]

@@ -12,10 +12,12 @@ from pife.exceptions import (
     IdentificationError,
     LeverageWarning,
     OptionError,
+    SpecificationWarning,
 )
 from tests.helpers.absorbed_effects import LOADINGS, TRENDS, observed_factors_of
 from tests.helpers.covariances import DESIGNS, EXACT, prepare
 from tests.helpers.dummy_regression import DummyRegression, basis_by_row, dummies, matrix_power
+from tests.helpers.marks import ignore_few_clusters
 from tests.helpers.panels import fit, make_panel, with_observed_factors
 
 EVERY_KIND = [
@@ -103,7 +105,7 @@ def test_approximate_leverage_is_near_the_exact_cr2(weights):
 
 
 @pytest.mark.slow_except(design=(0.15, "w", True))
-@pytest.mark.filterwarnings("ignore:Driscoll-Kraay learns the variance")
+@ignore_few_clusters
 @pytest.mark.parametrize("options", EVERY_KIND, ids=str)
 @pytest.mark.parametrize("design", [(0, None, False), (0.15, "w", True)])
 def test_pvalues_invert_the_interval(design, options):
@@ -124,7 +126,7 @@ def test_pvalues_invert_the_interval(design, options):
     assert results.wald_test(np.eye(2), [b1 + 2, b2]).pval < 0.01
 
 
-@pytest.mark.filterwarnings("ignore:Driscoll-Kraay learns the variance")
+@ignore_few_clusters
 @pytest.mark.parametrize(
     ("kernel", "bandwidth"), [("bartlett", None), ("bartlett", 4), ("parzen", 3), ("qs", 3)]
 )
@@ -155,13 +157,14 @@ def test_clusters_in_every_form_agree(data):
 
 def test_a_coefficient_that_rests_on_one_entity(data):
     data["lone"] = data.x2 * dummies(data.index.get_level_values("firm"))[:, 7]
-    with pytest.warns(LeverageWarning, match="regressors is near one for entity 7"):
-        model = PanelIFE.from_formula("y ~ x1 + lone + loadings(~ z1)", data)
+    model = PanelIFE.from_formula("y ~ x1 + lone + loadings(~ z1)", data)
+    with pytest.warns(LeverageWarning, match="'lone' rests mostly on entity 7"):
+        model.fit()
     with pytest.raises(IdentificationError, match="jackknife is undefined"):
         model.fit("jackknife")
 
 
-@pytest.mark.filterwarnings("ignore:Driscoll-Kraay learns the variance")
+@ignore_few_clusters
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -182,20 +185,20 @@ def test_bad_options(data, options, message):
         fit(data).model.fit(**options)
 
 
-@pytest.mark.filterwarnings("ignore:Driscoll-Kraay learns the variance")
+@ignore_few_clusters
 def test_one_cluster_or_period_that_carries_a_coefficient_is_named():
     data = make_panel(90, 10)
     year = data.index.get_level_values("year")
     data["treated"], data["once"] = (data.group == 4) * (year > 2005), data.x2 * (year == 2003)
     model = fit(data, "y ~ x1 + treated + once + loadings(~ z1)").model
     for options in ({}, {"cov_type": "bootstrap", "interval": "studentized"}):
-        with pytest.warns(LeverageWarning, match=r"'treated' rests mostly .* cluster of entity 4"):
+        with pytest.warns(LeverageWarning, match="'treated' rests mostly on cluster 4"):
             model.fit(clusters="group", **options)
-    with pytest.warns(LeverageWarning, match=r"'once' rests mostly .* period 2003"):
+    with pytest.warns(SpecificationWarning, match=r"only 1.0 to .* of the 10 periods .* 'once'"):
         model.fit("driscoll-kraay")
 
 
-@pytest.mark.filterwarnings("ignore:Driscoll-Kraay learns the variance")
+@ignore_few_clusters
 def test_a_standard_error_of_zero_is_refused():
     with pytest.raises(IdentificationError, match="standard error of zero"):
         fit(make_panel(100, 2), entity_effects=True).model.fit("driscoll-kraay")

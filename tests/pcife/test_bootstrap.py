@@ -58,6 +58,7 @@ def test_bootstrap_is_the_same_in_parallel(data):
     assert_same(one, two)
 
 
+@pytest.mark.filterwarnings("ignore:The coefficient of 'x2' rests mostly")
 def test_bootstrap_counts_singular_draws(data):
     data["x2"] *= data.index.get_level_values(0) < 2
     with pytest.warns(BootstrapWarning, match="of 60 bootstrap draws were singular"):

@@ -97,7 +97,7 @@ def test_levels_that_only_a_factor_could_absorb(data):
         ({"formula": "y.clip(-9, 9) ~ lag(y.clip(-9, 9))"}, {"bias_correction": True}, "'dynamic'"),
         ({}, {"bias_correction": "yes"}, "'dynamic'"),
         ({}, {"bandwidth": 2}, "belongs to"),
-        ({}, {"correction": "CR2"}, "linear in y"),
+        ({}, {"correction": "CR3"}, "'CR0', 'CR1', 'CR2'"),
         ({}, {"cov_type": "plugin"}, "Choose from"),
         ({}, {"cov_type": "bootstrap", "interval": "studentized"}, "Choose from"),
         ({}, {"cov_type": "bootstrap", "n_jobs": 0}, "n_jobs"),

@@ -12,6 +12,7 @@ from pife.exceptions import (
     OptionError,
     SpecificationWarning,
 )
+from tests.helpers.marks import ignore_few_clusters
 from tests.helpers.pcife import assert_is_least_squares, by_least_squares, one_factor, pcife_panel
 from tests.helpers.references import MUNNELL, munnell
 
@@ -20,6 +21,7 @@ from tests.helpers.references import MUNNELL, munnell
 @pytest.mark.parametrize(
     ("missing_share", "weights"), [(0, None), (0, "v"), (0.1, None), (0.1, "w")]
 )
+@ignore_few_clusters
 def test_an_intercept_against_scipy(missing_share, weights):
     data = one_factor(20, 12, missing_share=missing_share)
     model = PCIFE.from_formula("y ~ x1 + x2", data, n_factors=1, weights=weights, intercept=True)
@@ -54,6 +56,7 @@ def test_an_intercept_takes_any_offset_and_needs_no_formula():
 @pytest.mark.parametrize("missing_share", [0, 0.1])
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("noise", [0.5, 1e-4])
+@ignore_few_clusters
 def test_an_intercept_that_runs_away_is_reported(missing_share, seed, noise):
     data, rng = pcife_panel(25, 15, seed=seed), np.random.default_rng(seed)
     additive = np.add.outer(rng.normal(size=25), rng.normal(size=15)).ravel()

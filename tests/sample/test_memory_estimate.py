@@ -38,7 +38,8 @@ WORK = {
     "effects": lambda d: (
         build("PanelIFE", "x1 * x2", d, entity_effects=True, weights="w").fit().tidy()
     ),
-    "plug-in": lambda d: build("PanelIFE", "x1", d).fit("plugin", n_factors=1),
+    "plug-in": lambda d: build("PanelIFE", "x1", d).fit("plugin"),
+    "plug-in, given factors": lambda d: build("PanelIFE", "x1", d).fit("plugin", n_factors=1),
     "PCIFE": lambda d: build("PCIFE", "x1 + x2", d, n_factors=1).fit(n_starts=1).factors(),
     "CCE": lambda d: build("CCE", "x1 + x2", d).fit().predict(d),
 }

@@ -67,9 +67,9 @@ def test_what_gls_cannot_do_is_refused_by_name(data):
 
 def test_a_regressor_that_rests_on_one_entity_is_named(data):
     data["x2"] *= data.index.get_level_values(0) == 7
-    with pytest.warns(LeverageWarning, match="entity 7"):
-        model = gls(data)
-    assert np.isfinite(model.fit().std_errors).all()
+    model = gls(data)
+    with pytest.warns(LeverageWarning, match="'x2' rests mostly on entity 7"):
+        assert np.isfinite(model.fit().std_errors).all()
     with pytest.raises(IdentificationError, match="without one of the entities"):
         model.fit("jackknife")
 
