@@ -1,11 +1,14 @@
 """Run tasks in parallel through joblib, with a progress bar, and yield their results in order."""
 
+import io
 import itertools
 import numbers
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import nullcontext, redirect_stderr
 from typing import Any, TypeVar
 
-from pife._progress import progress_bar
+from pife._progress import can_draw, progress_bar
 from pife.exceptions import OptionError
 
 R = TypeVar("R")
@@ -36,7 +39,12 @@ def run_tasks(
             f"{n_jobs!r}."
         )
     calls = (delayed(_run_without_bar)(function, *task) for task in tasks)
-    with tqdm(total=sum(sizes), desc=label, disable=label is None, delay=1, leave=False) as bar:
+    is_hidden = label is None or not can_draw()
+    with (
+        # joblib flushes sys.stderr when it starts a process, even if there is none.
+        redirect_stderr(io.StringIO()) if sys.stderr is None else nullcontext(),
+        tqdm(total=sum(sizes), desc=label, disable=is_hidden, delay=1, leave=False) as bar,
+    ):
         for result, size in zip(_results_in_order(calls, n_jobs), sizes, strict=True):
             bar.update(size)
             yield result

@@ -6,6 +6,7 @@ which have no effect outside such a block, and a background thread draws the lat
 
 from __future__ import annotations
 
+import os
 import sys
 import threading
 import time
@@ -72,19 +73,26 @@ def at_step(stage: str, done: int, total: int) -> None:
         status.stage = stage, done, total
 
 
+def can_draw() -> bool:
+    """Return whether there is a stream for a bar, and the user has not set ``TQDM_DISABLE``."""
+    # tqdm reads the variable only when it is imported, and an explicit `disable` overrides it.
+    is_disabled = os.environ.get("TQDM_DISABLE", "").lower() not in ("", "0", "false")
+    return not is_disabled and sys.stderr is not None and not getattr(sys.stderr, "closed", False)
+
+
 def _draw_bar(label: str, status: _Status, finished: threading.Event) -> None:
     """Wait for `DELAY` seconds, and then keep the bar up to date until `finished` is set."""
     started = time.monotonic()
-    if finished.wait(DELAY):
+    if finished.wait(DELAY) or not can_draw():
         return
     from tqdm import tqdm
 
     bar_format = "{desc} |{bar}| {n_fmt}/{total_fmt}{postfix}"
     drawn_state: object = None
     # A log file keeps every redrawn bar, so update the time less often outside a terminal.
-    seconds_per_redraw = 1 if sys.stderr is not None and sys.stderr.isatty() else 10
-    with tqdm(desc=label, total=1, leave=False, bar_format=bar_format) as bar:
-        while not bar.disable and not finished.is_set():
+    seconds_per_redraw = 1 if sys.stderr.isatty() else 10
+    with tqdm(desc=label, total=1, leave=False, bar_format=bar_format, disable=False) as bar:
+        while not finished.is_set():
             elapsed = time.monotonic() - started
             state = status.stage, elapsed // seconds_per_redraw
             if state != drawn_state:
