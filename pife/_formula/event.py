@@ -8,23 +8,26 @@ from __future__ import annotations
 
 import numbers
 import re
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pife._data.event_dates import ordinals_of_events
-from pife._data.labels import plain_labels, spelling
+from pife._data.labels import plain_labels, positions_among, spelling
 from pife._data.periods import Calendar
 from pife._data.table import representative_rows, take, varies_within_entity
 from pife._formula.event_time import NEVER, Cell, EventCoding
 from pife._formula.functions import Categories
-from pife._formula.rows import Rows
+from pife._formula.rows import Rows, UnknownNameError
+from pife._formula.treatment_histories import Events, IrregularHistories
 from pife._formula.values import Values
-from pife._messages import listing, show
+from pife._messages import count, listing, show, warn
 from pife._options import flag, one_or_more
-from pife._typing import Floats, Ints
-from pife.exceptions import DataError, FormulaError
+from pife._typing import Bools, Floats, Ints
+from pife.exceptions import DataError, FormulaError, SpecificationWarning
 
 _CODE_FOR_NEVER = re.compile(r"0|-1|-?9{2,}")
 # An event is taken for a code, and refused, if it lies outside the calendar by more than both
@@ -35,7 +38,7 @@ _FAR_IN_PERIODS, _FAR_IN_LENGTHS = 60, 3
 def event(
     rows: Rows,
     text: str,
-    first: Values,
+    first: Callable[[], Values],
     reference: Any = -1,
     window: Any = None,
     *,
@@ -43,28 +46,31 @@ def event(
 ) -> Categories:
     """Return each row's `Cell`, its event time and optionally its cohort, as a category.
 
-    `first` holds g_i, and is missing for an entity that is never treated. The `reference` event
-    times get no dummy, and event times beyond the `window` are pooled with its nearer end.
+    `first` evaluates g_i, which is missing for an entity that is never treated. The `reference`
+    event times get no dummy, and event times beyond the `window` are pooled with its nearer end.
     """
     coding, index = _read_options(text, reference, window), rows.table.index
     calendar = (rows.fitted or index).calendar
     step = calendar.require_step("event()")
-    entity_event, events = _event_of_each_entity(rows, text, first)
-    ordinals = _checked_ordinals(rows, text, calendar, events)
+    if rows.fitted is None:
+        events = rows.learned.events[text] = _read_events(rows, text, first())
+        period = index.time
+    else:
+        events = _events_for_prediction(rows, text, first)
+        # A period that the fit lacks has no place in its calendar, and cannot be predicted.
+        period = positions_among(calendar.labels, index.periods, "the fit")[index.time]
     rows.notes.gaps_in_event_time.extend(calendar.after_gaps(1, "event()"))
 
-    treated = np.flatnonzero(entity_event[index.entity] >= 0)
-    event_ordinal = ordinals[entity_event[index.entity[treated]]]
-    event_time = (
-        index.calendar.require_order("event()")[index.time[treated]] - event_ordinal
-    ) // step
+    treated = np.flatnonzero(events.is_treated[index.entity] & (period >= 0))
+    event_ordinal = events.ordinals[index.entity[treated]]
+    event_time = (calendar.require_order("event()")[period[treated]] - event_ordinal) // step
     low, high = coding.window
     event_time = event_time if low is None else np.maximum(event_time, low)
     event_time = event_time if high is None else np.minimum(event_time, high)
     cohorts = event_ordinal if flag("by_cohort", by_cohort) else np.zeros_like(event_ordinal)
     by_cell = pd.DataFrame({"cohort": cohorts, "time": event_time}).groupby(["cohort", "time"])
     cell_codes, pairs = by_cell.ngroup().to_numpy(), by_cell.size().index
-    names = _name_cohorts(calendar, events, ordinals)
+    names = events.cohort_names
     cells = [
         Cell(int(cohort), int(time), names[cohort] if by_cohort else None) for cohort, time in pairs
     ]
@@ -102,30 +108,90 @@ def _is_whole(value: object) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
 
 
-def _event_of_each_entity(rows: Rows, text: str, first: Values) -> tuple[Ints, pd.Index]:
-    """Return each entity's position among the distinct event dates (-1 if none), and the dates."""
+def _read_events(rows: Rows, text: str, first: Values) -> Events:
+    """Read each entity's event from whichever of its rows give the date."""
     index, column = rows.table.index, pd.Series(first.with_nans())
+    calendar = (rows.fitted or index).calendar
     if column.dtype.kind == "b":
         raise DataError(f"{text!r} needs the period of each entity's event, not a flag.")
-    if column.dtype.kind == "f":
-        column = column.mask(column == np.inf)
+    column = column.mask(_is_infinite(first)).infer_objects()
     chosen, clash = representative_rows(column, index.entity, len(index.entities))
     if clash is not None:
         problem = varies_within_entity(first.column or text, index.entities[index.entity[clash]])
         raise DataError(
             f"{problem} event() needs the period in which each entity is first treated. From a "
             "dummy, make that with data.year.where(data.treated == 1).groupby(entity)"
-            ".transform('min')."
+            ".transform('min'), and drop any rows after the treatment ends."
         )
-    codes, events = pd.factorize(take(column, chosen, index.entities))
-    return codes, plain_labels(pd.Index(events))
+    codes, distinct = pd.factorize(take(column, chosen, index.entities))
+    dates = plain_labels(pd.Index(distinct))
+    ordinals, possible_codes = _checked_ordinals(rows, text, calendar, dates)
+    return Events(
+        is_treated=codes >= 0,
+        ordinals=np.append(ordinals, 0)[codes],
+        is_dated=column.notna().to_numpy(),
+        cohort_names=_name_cohorts(calendar, dates, ordinals),
+        possible_codes=possible_codes,
+    )
 
 
-def _checked_ordinals(rows: Rows, text: str, calendar: Calendar, events: pd.Index) -> Ints:
-    """Return the period ordinal of each event date.
+def _is_infinite(first: Values) -> Bools:
+    """Mark the rows that say "never treated" outright."""
+    column = pd.Series(first.with_nans())
+    if column.dtype.kind == "f" or column.dtype == object:
+        return column.isin([np.inf]).to_numpy()
+    return np.zeros(len(column), dtype=bool)
 
-    Dates that cannot be placed, or that look like a code for "never treated", are refused.
-    Those that only might be such a code are noted for a warning.
+
+def _events_for_prediction(rows: Rows, text: str, first: Callable[[], Values]) -> Events:
+    """Read the events of new rows. An entity keeps its fitted event unless they give it another."""
+    assert rows.fitted is not None
+    index, fitted = rows.table.index, rows.learned.events[text]
+    in_fit = positions_among(rows.fitted.entities, index.entities, "the fit")
+    is_new = in_fit < 0
+    try:
+        given = first()
+    except UnknownNameError:
+        if is_new.any():
+            raise
+        return replace(
+            fitted,
+            is_treated=fitted.is_treated[in_fit],
+            ordinals=fitted.ordinals[in_fit],
+            is_dated=np.zeros(len(index), dtype=bool),
+        )
+    events = _read_events(rows, text, given)
+    keeps_event = ~is_new & ~events.is_treated
+    keeps_event[index.entity[_is_infinite(given)]] = False
+
+    # Removing a date that these same rows gave may be meant to switch the treatment off.
+    was_dated = np.append(fitted.is_dated, False)[rows.positions_in_fit()]
+    if len(erased := np.unique(index.entity[was_dated & keeps_event[index.entity]])):
+        warn(
+            f"The date of {text!r} is missing in rows that gave it in the fit, for "
+            f"{count(len(erased), 'entity', 'entities')} ({listing(index.entities[erased])}). "
+            "Each keeps its fitted event. To predict without treatment, set the date to np.inf; "
+            "to keep the event, give the date or leave the column out.",
+            SpecificationWarning,
+        )
+    of_new_entities = IrregularHistories.find({text: events}, index, is_new[index.entity])
+    of_new_entities.report_turned_missing(index.entities)
+    return replace(
+        events,
+        is_treated=np.where(keeps_event, fitted.is_treated[in_fit], events.is_treated),
+        ordinals=np.where(keeps_event, fitted.ordinals[in_fit], events.ordinals),
+        cohort_names=events.cohort_names | fitted.cohort_names,
+    )
+
+
+def _checked_ordinals(
+    rows: Rows, text: str, calendar: Calendar, events: pd.Index
+) -> tuple[Ints, frozenset[str]]:
+    """Return the period ordinal of each event date, and the early dates that may be codes.
+
+    Dates that cannot be placed, or that look like a code for "never treated", are refused. Late
+    ones that only might be such a code are noted for a warning. Early ones join the warning about
+    their entities, which have no row before the event.
     """
     assert calendar.ordinals is not None
     step, start, end = calendar.require_step("event()"), calendar.ordinals[0], calendar.ordinals[-1]
@@ -143,9 +209,10 @@ def _checked_ordinals(rows: Rows, text: str, calendar: Calendar, events: pd.Inde
             "periods are written, or convert both with pd.to_datetime."
         )
     doubtful = (distance_outside > 0) | (is_code & (distance_outside == 0))
-    if doubtful.any():
-        rows.notes.doubtful_events.setdefault(text, set()).update(map(spelling, events[doubtful]))
-    return ordinals.astype(np.int64)
+    is_early = ordinals <= start
+    if len(late := events[doubtful & ~is_early]):
+        rows.notes.doubtful_events.setdefault(text, set()).update(map(spelling, late))
+    return ordinals.astype(np.int64), frozenset(map(spelling, events[doubtful & is_early]))
 
 
 def _name_cohorts(calendar: Calendar, events: pd.Index, ordinals: Ints) -> dict[int, str]:

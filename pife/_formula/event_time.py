@@ -6,7 +6,10 @@ import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from pife._messages import listing
+from pife._typing import Ints
 from pife.exceptions import DataError
 
 
@@ -67,7 +70,21 @@ class EventCoding:
             )
         if times == set(self.references):
             raise DataError(f"All of the treated rows are at the reference of {name!r}. Move it.")
-        return [j for j, c in enumerate(cells) if c != NEVER and c.time not in self.references]
+        return [j for j, c in enumerate(cells) if not self._has_no_dummy(c)]
+
+    def positions_among(self, fitted: Sequence[Cell], cells: Sequence[Cell]) -> Ints:
+        """Return the position of each of the `cells` among the `fitted` ones, or -1.
+
+        An untreated row has no dummy, like a row at the reference. So the reference stands in
+        for the cells without a dummy that the sample lacks.
+        """
+        position = {cell: j for j, cell in enumerate(fitted)}
+        reference = next(j for cell, j in position.items() if self._has_no_dummy(cell))
+        found = [position.get(c, reference if self._has_no_dummy(c) else -1) for c in cells]
+        return np.array(found, dtype=np.intp)
+
+    def _has_no_dummy(self, cell: Cell) -> bool:
+        return cell == NEVER or cell.time in self.references
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """Make a fitted model's regressors and characteristics from new data."""
 
-import ast
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,11 +11,11 @@ from pife._data.index import PanelIndex
 from pife._data.labels import positions_among
 from pife._data.table import Table, read_table
 from pife._formula.evaluate import evaluate
-from pife._formula.functions import ENTITY_FUNCTIONS
-from pife._formula.parse import Atom, syntax_tree
+from pife._formula.event_time import EventCoding
+from pife._formula.parse import Atom
 from pife._formula.rows import Rows, UnknownNameError
-from pife._formula.values import any_missing
-from pife._formula.variables import conform
+from pife._formula.values import Missing, any_missing
+from pife._formula.variables import Categorical, conform
 from pife._messages import count, listing, show, warn
 from pife._sample.specification import ModelSpec, Variables, refuse_infinite
 from pife._typing import Bools, Floats, FrameLike, Ints
@@ -36,7 +35,9 @@ class NewRows:
     time : (rows,)
         The position of each row's period in the fit, or -1.
     has_regressors : (rows,)
-        Which rows have every regressor.
+        Which rows have every regressor, in a period and an entity that the model can predict.
+    reasons
+        Why the other rows have no prediction, with a mask of the rows for each reason.
     """
 
     table: Table
@@ -44,6 +45,7 @@ class NewRows:
     entities: Ints
     time: Ints
     has_regressors: Bools
+    reasons: dict[str, Bools]
 
     def entity_in_fit(self) -> Ints:
         """Return each row's entity in the fit, for a model that cannot predict a new one."""
@@ -61,19 +63,30 @@ class NewRows:
         """Label predictions, and warn about the rows that have none."""
         predicted = pd.Series(values, self.table.index.labels(), name="predictions")
         predicted = predicted.where(self.has_regressors)
-        undefined = np.flatnonzero(predicted.isna())
-        if len(undefined):
+        is_undefined = predicted.isna().to_numpy()
+        if is_undefined.any():
+            others = "the fit and the data given do not determine that entity in that period"
+            reasons = self.reasons | {others: is_undefined & self.has_regressors}
+            described = "; ".join(
+                f"{reason} ({count(int(rows.sum()), 'row')}, such as "
+                f"{self.table.index.describe(int(rows.argmax()))})"
+                for reason, rows in reasons.items()
+                if rows.any()
+            )
             warn(
-                f"No prediction for {count(len(undefined), 'row')}, such as "
-                f"{self.table.index.describe(undefined[0])}: a value is missing there, or "
-                "the fit does not determine that entity in that period.",
+                f"No prediction for {count(int(is_undefined.sum()), 'row')}: {described}.",
                 MissingValueWarning,
             )
         return predicted
 
 
 def read_new_rows(spec: ModelSpec, data: FrameLike, characteristics: FrameLike = None) -> NewRows:
-    """Evaluate the regressors on `data`, whose periods must be those of the fit."""
+    """Evaluate the regressors on `data`, whose periods must be among those that the fit was given.
+
+    A period whose rows were all dropped from the sample has no prediction, and is not refused, so
+    that a model can predict its own data. So it is with an entity, unless characteristics give its
+    loadings.
+    """
     table = _read_new_table(spec, data)
     if characteristics is not None:
         table = with_characteristics(table, characteristics, "characteristics")
@@ -81,12 +94,26 @@ def read_new_rows(spec: ModelSpec, data: FrameLike, characteristics: FrameLike =
     index = table.index
     complete = ~any_missing(missing, len(index))
     time = positions_among(spec.periods, index.periods, "the fit")[index.time]
+    entities = positions_among(spec.entities, index.entities, "the fit")
+    reasons = _describe_missing(missing)
+    for role, where in _dropped_from_fit(spec, index).items():
+        reasons[f"the fit dropped every row of the {role}"] = complete & where
+        complete &= ~where
     unknown = index.periods[np.unique(index.time[complete & (time < 0)])]
     if len(unknown):
         raise DataError(
             f"Cannot predict period {listing(unknown)}: each period has factors of its own, "
             "and only those of the fitted periods are estimated. Leave those rows out."
         )
+    for atom, variable in variables.items():
+        fitted = spec.templates[atom]
+        if isinstance(variable, Categorical) and isinstance(variable.contrast, EventCoding):
+            assert isinstance(fitted, Categorical)
+            codes = variable.contrast.positions_among(fitted.levels, variable.levels)
+            codes = codes[variable.values]
+            variables[atom] = replace(fitted, values=codes)
+            reasons[f"{atom.name} has no coefficient for the event time"] = complete & (codes < 0)
+            complete &= codes >= 0
     rows = np.flatnonzero(complete)
     variables = {
         atom: conform(variable.take(rows), spec.templates[atom])
@@ -95,8 +122,31 @@ def read_new_rows(spec: ModelSpec, data: FrameLike, characteristics: FrameLike =
     refuse_infinite(variables.values(), lambda row: index.describe(rows[row]))
     regressors = np.zeros((len(spec.columns), len(index)))
     regressors[:, rows] = [column.values(variables) for column in spec.columns]
-    entities = positions_among(spec.entities, index.entities, "the fit")
-    return NewRows(table, regressors, entities, time, complete)
+    return NewRows(table, regressors, entities, time, complete, reasons)
+
+
+def _dropped_from_fit(spec: ModelSpec, index: PanelIndex) -> dict[str, Bools]:
+    """Mark the rows whose period, or entity, the model was given and has no estimates for."""
+
+    def is_dropped(labels: pd.Index, given: pd.Index, kept: pd.Index) -> Bools:
+        was_given = positions_among(given, labels, "the fit") >= 0
+        return was_given & (positions_among(kept, labels, "the fit") < 0)
+
+    dropped = {"period": is_dropped(index.periods, spec.given.periods, spec.periods)[index.time]}
+    if not spec.characteristics:
+        entities = is_dropped(index.entities, spec.given.entities, spec.entities)
+        dropped["entity"] = entities[index.entity]
+    return dropped
+
+
+def _describe_missing(missing: Missing) -> dict[str, Bools]:
+    """Put each cause of missing regressors into words."""
+    words = {"undefined": "is undefined", "not given": "needs a row that the new data leave out"}
+    reasons: dict[str, Bools] = {}
+    for cause, where in missing.items():
+        reason = f"{cause.name} {words.get(cause.kind, 'is missing')}"
+        reasons[reason] = where | reasons.get(reason, False)
+    return reasons
 
 
 def new_characteristics(spec: ModelSpec, table: Table, positions: Ints) -> tuple[Variables, Bools]:
@@ -119,8 +169,6 @@ def new_characteristics(spec: ModelSpec, table: Table, positions: Ints) -> tuple
                 ) from None
         else:
             is_given = ~any_missing(causes, len(positions))
-            if _summarises_periods(atom):
-                is_given &= positions < 0
             variable.values[is_given] = conform(new[atom].take(is_given), fitted).values
         variables[atom] = variable
         complete &= is_given | (positions >= 0)
@@ -177,9 +225,3 @@ def _read_new_table(spec: ModelSpec, data: FrameLike) -> Table:
     if (positions < 0).any():
         return table
     return replace(table, index=replace(table.index, calendar=calendar.subset(positions)))
-
-
-def _summarises_periods(atom: Atom) -> bool:
-    """Whether the atom calls ``entity_mean`` or ``initial``."""
-    names = {getattr(node, "id", None) for node in ast.walk(syntax_tree(atom.code))}
-    return bool(names & ENTITY_FUNCTIONS.keys())

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy.stats import zscore  # noqa: F401
 
 from pife import CCE, PCIFE, PanelIFE
-from pife.exceptions import FormulaError, MissingValueWarning
-from tests.helpers.panels import FLAT, MODELS, flat_panel
+from pife.exceptions import DataError, FormulaError, MissingValueWarning
+from tests.helpers.panels import FLAT, MODELS, build, flat_panel
 
 DATA = flat_panel(30, 14)
 SUBSETS = [
@@ -139,3 +139,42 @@ def test_an_earlier_row_that_is_left_out_is_not_filled_in(term):
     assert len(predicted) >= 90
     assert_allclose(predicted, results.fitted_values[predicted.index])
     pd.testing.assert_series_equal(results.predict(DATA), results.fitted_values, check_names=False)
+
+
+def test_a_characteristic_that_joins_a_summary_follows_its_other_column():
+    means, new = DATA.groupby("firm").x2.transform("mean"), SUBSETS[0].assign(z1=DATA.z1 / 2)
+    found, expected = (
+        PanelIFE.from_formula(f"y ~ x1 + loadings(~ linear({term} * z1))", data, **FLAT).fit()
+        for term, data in [("entity_mean(x2)", DATA), ("m", DATA.assign(m=means))]
+    )
+    assert_allclose(found.predict(new), expected.predict(new.assign(m=means)))
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+@pytest.mark.parametrize(
+    ("name", "options", "unobserved", "reason"),
+    [
+        ("CCE", {"lags": 2}, "year < 0", r"period \(60 rows, such as entity 1, period 2001"),
+        ("PanelIFE", {}, "year == 2005", r"period \(30 rows, such as entity 1, period 2005"),
+        ("PCIFE", {"n_factors": 1}, "year == 2005", r"period \(30 rows"),
+        ("PCIFE", {}, "firm == 30", r"entity \(14 rows, such as entity 30"),
+        ("CCE", {}, "firm == 4", r"entity \(14 rows, such as entity 4"),
+    ],
+)
+def test_a_model_predicts_its_own_data(name, options, unobserved, reason):
+    data = DATA.assign(y=DATA.y.mask(DATA.eval(unobserved)))
+    results = build(name, "x1", data, **options).fit("clustered")
+    with pytest.warns(MissingValueWarning, match=f"dropped every row of the {reason}"):
+        predicted = results.predict(data)
+    pd.testing.assert_series_equal(
+        predicted.dropna(), results.fitted_values, check_names=False, check_index_type=False
+    )
+    with pytest.raises(DataError, match="Cannot predict period 2015"):
+        results.predict(data.assign(year=data.year + 1))
+
+
+def test_one_warning_gives_each_reason_for_no_prediction():
+    new = SUBSETS[0].assign(x1=DATA.x1.mask((DATA.firm == 2) & (DATA.year == 2013)))
+    reasons = r"31 rows: x1 is missing \(1 row.*; lag\(x2\) needs a row .* leave out \(30 rows"
+    with pytest.warns(MissingValueWarning, match=reasons):
+        fit("PanelIFE", "lag(x2).fillna(0)").predict(new)
