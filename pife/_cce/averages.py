@@ -144,9 +144,10 @@ class AverageOptions:
             raise OptionError(f"lags={self.lags} must be below the {n_periods} periods.")
         if self._has_averages and self.lags is None and source.formula.has_lagged_outcome:
             warn(
-                "With a lagged outcome, CCE needs lags of the averages too, or it can stay biased "
-                "however long the panel is. Pass lags='auto' if it is long. A short panel is "
-                "biased either way, and may have no room for them.",
+                "With a lagged outcome, CCE needs lags of the averages too, or the coefficients on "
+                f"the lags of {source.formula.dependent.name!r} can stay biased however long the "
+                "panel is. Pass lags='auto' if it is long. A short panel is biased either way, and "
+                "may have no room for them.",
                 SpecificationWarning,
             )
         extra = [

@@ -12,7 +12,8 @@ a factor is latent.) A formula passes through three stages:
 Evaluation takes an atom one step, an operator or a call, at a time. `rows` supplies the data as
 `values`, `steps` runs a step, and `operation` decides in which rows its result is missing.
 `calls`, `functions`, `event` and `event_time` implement the functions that pife adds, such as
-``lag`` and ``event``. `environment` keeps what a prediction needs from the fit.
+``lag`` and ``event``, and `treatment_histories` finds the entities that do not suit an event study.
+`environment` keeps what a prediction needs from the fit.
 
 Two modules serve fitted models: `lags` recognises the lags of one variable, and `restrictions`
 parses linear hypotheses.

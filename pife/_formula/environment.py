@@ -21,6 +21,7 @@ import patsy.builtins
 
 from pife._formula.functions import ENTITY_FUNCTIONS, ROW_FUNCTIONS, Categories, Linear
 from pife._formula.parse import Atom, syntax_tree
+from pife._formula.treatment_histories import Events
 from pife._formula.values import Values
 from pife._messages import caller_variables, warn
 from pife._typing import Floats, Ints
@@ -100,6 +101,8 @@ class Learned:
         Summary statistics of a column, such as ``x.mean()``.
     by_entity
         Each entity's ``entity_mean`` or ``initial``.
+    events
+        Each entity's event, for each ``event`` term.
     fitted_steps
         The steps that may depend on other rows, such as ``x.rank()`` or a user's function.
     outside
@@ -111,6 +114,7 @@ class Learned:
     transforms: dict[StepKey, Transform] = field(default_factory=dict)
     summaries: dict[StepKey, Any] = field(default_factory=dict)
     by_entity: dict[StepKey, pd.Series] = field(default_factory=dict)
+    events: dict[str, Events] = field(default_factory=dict)
     fitted_steps: dict[StepKey, FittedStep] = field(default_factory=dict)
     outside: dict[StepKey, Values] = field(default_factory=dict)
     outside_names: set[str] = field(default_factory=set)

@@ -12,6 +12,7 @@ import copy
 import unicodedata
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -265,11 +266,11 @@ class _Evaluator:
                 "column with each entity's first treated period, missing if it is never treated."
             )
         every_row = replace(self._rows, per_entity=False, sample=None, nested=True)
-        x = _Evaluator(every_row, call.args[0]).column(call.args[0])
+        argument = partial(_Evaluator(every_row, call.args[0]).column, call.args[0])
         settings = map(self._constant, call.args[1:])
         if function == "event":
-            return event(self._rows, text, x, *settings, **self._options(call))
-        x = text_to_numbers(x) if function in {"diff", "entity_mean"} else x
+            return event(self._rows, text, argument, *settings, **self._options(call))
+        x = text_to_numbers(argument()) if function in {"diff", "entity_mean"} else argument()
         run: Any = evaluate_shift if function in ROW_FUNCTIONS else evaluate_entity_summary
         values: Values = run(self._rows, function, text, x, *settings, **self._options(call))
         return replace(values, column=text if x.column else None)

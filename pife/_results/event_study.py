@@ -15,7 +15,8 @@ from dataclasses import asdict, dataclass
 import numpy as np
 import pandas as pd
 
-from pife._formula.event_time import EventCoding, EventDummy
+from pife._formula.event_time import NEVER, EventCoding, EventDummy
+from pife._formula.variables import Categorical
 from pife._inference.inference import HypothesisTest, Inference
 from pife._messages import count, listing, warn
 from pife._options import one_of
@@ -24,7 +25,12 @@ from pife._results.contrasts import tidy_table
 from pife._results.pretrend import PretrendInference
 from pife._sample.sample import Sample
 from pife._typing import Floats, Ints
-from pife.exceptions import AbsorbedWarning, FormulaError, IdentificationError, OptionError
+from pife.exceptions import (
+    AbsorbedWarning,
+    FormulaError,
+    IdentificationError,
+    OptionError,
+)
 
 
 @dataclass(frozen=True)
@@ -32,6 +38,7 @@ class EventStudy:
     """One event study of a fit. Its effects at the event `times` (m,) are `contrasts` (m, Q) b.
 
     `pretrend` gives the inference of the pre-trend test, which may have to be computed first.
+    `warned` belongs to the fit's results, and holds the warnings that they have given.
     """
 
     inference: Inference
@@ -42,6 +49,7 @@ class EventStudy:
     coding: EventCoding
     times: Ints
     contrasts: Floats
+    warned: set[str]
 
     @classmethod
     def of(
@@ -51,6 +59,7 @@ class EventStudy:
         params: Floats,
         sample: Sample,
         term: str | None,
+        warned: set[str],
     ) -> EventStudy:
         """Find the study named `term`, or the only one. Cohorts are weighted by their rows."""
         dummies = {j: column.event for j, column in enumerate(sample.spec.columns) if column.event}
@@ -68,7 +77,7 @@ class EventStudy:
         name = names[0] if term is None else without_spaces.get(str(term).replace(" ", ""), term)
         one_of("term", name, names)
         in_study = {j: dummy for j, dummy in dummies.items() if dummy.study == name}
-        _check_dropped(list(in_study.values()))
+        _check_dropped(sample, in_study, warned)
         times, rows = np.unique(
             [dummy.cell.time for dummy in in_study.values()], return_inverse=True
         )
@@ -78,7 +87,7 @@ class EventStudy:
         contrasts[rows, columns] = _total_weights(sample, columns) if has_cohorts else 1
         contrasts /= contrasts.sum(axis=1, keepdims=True)
         coding = next(iter(in_study.values())).coding
-        return cls(inference, pretrend, params, sample, name, coding, times, contrasts)
+        return cls(inference, pretrend, params, sample, name, coding, times, contrasts, warned)
 
     def table(self, alpha: float) -> pd.DataFrame:
         """Return the columns of ``tidy()`` by event time, with zeros at the references."""
@@ -93,8 +102,14 @@ class EventStudy:
     def pretrend_test(self) -> HypothesisTest:
         """Test jointly that the effects at negative event times are zero."""
         test = self._test_before()
-        self.pretrend().warn_if_unreliable()
+        self._warn_if_test_is_unreliable()
         return test
+
+    def _warn_if_test_is_unreliable(self) -> None:
+        pretrend = self.pretrend()
+        if pretrend.note not in self.warned:
+            pretrend.warn_if_unreliable()
+            self.warned.add(pretrend.note)
 
     def _test_before(self) -> HypothesisTest:
         before = self.contrasts[self.times < 0]
@@ -111,7 +126,7 @@ class EventStudy:
         table = self.table(alpha)
         if "pretrend_test" in table.attrs:
             # The plot prints its p-value.
-            self.pretrend().warn_if_unreliable()
+            self._warn_if_test_is_unreliable()
         return EventStudyReport(table, coding.references, coding.window, outcome)
 
 
@@ -120,22 +135,32 @@ def has_event_study(sample: Sample) -> bool:
     return any(column.event for column in sample.spec.columns)
 
 
-def _check_dropped(kept: list[EventDummy]) -> None:
+def _check_dropped(sample: Sample, kept: dict[int, EventDummy], warned: set[str]) -> None:
     """Refuse or warn if dummies were dropped: each acts as a reference, and moves the others."""
-    n_dropped = kept[0].n_in_study - len(kept)
+    position, dummy = next(iter(kept.items()))
+    n_dropped = dummy.n_in_study - len(kept)
     if not n_dropped:
         return
-    problem = f"drop_absorbed removed {count(n_dropped, 'dummy', 'dummies')} of {kept[0].study!r}"
-    if kept[0].cell.cohort_name is not None:
+    problem = f"drop_absorbed removed {count(n_dropped, 'dummy', 'dummies')} of {dummy.study!r}"
+    if dummy.cell.cohort_name is not None:
         raise IdentificationError(
             f"{problem}, so the cohorts' effects have no common reference and cannot be averaged. "
             "Add entities that are never treated, or fit only the periods that have controls."
         )
-    warn(
-        f"{problem}. Those event times are left out, and act as more references with an effect of "
-        "zero. Choose them yourself with reference=[...] or a window.",
-        AbsorbedWarning,
+    variables = (sample.spec.templates[atom] for atom in sample.spec.columns[position].atoms)
+    cells = next(
+        v.levels for v in variables if isinstance(v, Categorical) and dummy.cell in v.levels
     )
+    references = sorted(cell.time for cell in {*cells} - {NEVER, *(d.cell for d in kept.values())})
+    dropped = [time for time in references if time not in dummy.coding.references]
+    message = (
+        f"{problem}, at event time {listing(dropped)}. Those times act as more references with an "
+        f"effect of zero, on which the other effects depend. To accept that, write "
+        f"reference={references}; otherwise choose other references, or a window."
+    )
+    if message not in warned:
+        warn(message, AbsorbedWarning)
+        warned.add(message)
 
 
 def _total_weights(sample: Sample, columns: list[int]) -> list[float]:

@@ -583,8 +583,13 @@ class Results(ABC):
 
     def _event_study(self, term: str | None) -> EventStudy:
         return EventStudy.of(
-            self._inference, lambda: self._pretrend, self._params, self._sample, term
+            self._inference, lambda: self._pretrend, self._params, self._sample, term, self._warned
         )
+
+    @cached_property
+    def _warned(self) -> set[str]:
+        """The warnings that these results have given, so that no table or plot repeats one."""
+        return set()
 
     @cached_property
     def _pretrend(self) -> PretrendInference:

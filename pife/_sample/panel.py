@@ -12,6 +12,7 @@ from pife._data.frames import floats_copied
 from pife._data.index import PanelIndex
 from pife._formula.evaluate import evaluate
 from pife._formula.rows import Rows
+from pife._formula.treatment_histories import IrregularHistories
 from pife._formula.values import Cause, Missing, any_missing, merge_missing
 from pife._layout.base import Layout
 from pife._layout.choose import fills_a_grid, lay_out
@@ -114,6 +115,7 @@ def build_panel(source: Source) -> Panel:
         index.calendar,
         observed_factors.in_sample(periods, index.calendar),
     )
+    IrregularHistories.find(given.learned.events, every_row, is_kept).report(index.entities)
     weights = None if source.weights is None else source.weights[is_kept]
     weights = None if weights is None else weights / weights.mean()
     layout, positions = _lay_out(index, weights)

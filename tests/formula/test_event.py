@@ -7,9 +7,10 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
-from pife import PCIFE, PanelIFE
+from pife import PCIFE, PanelIFE, compare
 from pife.exceptions import (
     AbsorbedWarning,
     DataError,
@@ -264,8 +265,22 @@ def test_cohorts_with_no_reference_or_no_controls_are_not_averaged():
         )
     with pytest.raises(IdentificationError, match="cannot be averaged"):
         cohorts.event_study()
-    with pytest.warns(AbsorbedWarning, match="removed 1 dummy .* more references"):
-        pooled.event_study(term="event( first )")
+    advice = r"removed 1 dummy .* event time 14\. .* more references.* reference=\[-1, 14\]"
+    with pytest.warns(AbsorbedWarning, match=advice):
+        table = pooled.event_study(term="event( first )")
+    assert_allclose(study(flat.dropna(), "event(first, reference=[-1, 14])").drop(14), table)
+    # The same results do not warn again.
+    pooled.event_study()
+
+
+def test_results_warn_once_that_the_pretrend_test_lacks_cr2():
+    model = build("PCIFE", WINDOW, staggered().eval("cell = 10_000 * group + year"))
+    for results in (model.fit(clusters="cell"), model.fit(clusters="cell")):
+        with pytest.warns(SpecificationWarning, match="and not CR2"):
+            results.plot_event_study(Figure().subplots())
+        results.plot_event_study(Figure().subplots())
+        compare({"again": results}).plot_event_study(Figure().subplots())
+        assert "and not CR2" in results.pretrend_test().note
 
 
 def test_cohorts_on_dask_give_coefficients_and_no_average():

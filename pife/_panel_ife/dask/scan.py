@@ -25,6 +25,7 @@ from pife._formula.environment import Notes
 from pife._formula.evaluate import evaluate
 from pife._formula.parse import Atom, atoms_of
 from pife._formula.rows import Rows, UnknownNameError
+from pife._formula.treatment_histories import IrregularHistories
 from pife._formula.values import Cause, any_missing
 from pife._formula.variables import Categorical, Variable
 from pife._messages import show
@@ -95,6 +96,7 @@ def scan_sample(partitions: Partitions) -> DaskSample:
     )
     templates = {atom: found.template() for atom, found in scan.variable_types.items()}
     spec = make_spec(templates, characteristics, is_kept, calendar, observed_factors)
+    scan.histories.report(spec.entities)
     return DaskSample(
         # The workers code each partition with these templates, and so need that of y too.
         spec=replace(spec, templates=templates),
@@ -131,6 +133,7 @@ class _Scan:
     causes: Counter[Cause]
     total_weight: float
     notes: Notes
+    histories: IrregularHistories
 
     def merge(self, other: _Scan) -> _Scan:
         in_both = {
@@ -146,6 +149,7 @@ class _Scan:
             causes=self.causes + other.causes,
             total_weight=self.total_weight + other.total_weight,
             notes=_merge_notes(self.notes, other.notes),
+            histories=self.histories.merge(other.histories),
         )
 
 
@@ -271,6 +275,7 @@ def _scan_partition(
         causes=Counter(count_rows(missing)),
         total_weight=float(len(rows) if source.weights is None else source.weights[rows].sum()),
         notes=given.notes,
+        histories=IrregularHistories.find(given.learned.events, index, is_complete),
     )
 
 
