@@ -24,10 +24,10 @@ from pife._formula.functions import Categories
 from pife._formula.rows import Rows, UnknownNameError
 from pife._formula.treatment_histories import Events, IrregularHistories
 from pife._formula.values import Values
-from pife._messages import count, listing, show, warn
+from pife._messages import listing, show
 from pife._options import flag, one_or_more
 from pife._typing import Bools, Floats, Ints
-from pife.exceptions import DataError, FormulaError, SpecificationWarning
+from pife.exceptions import DataError, FormulaError
 
 _CODE_FOR_NEVER = re.compile(r"0|-1|-?9{2,}")
 # An event is taken for a code, and refused, if it lies outside the calendar by more than both
@@ -144,7 +144,7 @@ def _is_infinite(first: Values) -> Bools:
 
 
 def _events_for_prediction(rows: Rows, text: str, first: Callable[[], Values]) -> Events:
-    """Read the events of new rows. An entity keeps its fitted event unless they give it another."""
+    """Read the events of new rows. An entity keeps its fitted event unless they change it."""
     assert rows.fitted is not None
     index, fitted = rows.table.index, rows.learned.events[text]
     in_fit = positions_among(rows.fitted.entities, index.entities, "the fit")
@@ -164,16 +164,10 @@ def _events_for_prediction(rows: Rows, text: str, first: Callable[[], Values]) -
     keeps_event = ~is_new & ~events.is_treated
     keeps_event[index.entity[_is_infinite(given)]] = False
 
-    # Removing a date that these same rows gave may be meant to switch the treatment off.
-    was_dated = np.append(fitted.is_dated, False)[rows.positions_in_fit()]
-    if len(erased := np.unique(index.entity[was_dated & keeps_event[index.entity]])):
-        warn(
-            f"The date of {text!r} is missing in rows that gave it in the fit, for "
-            f"{count(len(erased), 'entity', 'entities')} ({listing(index.entities[erased])}). "
-            "Each keeps its fitted event. To predict without treatment, set the date to np.inf; "
-            "to keep the event, give the date or leave the column out.",
-            SpecificationWarning,
-        )
+    # A missing date stands for the fitted one only where the fit's own data left it missing too.
+    # Otherwise the user has removed it, to predict the outcomes without treatment.
+    keeps_event &= np.isin(in_fit, rows.fitted.entity[~fitted.is_dated])
+    keeps_event[index.entity[np.append(fitted.is_dated, False)[rows.positions_in_fit()]]] = False
     of_new_entities = IrregularHistories.find({text: events}, index, is_new[index.entity])
     of_new_entities.report_turned_missing(index.entities)
     return replace(

@@ -14,7 +14,7 @@ An entity with leverage h in the basis passes that part of its share on to the o
 treated entity could look like several. G* is therefore at most 1 / m^2, where m is the largest
 s_i / (1 - h_i) of any entity. That is one if the coefficient cannot be estimated without it.
 
-See "Covariances" in docs/formulas.md.
+See "The effective number of clusters" in docs/formulas.md.
 """
 
 from collections.abc import Sequence

@@ -161,7 +161,7 @@ def test_cohorts_and_interactions_are_remembered_in_missing_cells(term):
     is_held_out = (DATA.firm < 5) & (DATA.year == 2012)
     data, new = DATA[~is_held_out], DATA[is_held_out]
     results = build("PCIFE", term, data).fit("clustered")
-    assert_allclose(results.predict(new.assign(first=np.nan)), results.predict(new))
+    assert_allclose(results.predict(new.drop(columns="first")), results.predict(new))
 
 
 def effect_of(results, data):
@@ -184,10 +184,19 @@ def test_another_date_is_a_counterfactual(writing, never):
     assert_allclose(results.predict(one), np.where(one.firm == 4, untreated, results.fitted_values))
 
 
-def test_a_date_that_was_erased_is_kept_with_a_warning():
-    results = build("PCIFE", TERM, DATA).fit()
-    with pytest.warns(SpecificationWarning, match=r"1 entity \(4\)\. Each keeps .* np\.inf"):
-        assert_allclose(results.predict(dated_where(DATA.firm != 4)), results.fitted_values)
+@pytest.mark.parametrize("way", WAYS)
+def test_removing_the_dates_gives_the_outcomes_without_treatment(way):
+    data = dated_where(WAYS[way])
+    results = build("PCIFE", TERM, data).fit()
+    untreated = results.fitted_values - effect_of(results, DATA)
+    assert_allclose(results.predict(data.assign(first=np.nan)), untreated)
+
+
+def test_so_it_does_in_a_missing_cell_if_every_row_had_the_date():
+    is_held_out = (DATA.firm < 5) & (DATA.year == 2012)
+    results, new = build("PCIFE", TERM, DATA[~is_held_out]).fit(), DATA[is_held_out]
+    untreated = results.predict(new) - effect_of(results, new)
+    assert_allclose(results.predict(new.assign(first=np.nan)), untreated)
 
 
 def test_a_new_entity_takes_its_event_from_its_rows():
