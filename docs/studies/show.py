@@ -265,3 +265,26 @@ def cluster() -> HTML:
     row = pd.read_csv(_BENCHMARKS / "dask.csv", index_col="work").rename_axis(None)
     names = ["seconds", "data, MB", "client's peak, MB", "a worker's peak, MB"]
     return table(row.astype(float).set_axis(names, axis=1), 0)
+
+
+def _by_number_treated(rows: pd.DataFrame, figures: dict[str, str]) -> HTML:
+    """Pool the outcomes' draws, and show each figure by the number of treated entities."""
+    labels = ["model", "covariance", "n_treated"]
+    totals = rows[list(figures)].mul(rows["reps"], axis=0).join(rows[[*labels, "reps"]])
+    totals = totals.groupby(labels, sort=False).sum()
+    means = totals[list(figures)].div(totals["reps"], axis=0).rename(columns=figures)
+    order = totals.index.droplevel("n_treated").unique()
+    return table(means.unstack().reindex(order).sort_index(axis=1), digits=2)
+
+
+def few_treated() -> HTML:
+    """Coverage, and how often the fit warns."""
+    rows = read("few_treated").sort_values(["n_treated"], ascending=False, kind="stable")
+    return _by_number_treated(rows, {"coverage": "coverage", "warned": "share warned"})
+
+
+def pretrends() -> HTML:
+    """How often the pre-trend test rejects a true null, and how often it is undefined."""
+    rows = read("few_treated").dropna(subset="rejects")
+    rows["covariance"] = np.where(rows["covariance"] == "Regions, CR2", "by region", "by entity")
+    return _by_number_treated(rows, {"rejects": "rejects", "undefined": "undefined"})

@@ -26,7 +26,7 @@ from pife._inference.clusters import count_clusters
 from pife._inference.conventional import long_run_variance
 from pife._inference.covariance import Covariance, CovarianceInputs, Fit_contra
 from pife._inference.inference import Inference, Student
-from pife._inference.reliability import FOR_A_KERNEL, ClustersNeeded
+from pife._inference.reliability import FOR_CONLEY, ClustersNeeded
 from pife._layout.base import Layout
 from pife._memory import require_memory
 from pife._messages import count, warn
@@ -73,7 +73,7 @@ class ConleyBase(Covariance[Fit_contra]):
                 )
 
     def needs(self, _inputs: CovarianceInputs, /) -> ClustersNeeded:
-        return FOR_A_KERNEL
+        return FOR_CONLEY
 
     @property
     def _kilometres(self) -> float:

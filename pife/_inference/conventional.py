@@ -12,7 +12,7 @@ import numpy as np
 from pife._data.periods import Calendar
 from pife._inference.covariance import Covariance, CovarianceInputs
 from pife._inference.inference import Inference, Student
-from pife._inference.reliability import FOR_A_KERNEL, MORE_THAN_ONE, ClustersNeeded
+from pife._inference.reliability import FOR_DRISCOLL_KRAAY, MORE_THAN_ONE, ClustersNeeded
 from pife._layout.base import Layout
 from pife._layout.grid import Grid
 from pife._options import one_of, whole_number
@@ -81,7 +81,7 @@ class DriscollKraay(Covariance[Regression]):
         return (PERIODS,)
 
     def needs(self, _inputs: CovarianceInputs, /) -> ClustersNeeded:
-        return FOR_A_KERNEL
+        return FOR_DRISCOLL_KRAAY
 
 
 def choose_bandwidth(bandwidth: int | None, calendar: Calendar) -> int:

@@ -65,8 +65,9 @@ MORE_THAN_ONE = ClustersNeeded(1.5)
 FOR_THE_JACKKNIFE = ClustersNeeded(4, has_t_reference=True)
 WITHOUT_CORRECTION = ClustersNeeded(10)
 FOR_CR1 = ClustersNeeded(12, groups=30, has_t_reference=True)
-FOR_THE_BOOTSTRAP = ClustersNeeded(15, groups=30)
-FOR_A_KERNEL = ClustersNeeded(20)
+FOR_THE_BOOTSTRAP = ClustersNeeded(20, groups=30)
+FOR_DRISCOLL_KRAAY = ClustersNeeded(20)
+FOR_CONLEY = ClustersNeeded(30)
 
 
 def effective_clusters(clusters: Clusters, contrasts: Floats | None = None) -> Floats:
