@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from pife._data.ordinals import common_step, read_ordinals
+from pife._data.ordinals import after_doubtful_year_ends, common_step, read_times
 from pife._messages import listing
 from pife._typing import Bools, Ints
 from pife.exceptions import DataError
@@ -29,16 +29,19 @@ class Calendar:
     step
         The difference between the ordinals of consecutive periods; a multiple of it is a gap in
         the calendar. None if the periods are unevenly spaced.
+    after_doubtful_gaps
+        The periods that follow a gap which may be only the turn of a year, in all of the data.
     """
 
     labels: pd.Index
     ordinals: Ints | None
     step: int | None
+    after_doubtful_gaps: tuple[object, ...] = ()
 
     def subset(self, keep: Ints) -> Calendar:
         """Keep the periods at these positions, with their ordinals and the step unchanged."""
         ordinals = None if self.ordinals is None else self.ordinals[keep]
-        return Calendar(self.labels[keep], ordinals, self.step)
+        return replace(self, labels=self.labels[keep], ordinals=ordinals)
 
     def consecutive(self) -> Calendar:
         """Renumber the periods 0, 1, 2, ..., so that the calendar has no gaps."""
@@ -93,12 +96,13 @@ def read_calendar(labels: pd.Index, ranks: Ints | None) -> tuple[Calendar, Ints]
 
     `ranks` are the codes of an ordered categorical, which decide the order of text.
     """
-    ordinals = read_ordinals(labels)
+    times = read_times(labels)
+    ordinals = None if times is None else times.ordinals
     if ranks is not None and (ordinals is None or labels.inferred_type == "string"):
         order = np.argsort(ranks)
         if ordinals is None or not _labels_override_categories(labels[order], ordinals[order]):
             return Calendar(labels[order], ranks[order].astype(np.int64), 1), order
-    if ordinals is None:
+    if times is None or ordinals is None:
         return Calendar(labels, None, None), np.arange(len(labels))
     repeated = pd.Index(ordinals).duplicated()
     if repeated.any():
@@ -107,7 +111,8 @@ def read_calendar(labels: pd.Index, ranks: Ints | None) -> tuple[Calendar, Ints]
             "written in different ways. Write each period in one way."
         )
     order = np.argsort(ordinals)
-    return Calendar(labels[order], ordinals[order], common_step(ordinals[order])), order
+    doubtful = tuple(after_doubtful_year_ends(labels, times))
+    return Calendar(labels[order], ordinals[order], common_step(ordinals[order]), doubtful), order
 
 
 def _labels_override_categories(labels: pd.Index, ordinals: Ints) -> bool:

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pife._data.periods import Calendar
+from pife._data.periods import CONSECUTIVE, Calendar
 from pife._formula.coding import code_terms, term_width
 from pife._formula.evaluate import evaluate
 from pife._formula.parse import Formula, atoms_of
@@ -26,7 +26,7 @@ from pife._options import MOST_FUNCTIONS
 from pife._sample.rounding import evaluate_perturbed, rounding_errors
 from pife._sample.specification import Variables, checked_variables
 from pife._typing import Bools, Floats, Ints
-from pife.exceptions import AbsorbedWarning, DataError, IdentificationError
+from pife.exceptions import AbsorbedWarning, DataError, IdentificationError, SpecificationWarning
 
 # A bound on the relative error of a value that was computed in double precision.
 _DOUBLE_ROUNDING = 4 * float(np.finfo(float).eps)
@@ -78,9 +78,8 @@ class ObservedFactors:
         }
         names, columns, rounding = list[str](), list[Floats](), list[float]()
         if self.formula.entity_trends:
-            ordinals = calendar.require_order("EntityTrends")
             names.append("trend")
-            columns.append((ordinals - ordinals.min()).astype(float))
+            columns.append(_trend(calendar))
             rounding.append(0.0)
         for column in code_terms(self.formula.observed_factors, variables):
             values = column.values(variables)
@@ -96,6 +95,19 @@ class ObservedFactors:
         if not columns:
             return np.empty((len(calendar.labels), 0))
         return _without_redundant(names, np.column_stack(columns), np.array(rounding))
+
+
+def _trend(calendar: Calendar) -> Floats:
+    """Return the time since the first period, in the ordinals that lags and events count."""
+    ordinals = calendar.require_order("EntityTrends")
+    if doubtful := calendar.after_doubtful_gaps:
+        warn(
+            f"EntityTrends counts periods that the data lack before {listing(doubtful)}, as the "
+            f"labels do not say how many periods a year has. {CONSECUTIVE} If periods are absent "
+            "there, make the labels dates or pandas Periods.",
+            SpecificationWarning,
+        )
+    return np.asarray(ordinals - ordinals.min(), dtype=float)
 
 
 def _without_redundant(names: list[str], observed_factors: Floats, rounding: Floats) -> Floats:
