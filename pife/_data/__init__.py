@@ -10,7 +10,8 @@ A frame passes through the modules in this order:
 5. `alignment` matches values given separately, such as weights, to the rows or the entities.
 
 `labels` decides when two labels are the same, and `columns` whether a column holds numbers or
-categories. `event_dates` places the dates of an event study on the calendar.
+categories. `event_dates` places the dates of an event study on the calendar: `spans` says which
+dates a label or an event stands for, and `timeline` dates the periods that the data lack.
 
 An argument called `role` is the name by which error messages refer to the input, such as
 "weights" or "exog".
