@@ -132,7 +132,8 @@ def after_doubtful_year_ends(labels: pd.Index, times: Times) -> list[object]:
     if isinstance(dates, YearParts) and (dates.code or dates.per_year == WEEKS):
         readings = [(dates.year[order], dates.part[order])]
     elif dates is None and labels.dtype.kind != "m" and ordinals[0] > 100:
-        readings = [np.divmod(ordinals, base) for base in (10, 100)]
+        bases = () if _are_plain_years(ordinals) else (10, 100)
+        readings = [np.divmod(ordinals, base) for base in bases]
     gaps = np.diff(ordinals)
     for year, part in readings:
         turns = (np.diff(year) == 1) & (part[:-1] == part.max()) & (part[1:] == part.min())

@@ -221,6 +221,8 @@ class Notes:
         For each expression, how many undefined rows ``entity_mean`` or ``initial`` skipped.
     doubtful_events
         For each ``event`` term, the event dates that may be codes for "never treated".
+    assumed_periods
+        For each event whose period the time labels leave open, the period that was chosen.
     single_precision
         Whether any column that was read had been stored in single precision.
     """
@@ -230,4 +232,5 @@ class Notes:
     gaps_in_event_time: list[Any] = field(default_factory=list)
     left_out_of_summaries: dict[str, int] = field(default_factory=dict)
     doubtful_events: dict[str, set[str]] = field(default_factory=dict)
+    assumed_periods: dict[str, str] = field(default_factory=dict)
     single_precision: bool = False

@@ -26,7 +26,7 @@ from pife._formula.treatment_histories import Events, IrregularHistories
 from pife._formula.values import Values
 from pife._messages import listing, show
 from pife._options import flag, one_or_more
-from pife._typing import Bools, Floats, Ints
+from pife._typing import Bools, Ints
 from pife.exceptions import DataError, FormulaError
 
 _CODE_FOR_NEVER = re.compile(r"0|-1|-?9{2,}")
@@ -189,7 +189,7 @@ def _checked_ordinals(
     """
     assert calendar.ordinals is not None
     step, start, end = calendar.require_step("event()"), calendar.ordinals[0], calendar.ordinals[-1]
-    ordinals: Floats = ordinals_of_events(calendar, events, step) if len(events) else np.empty(0)
+    ordinals = ordinals_of_events(calendar, events, step, rows.notes.assumed_periods)
     distance_outside = np.maximum(start - ordinals, ordinals - end)
     is_code = np.array([bool(_CODE_FOR_NEVER.fullmatch(spelling(e))) for e in events], dtype=bool)
     near = distance_outside <= max(_FAR_IN_PERIODS * step, _FAR_IN_LENGTHS * (end - start))
@@ -200,7 +200,7 @@ def _checked_ordinals(
             f"{text!r} has an event at {listing(events[refused])}, which cannot be placed among "
             f"the periods, {show(labels[0])} to {show(labels[-1])}. If it is a code for 'never', "
             "make it missing, as with first.mask(first == code). Otherwise write it as the "
-            "periods are written, or convert both with pd.to_datetime."
+            "periods are written, or make both pandas Periods."
         )
     doubtful = (distance_outside > 0) | (is_code & (distance_outside == 0))
     is_early = ordinals <= start

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from pife._data.event_dates import describe_assumed
 from pife._data.periods import CONSECUTIVE
 from pife._formula.environment import Notes
 from pife._formula.values import Cause, Missing
@@ -65,6 +66,8 @@ def report_notes(notes: Notes) -> None:
             "first.mask(first == code).",
             SpecificationWarning,
         )
+    if notes.assumed_periods:
+        warn(describe_assumed(notes.assumed_periods), SpecificationWarning)
     for name, number in notes.left_out_of_summaries.items():
         warn(
             f"entity_mean() or initial() passes over {count(number, 'row')} in which {name} has "

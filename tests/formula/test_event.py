@@ -130,6 +130,8 @@ WRITINGS = {
 }
 
 
+# A date among periods that are labelled by dates gets a warning, which tests/data checks.
+@pytest.mark.filterwarnings("ignore:The time labels do not say which dates")
 @pytest.mark.parametrize("writing", WRITINGS)
 def test_dates_may_be_written_in_any_way(writing):
     flat, (of_time, of_first) = staggered(), WRITINGS[writing]

@@ -286,6 +286,7 @@ def _merge_notes(one: Notes, other: Notes) -> Notes:
         term: one.doubtful_events.get(term, set()) | other.doubtful_events.get(term, set())
         for term in one.doubtful_events | other.doubtful_events
     }
+    one = replace(one, assumed_periods=one.assumed_periods | other.assumed_periods)
     return replace(one, left_out_of_summaries=dict(left_out), doubtful_events=events)
 
 
