@@ -16,6 +16,7 @@ import pandas as pd
 from pife._data.columns import require_numbers
 from pife._data.labels import positions_among
 from pife._data.table import take
+from pife._formula.ends import reaches_beyond
 from pife._formula.environment import Transform
 from pife._formula.functions import ENTITY_FUNCTIONS, diff, earlier_rows, lag
 from pife._formula.rows import Rows
@@ -36,11 +37,12 @@ def evaluate_shift(rows: Rows, function: str, text: str, x: Values, k: int = 1) 
     earlier = earlier_rows(index, k)
     periods_lost = rows.notes.periods_before_gaps if forward else rows.notes.periods_after_gaps
     periods_lost.extend(index.calendar.after_gaps(k, text))
-    # A value that is undefined or not given keeps that cause when it moves to another row.
+    # Every cause but a plain missing value stays with the value when it moves to another row.
     inherited = {cause: where for cause, where in x.missing.items() if cause.kind != "missing"}
     parts = [{cause: where[earlier] & (earlier >= 0) for cause, where in inherited.items()}]
     if function == "diff":
         parts.append(inherited)
+    parts.append({Cause(text, "beyond"): reaches_beyond(index, k, text)})
     if rows.fitted is not None:
         parts.append({Cause(text, "not given"): _lag_not_given(rows, earlier, k)})
     result = (diff if function == "diff" else lag)(_as_series(x, rows), earlier)

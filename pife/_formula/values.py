@@ -25,11 +25,12 @@ class Cause:
 
     The kind is "missing" if the value is absent from the column or term, and "undefined" if an
     operation has no result for values that are present, such as the log of a negative number.
-    It is "not given" if a prediction lacks a row that a lag or lead needs and that the fit had.
+    It is "not given" if a prediction lacks a row that a lag or lead needs and that the fit had,
+    and "beyond" if a lag or lead reaches before an entity's first period or after its last.
     """
 
     name: str
-    kind: Literal["missing", "undefined", "not given"] = "missing"
+    kind: Literal["missing", "undefined", "not given", "beyond"] = "missing"
 
 
 # For each cause, a mask of the rows that are missing because of it.

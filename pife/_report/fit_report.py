@@ -58,6 +58,8 @@ class FitReport:
         Whether each coefficient has degrees of freedom of its own.
     n_clusters
         None unless the covariance clusters by entities or by groups of them.
+    n_at_ends
+        How many of the dropped rows a lag, lead or difference necessarily loses.
     inference_notes
         Sentences on the standard errors, to print after the description's notes.
     """
@@ -82,6 +84,7 @@ class FitReport:
     df_varies: bool
     n_clusters: int | None
     inference_notes: Sequence[str]
+    n_at_ends: int = 0
 
 
 @dataclass(frozen=True)

@@ -42,6 +42,7 @@ def report_on(results: Results) -> FitReport:
         fixed_effects=[str(name or kind) for kind, name in index_names.items() if kind in effects],
         nobs=results.nobs,
         n_dropped=results.n_dropped,
+        n_at_ends=sample.n_at_ends,
         n_entities=results.n_entities,
         n_periods=results.n_periods,
         balanced=sample.balanced,

@@ -19,40 +19,40 @@ def count_rows(missing: Missing) -> dict[Cause, int]:
     return {cause: int(where.sum()) for cause, where in missing.items()}
 
 
-def report_dropped(by_cause: Mapping[Cause, int], n_kept: int, n_given: int) -> None:
-    """Warn about dropped rows, or refuse if none is left."""
-    if n_kept == n_given:
-        return
-    reasons = []
+def report_dropped(
+    by_cause: Mapping[Cause, int], notes: Notes, *, n_given: int, n_kept: int, n_at_ends: int
+) -> None:
+    """Give one warning about dropped rows and gaps in the calendar, or refuse if no row is left.
+
+    The `n_at_ends` rows that shifts necessarily lose are left to the summary.
+    """
+    sentences, reasons = _describe_gaps(notes), []
     if missing := _list_causes(by_cause, "missing"):
         reasons.append(f"missing values ({missing})")
     if undefined := _list_causes(by_cause, "undefined"):
         reasons.append(f"undefined values ({undefined}), {_EXAMPLES_OF_UNDEFINED}")
-    described = " or ".join(reasons)
     if n_kept == 0:
-        raise DataError(
-            f"No rows are left: all {n_given:,} have {described}. Fill in, change or leave out "
-            "the terms that lose the most."
+        if beyond := _list_causes(by_cause, "beyond"):
+            reasons.append(f"a lag or lead beyond their entity's periods ({beyond})")
+        refusal = (
+            f"No rows are left: all {n_given:,} have {' or '.join(reasons)}. Fill in, change or "
+            "leave out the terms that lose the most."
         )
-    warn(f"Dropped {n_given - n_kept:,} of {n_given:,} rows with {described}.", MissingValueWarning)
+        raise DataError(" ".join([refusal, *sentences]))
+    if n_faulty := n_given - n_kept - n_at_ends:
+        sentences.append(f"Dropped {n_faulty:,} of {n_given:,} rows with {' or '.join(reasons)}.")
+        if n_at_ends:
+            sentences.append(f"Lags, leads or differences necessarily lose {n_at_ends:,} more.")
+    if sentences:
+        warn(" ".join(sentences), MissingValueWarning)
 
 
 def report_notes(notes: Notes) -> None:
     """Give the warnings that were noted while the formula was evaluated.
 
-    They are about gaps in the calendar, event dates that may be codes for "never treated", and
+    They are about gaps in event time, event dates that may be codes for "never treated", and
     undefined values that ``entity_mean`` or ``initial`` skipped.
     """
-    for lost, functions, side in [
-        (notes.periods_after_gaps, "lag() or diff()", "an earlier"),
-        (notes.periods_before_gaps, "lead()", "a later"),
-    ]:
-        if periods := list(dict.fromkeys(lost)):
-            warn(
-                f"{functions} is missing in all of period {listing(periods, most=10)}, as the "
-                f"calendar has {side} period that the data lack. {CONSECUTIVE}",
-                MissingValueWarning,
-            )
     if periods := list(dict.fromkeys(notes.gaps_in_event_time)):
         warn(
             f"event() counts periods that the data lack, before {listing(periods, most=10)}. "
@@ -74,6 +74,20 @@ def report_notes(notes: Notes) -> None:
             f"undefined values, {_EXAMPLES_OF_UNDEFINED}.",
             MissingValueWarning,
         )
+
+
+def _describe_gaps(notes: Notes) -> list[str]:
+    """Return sentences on the periods that a shift loses to a gap in the calendar."""
+    sentences = [
+        f"{functions} is missing in all of period {listing(dict.fromkeys(lost), most=10)}, as the "
+        f"calendar has {side} period that the data lack."
+        for lost, functions, side in [
+            (notes.periods_after_gaps, "lag() or diff()", "an earlier"),
+            (notes.periods_before_gaps, "lead()", "a later"),
+        ]
+        if lost
+    ]
+    return [*sentences, CONSECUTIVE] if sentences else []
 
 
 def _list_causes(by_cause: Mapping[Cause, int], kind: str) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 
 from pife._data.frames import floats_copied
 from pife._data.index import PanelIndex
+from pife._formula.ends import lost_at_ends
 from pife._formula.evaluate import evaluate
 from pife._formula.rows import Rows
 from pife._formula.treatment_histories import IrregularHistories
@@ -29,6 +30,7 @@ from pife._sample.source import Source
 from pife._sample.specification import (
     Characteristics,
     Variables,
+    advice_for_categories,
     advice_on_memory,
     checked_variables,
     make_spec,
@@ -93,7 +95,8 @@ def build_panel(source: Source) -> Panel:
     formula, every_row = source.formula, source.table.index
     given = Rows(source.table, source.namespace)
     variables, missing = evaluate_rows(source, given)
-    characteristics = Characteristics.evaluate(formula, given)
+    with advice_for_categories(formula):
+        characteristics = Characteristics.evaluate(formula, given)
     observed_factors = ObservedFactors.evaluate(formula, given)
     missing = merge_missing(
         [
@@ -104,7 +107,11 @@ def build_panel(source: Source) -> Panel:
     )
     is_kept = ~any_missing(missing, len(every_row))
     report_notes(given.notes)
-    report_dropped(count_rows(missing), int(is_kept.sum()), len(is_kept))
+    n_given, n_kept = len(is_kept), int(is_kept.sum())
+    n_at_ends = int(lost_at_ends(missing, n_given).sum())
+    report_dropped(
+        count_rows(missing), given.notes, n_given=n_given, n_kept=n_kept, n_at_ends=n_at_ends
+    )
 
     index, entities, periods = every_row.subset(is_kept)
     variables = checked_variables(_in_sample(source, given, variables, is_kept), index.describe)
@@ -143,7 +150,8 @@ def build_panel(source: Source) -> Panel:
     return Panel(
         spec=spec,
         nobs=len(index),
-        n_dropped=len(is_kept) - len(index),
+        n_dropped=n_given - n_kept,
+        n_at_ends=n_at_ends,
         weighted=weights is not None,
         data=data,
         layout=layout,

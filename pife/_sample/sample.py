@@ -26,11 +26,16 @@ _COMPUTE = "If they fit there, pass data.compute()."
 
 @dataclass(frozen=True)
 class Sample(ABC):
-    """The rows that a model is fitted on, once those with missing values are dropped."""
+    """The rows that a model is fitted on, once those with missing values are dropped.
+
+    Of the `n_dropped` rows, `n_at_ends` are lost only because a lag, lead or difference reaches
+    beyond their entity's periods.
+    """
 
     spec: ModelSpec
     nobs: int
     n_dropped: int
+    n_at_ends: int
     weighted: bool
 
     @property

@@ -8,7 +8,8 @@ Shapes: N entities and T periods in the sample.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,10 +17,11 @@ import pandas as pd
 
 from pife._data.index import PanelIndex
 from pife._data.periods import Calendar
+from pife._data.varying import VaryingCharacteristicError
 from pife._formula.coding import INTERCEPT, Column, code_terms, term_width
 from pife._formula.environment import Learned, Namespace
 from pife._formula.evaluate import evaluate
-from pife._formula.parse import Atom, Formula, atoms_of, term_name
+from pife._formula.parse import Atom, Formula, atoms_of, names_used, term_name
 from pife._formula.rows import Rows
 from pife._formula.values import Missing
 from pife._formula.variables import Categorical, Numeric, Variable
@@ -173,6 +175,18 @@ def checked_variables(variables: Variables, describe: Callable[[int], str]) -> V
         atom: v.without_unused_levels() if isinstance(v, Categorical) else v
         for atom, v in variables.items()
     }
+
+
+@contextmanager
+def advice_for_categories(formula: Formula) -> Iterator[None]:
+    """If numbers that vary over time are the codes of a category, refuse them as a category."""
+    try:
+        yield
+    except VaryingCharacteristicError as error:
+        categories = (atom for atom in atoms_of(formula.loadings) if atom.code.startswith("C("))
+        if any(error.column in names_used(atom.code) for atom in categories):
+            raise DataError(error.as_category) from None
+        raise
 
 
 def advice_on_memory(formula: Formula, variables: Variables) -> tuple[int, str]:

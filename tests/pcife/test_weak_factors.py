@@ -96,7 +96,6 @@ def test_refusals_and_warnings():
             results.weak_factor_intervals(**options)
     with pytest.warns(SpecificationWarning, match="IC2, which chose 2, tends to miss"):
         fit(data, n_factors="IC2").weak_factor_intervals()
-    with pytest.warns(UserWarning, match="Dropped"):
-        dynamic = fit(data, "y ~ lag(y) + x1")
+    dynamic = fit(data, "y ~ lag(y) + x1")
     with pytest.warns(SpecificationWarning, match="strictly exogenous"):
         dynamic.weak_factor_intervals()

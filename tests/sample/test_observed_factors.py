@@ -10,7 +10,6 @@ from pife.exceptions import (
     DataError,
     FormulaError,
     IdentificationError,
-    MissingValueWarning,
 )
 from tests.helpers.panels import (
     FLAT,
@@ -58,8 +57,7 @@ def test_where_an_observed_factor_comes_from():
             for t in ("factors(~ oil) + factors(~ t)", "factors(~ oil + t)")
         )
     )
-    with pytest.warns(MissingValueWarning, match=r"lag\(oil\): 30"):
-        assert estimate("CCE", "x1 + factors(~ lag(oil))", flat).n_periods == 9
+    assert estimate("CCE", "x1 + factors(~ lag(oil))", flat).n_periods == 9
 
 
 @pytest.mark.parametrize("name", MODELS)

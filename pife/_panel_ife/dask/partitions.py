@@ -96,6 +96,8 @@ class Partitions:
         entity_effects: bool,
     ) -> Partitions:
         """Check the formula and the options, before any row is read."""
+        if not hasattr(frame, "columns"):
+            raise DataError(f"data is a Dask {type(frame).__name__}. Pass a Dask DataFrame.")
         if any(label is None for label in labels):
             raise DataError("A Dask frame needs entity= and time=, the names of two columns.")
         require_two_names(*labels)

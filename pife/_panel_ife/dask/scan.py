@@ -20,7 +20,9 @@ from pife._data.index import PanelIndex, sorted_labels
 from pife._data.labels import refuse_lookalikes
 from pife._data.periods import Calendar, read_calendar
 from pife._data.table import Table, representative_rows, take, varies_within_entity
+from pife._data.varying import varying_characteristic
 from pife._formula.contrasts import among
+from pife._formula.ends import lost_at_ends
 from pife._formula.environment import Notes
 from pife._formula.evaluate import evaluate
 from pife._formula.parse import Atom, atoms_of
@@ -37,7 +39,12 @@ from pife._sample.dropped_rows import count_rows, report_dropped, report_notes
 from pife._sample.observed_factors import ObservedFactors
 from pife._sample.panel import evaluate_rows
 from pife._sample.sample import Sample, not_on_dask
-from pife._sample.specification import Characteristics, make_spec, refuse_infinite
+from pife._sample.specification import (
+    Characteristics,
+    advice_for_categories,
+    make_spec,
+    refuse_infinite,
+)
 from pife._typing import Bools, FrameLike, Ints
 from pife.exceptions import DataError
 
@@ -71,9 +78,11 @@ def scan_sample(partitions: Partitions) -> DaskSample:
     in_loadings = columns_used(atoms_of(formula.loadings), names, reader.namespace)
     # In this pass only lag() and the other panel functions need the shuffle.
     scanned = partitions if reader.has_panel_calls else replace(partitions, splits_entities=False)
-    scan = _scan(scanned, [name for name in in_loadings if name not in given_separately], None)
+    with advice_for_categories(formula):
+        scan = _scan(scanned, [name for name in in_loadings if name not in given_separately], None)
     table = _entity_table(scan.columns, partitions.characteristics)
-    n_given, n_complete, n_partitions = scan.counts.reindex(table.index.entities).to_numpy().T
+    counts = scan.counts.reindex(table.index.entities).to_numpy()
+    n_given, n_complete, n_lost_at_ends, n_partitions = counts.T
     if reader.has_panel_calls:
         require_together(table.index.entities, n_partitions)
 
@@ -84,7 +93,8 @@ def scan_sample(partitions: Partitions) -> DaskSample:
     causes.update({cause: int(n_given[where].sum()) for cause, where in missing.items()})
     nobs, n_rows_given = int(n_complete[is_kept].sum()), int(n_given.sum())
     report_notes(scan.notes)
-    report_dropped(causes, nobs, n_rows_given)
+    n_at_ends = int(n_lost_at_ends[has_characteristics].sum())
+    report_dropped(causes, scan.notes, n_given=n_rows_given, n_kept=nobs, n_at_ends=n_at_ends)
     if n_complete[~has_characteristics].any():
         # Some periods, categories and weights may have come from the dropped entities alone.
         scan = _scan(scanned, [], table.index.entities[is_kept])
@@ -102,6 +112,7 @@ def scan_sample(partitions: Partitions) -> DaskSample:
         spec=replace(spec, templates=templates),
         nobs=nobs,
         n_dropped=n_rows_given - nobs,
+        n_at_ends=n_at_ends,
         weighted=reader.weights is not None,
         partitions=partitions,
         n_rows=n_complete[is_kept],
@@ -119,7 +130,8 @@ class _Scan:
     columns
         By entity: the columns that ``loadings`` reads, and the values of its panel calls.
     counts
-        By entity: the numbers of rows given, of complete rows, and of partitions that it is in.
+        By entity: the numbers of rows given, of complete rows, of rows that are `lost_at_ends`, and
+        of partitions that it is in.
     periods, total_weight
         The periods of the complete rows, and the sum of their weights.
     causes
@@ -142,7 +154,7 @@ class _Scan:
             if atom in other.variable_types
         }
         return _Scan(
-            columns=_merge_entity_columns(self.columns, other.columns),
+            columns=_merge_entity_columns(self.columns, other.columns, self.periods.name),
             counts=pd.concat([self.counts, other.counts]).groupby(level=0, sort=False).sum(),
             periods=self.periods.append(other.periods).unique(),
             variable_types=self.variable_types | other.variable_types | in_both,
@@ -259,6 +271,9 @@ def _scan_partition(
     counts = {
         "given": np.bincount(index.entity, minlength=n_entities),
         "complete": np.bincount(index.entity[rows], minlength=n_entities),
+        "at_ends": np.bincount(
+            index.entity[lost_at_ends(missing, len(index))], minlength=n_entities
+        ),
         "partitions": np.ones(n_entities, dtype=np.intp),
     }
     # A partition with no complete row says nothing about the variables' types.
@@ -297,7 +312,7 @@ def _calendar(reader: Reader, periods: pd.Index) -> Calendar:
     return read_calendar(sorted_labels(np.arange(len(periods)), periods, "time")[1], None)[0]
 
 
-def _merge_entity_columns(one: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
+def _merge_entity_columns(one: pd.DataFrame, other: pd.DataFrame, time: Hashable) -> pd.DataFrame:
     """Give each entity its one value in each column, from whichever partition has it."""
     both = pd.concat([one, other])
     codes, labels = pd.factorize(both.index)
@@ -305,9 +320,8 @@ def _merge_entity_columns(one: pd.DataFrame, other: pd.DataFrame) -> pd.DataFram
     for name, column in both.items():
         rows, clash = representative_rows(column, codes, len(entities))
         if clash is not None:
-            raise DataError(
-                f"{varies_within_entity(str(name), both.index[clash])} Give each entity one value."
-            )
+            problem = varies_within_entity(str(name), both.index[clash])
+            raise varying_characteristic(problem, str(name), column, entities.name, time)
         columns[name] = take(column, rows, entities)
     return pd.DataFrame(columns, entities)
 

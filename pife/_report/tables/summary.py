@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 
+from pife._messages import count
 from pife._options import checked_keywords, significance
 from pife._report.fit_report import FitReport
 from pife._report.tables.content import CellGrid, NumericText, TableContent, number
@@ -31,13 +32,20 @@ class Summary(Printable):
         self._content = TableContent(
             f"{report.description.estimator} Estimation Summary",
             (_head(report, alpha), _coefficients(report, alpha)),
-            (*report.description.notes, *report.inference_notes),
+            (*report.description.notes, *_describe_ends(report), *report.inference_notes),
         )
 
     @checked_keywords
     def __call__(self, alpha: float | None = None, *, level: float | None = None) -> Summary:
         """Return the summary with intervals at another `alpha` or `level`."""
         return Summary(self._report, significance(alpha, level))
+
+
+def _describe_ends(report: FitReport) -> list[str]:
+    if not report.n_at_ends:
+        return []
+    rows = count(report.n_at_ends, "row")
+    return [f"Lags, leads or differences lose {rows} at the ends of the entities' periods."]
 
 
 def _head(report: FitReport, alpha: float) -> CellGrid:
