@@ -26,10 +26,16 @@ MOST_TERMS = 2_000  # Terms of an expanded formula.
 MOST_FUNCTIONS = 1_000  # Basis functions of one variable, or observed factors.
 MOST_COLUMNS = 10_000  # Columns of the sieve basis.
 
+EFFECTS_HINT = (
+    "Write effects as + EntityEffects + TimeEffects, a third effect with few levels as the "
+    "regressor C(g), and period effects within groups as loadings(~ C(g))."
+)
+
 # Advice on options and values that a user may know from other packages or pife's other models.
 _HINTS = {
     "cluster_entity": "Clustering by entity is the default, so leave it out.",
     "cluster_time": "To cluster by entity and by period, use cov_type='two-way'.",
+    **dict.fromkeys(["other_effects", "absorb"], EFFECTS_HINT),
     "time_effects": "PanelIFE always has time effects, and CCE's averages stand in for them.",
     "n_factors": "PCIFE takes it in from_formula, and PanelIFE needs none to fit.",
     "kernel": "The kernel covariance is cov_type='conley', or PanelIFE's 'driscoll-kraay'.",

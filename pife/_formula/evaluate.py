@@ -23,7 +23,7 @@ from pife._formula.calls import evaluate_entity_summary, evaluate_shift, evaluat
 from pife._formula.event import event
 from pife._formula.functions import ROW_FUNCTIONS, Categories, Linear
 from pife._formula.operation import LOOKUPS, Operation
-from pife._formula.parse import Atom, syntax_tree
+from pife._formula.parse import BAR_HINT, Atom, has_bar, syntax_tree
 from pife._formula.rows import Rows, UnknownNameError, is_vector
 from pife._formula.steps import (
     Deferred,
@@ -46,9 +46,22 @@ def evaluate(atoms: Iterable[Atom], rows: Rows) -> tuple[dict[Atom, Variable], M
     """Return each atom's variable, and the rows in which any of them is missing, by cause."""
     variables, parts = {}, []
     for atom in atoms:
-        variables[atom], missing = _evaluate_atom(atom, rows)
+        run = _evaluate_bar if has_bar(atom.code) else _evaluate_atom
+        variables[atom], missing = run(atom, rows)
         parts.append(missing)
     return variables, merge_missing(parts)
+
+
+def _evaluate_bar(atom: Atom, rows: Rows) -> tuple[Variable, Missing]:
+    """Evaluate ``a | b``, refusing it unless it is the logical "or" of two conditions."""
+    try:
+        variable, missing = _evaluate_atom(atom, rows)
+    except FormulaError as error:
+        raise type(error)(f"{error} {BAR_HINT}") from error
+    # Python would combine the bits of whole numbers, such as a count and an entity's label.
+    if not np.isin(variable.values[~variable.missing()], [0, 1]).all():
+        raise FormulaError(f"{atom.name!r} cannot be used. {BAR_HINT}")
+    return variable, missing
 
 
 def _evaluate_atom(atom: Atom, rows: Rows) -> tuple[Variable, Missing]:

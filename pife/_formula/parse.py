@@ -18,14 +18,16 @@ import pandas as pd
 
 from pife._formula.expand import asks_for_intercept, expand
 from pife._messages import caller_variables
+from pife._options import EFFECTS_HINT
 from pife.exceptions import FormulaError
 
 _STRING_LITERAL = re.compile("'[^']*'|\"[^\"]*\"")
 _ALONG_ROWS = "shift|diff|pct_change|cumsum|cumprod|rolling|expanding|ewm|ffill|bfill|interpolate"
+BAR_HINT = f"A formula has no bar before its effects, and 'or' goes inside I(). {EFFECTS_HINT}"
 # Patterns of code that pife refuses, each with a hint on what to write instead.
 _FOREIGN_SYNTAX_HINTS = {
     r"^\[.*~": "pife has no instrumental variables. Remove the term.",
-    r"^[\w. ]+\|[\w. ]+$": "Write effects as + EntityEffects + TimeEffects, and 'or' in I().",
+    r"^[\w. ]+\|[\w. ]+$": BAR_HINT,
     r"^i\.\w+$": "Write dummies as C(x), or use EntityEffects or TimeEffects.",
     r"^[LD]\d*\.\w+$": "Write a lag as lag(x), and a difference as diff(x).",
     rf"^(?!.*groupby).*\.({_ALONG_ROWS})\(": (
@@ -145,11 +147,15 @@ def parse_formula(formula: str, loadings: Loadings, columns: Collection[Hashable
             effects.add(term[0].code)
         elif len(term) == 1 and (function := keywords.called_by(term[0])):
             calls[function].append(term[0])
+        elif any(has_bar(atom.code) for atom in term):
+            raise FormulaError(f"{term_name(term)!r} cannot be used. {BAR_HINT}")
         else:
+            has_effects = any(atom.code in keywords.effects for atom in term)
             raise FormulaError(
                 f"{term_name(term)!r} puts loadings(...), factors(...) "
                 "or an effects keyword inside an interaction or a function. Add it as a term of "
                 "its own; what is inside it can interact, as in loadings(~ lat * lon)."
+                + (f" {EFFECTS_HINT}" if has_effects else "")
             )
     _check_number_of_loadings(len(calls["loadings"]), loadings)
     if not regressors:
@@ -196,6 +202,12 @@ def syntax_tree(code: str) -> ast.expr:
             f"{code!r} is not a Python expression. Join terms with '+', and write a "
             f"column with spaces or symbols in its name as Q({code!r})."
         ) from None
+
+
+def has_bar(code: str) -> bool:
+    """Whether an atom has a ``|`` outside all brackets, as fixest puts before its effects."""
+    tree = syntax_tree(code)
+    return isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitOr)
 
 
 def names_used(code: str) -> set[object]:
