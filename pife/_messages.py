@@ -15,6 +15,8 @@ from pife.exceptions import PifeWarning
 
 # The list of the innermost `collected_warnings` block, or None outside any such block.
 _collected: ContextVar[list[PifeWarning] | None] = ContextVar("collected", default=None)
+# The messages of the innermost `warning_once` block, and whether they are given again.
+_given: ContextVar[tuple[set[str], bool] | None] = ContextVar("given", default=None)
 
 
 def caller() -> tuple[FrameType, int]:
@@ -42,10 +44,28 @@ def _is_internal(frame: FrameType) -> bool:
 def warn(message: str, category: type[PifeWarning]) -> None:
     """Issue a warning that points to the user's line, or add it to `collected_warnings`."""
     collected = _collected.get()
-    if collected is None:
-        warnings.warn(message, category, stacklevel=caller()[1])
-    else:
+    if collected is not None:
         collected.append(category(message))
+        return
+    given, repeat = _given.get() or (set(), True)
+    if repeat or message not in given:
+        warnings.warn(message, category, stacklevel=caller()[1])
+        # Not before: a warning that the user has made an error must be raised every time.
+        given.add(message)
+
+
+@contextmanager
+def warning_once(given: set[str], *, repeat: bool = False) -> Iterator[None]:
+    """Skip the warnings whose messages are in `given`, and add the others to it.
+
+    A model or its results keep the set, so that their tables and plots do not repeat each other.
+    With `repeat`, the warnings are recorded but none is skipped.
+    """
+    token = _given.set((given, repeat))
+    try:
+        yield
+    finally:
+        _given.reset(token)
 
 
 @contextmanager

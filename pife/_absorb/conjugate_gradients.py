@@ -219,6 +219,6 @@ def _explained_gram_of_dummies(entity_slopes: EntitySlopes, projection: Projecti
 def _not_converged() -> IdentificationError:
     return IdentificationError(
         "The entities' effects did not converge: some periods have too few entities in common "
-        "with the others for a basis this large. Lower n_basis, or drop the periods with the "
-        "fewest entities."
+        "with the others for a basis this large. Use a smaller one, or drop the periods with "
+        "the fewest entities."
     )

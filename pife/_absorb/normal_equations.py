@@ -161,7 +161,7 @@ def require_room(n_floats: float) -> None:
     require_memory(
         n_floats,
         "Solving for the effects with missing cells or time-varying weights",
-        "Lower n_basis or n_factors.",
+        "Use a smaller basis, or fewer factors.",
     )
 
 

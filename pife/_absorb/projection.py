@@ -346,7 +346,7 @@ def require_room_for_periods(basis: Basis, n_periods: int) -> None:
     require_memory(
         5 * n_periods * len(basis.inv_chol) ** 2 + 3 * basis.n_stored,
         f"Factoring a basis of rank {basis.rank:,} for {count(n_periods, 'period')}",
-        "Lower n_basis, or merge categories.",
+        "Use a smaller basis, with fewer functions, categories or characteristics.",
     )
 
 

@@ -66,14 +66,21 @@ def _warn_of_composition(fit: CCEFit) -> None:
 
 def warn_of_short_halves(fit: CCEFit) -> None:
     """Warn where half of a typical entity has hardly more rows than controls."""
-    n_rows = int(np.median(fit.panel.layout.rows_per_entity[fit.has_residuals])) // 2
-    if n_rows - fit.n_controls < _FEWEST_SPARE:
+    if _has_short_halves(fit):
         warn(
-            f"Half of a typical entity has {count(n_rows, 'row')} for {fit.n_controls} parameters "
-            "of its own, so the half-panel jackknife can add more bias than it removes. It needs "
-            "a longer panel, or fewer averages.",
+            f"Half of a typical entity has {count(_rows_in_half(fit), 'row')} for {fit.n_controls} "
+            "parameters of its own, so the half-panel jackknife can add more bias than it removes. "
+            "Leave out bias_correction, or use a longer panel or fewer averages.",
             SpecificationWarning,
         )
+
+
+def _rows_in_half(fit: CCEFit) -> int:
+    return int(np.median(fit.panel.layout.rows_per_entity[fit.has_residuals])) // 2
+
+
+def _has_short_halves(fit: CCEFit) -> bool:
+    return fit.bias_correction is not None and _rows_in_half(fit) - fit.n_controls < _FEWEST_SPARE
 
 
 def require_own_params(fit: CCEFit) -> None:
@@ -95,12 +102,13 @@ def require_own_params(fit: CCEFit) -> None:
         lacking = listing(fit.panel.spec.entities[~fit.has_own_params])
         warn(
             f"{needs}. The mean leaves out entity {lacking}, whose rows still enter the "
-            "periods' averages.",
+            f"periods' averages. To use every entity, use {fix}.",
             LeverageWarning,
         )
     spare = fit.panel.layout.rows_per_entity // n_parts - n_needed
     barely = fit.panel.spec.entities[fit.has_own_params & (spare < _FEWEST_SPARE)]
-    if len(barely):
+    # `warn_of_short_halves` reports a panel in which that is so of most entities' halves.
+    if len(barely) and not _has_short_halves(fit):
         warn(
             f"{needs}. There is at most one more for entity {listing(barely)}, so those slopes "
             f"can be wild, and the standard errors with them. Use {fix}.",

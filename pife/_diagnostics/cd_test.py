@@ -159,7 +159,9 @@ def random_sign_cd_test(residuals: Residuals, draws: int, seed: Seed) -> Hypothe
     resids, layout = residuals.values, residuals.layout
     if layout.n_periods > layout.n_entities:
         warn(
-            "With more periods than entities, the CD test rejects too often.", SpecificationWarning
+            "With more periods than entities, the CD test rejects too often. Confirm a rejection "
+            f"on a fit to at most {layout.n_entities:,} of the periods.",
+            SpecificationWarning,
         )
     whole_number("draws", draws, 1, most=MOST_DRAWS)
     require_memory(

@@ -44,9 +44,12 @@ def loadings_test(fit: InMemoryFit, reps: int, seed: Seed) -> HypothesisTest:
     basis, inv_chol = projection.basis.take(is_informative), projection.periods.inv_chols[0]
     series = _normalised_series(fit, is_informative)
     if projection.rank < 2:
-        raise IdentificationError(
-            "The basis is a constant, so there is nothing to test. Raise n_basis."
+        fix = (
+            "Raise n_basis"
+            if fit.sieve.size == 1 and fit.sieve.has_smooth_terms
+            else "Add a characteristic"
         )
+        raise IdentificationError(f"The basis is a constant, so there is nothing to test. {fix}.")
 
     def share_explained(rows: Floats) -> float:
         return float(np.sum((inv_chol.T @ basis.cross(rows)) ** 2))

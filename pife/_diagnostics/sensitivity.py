@@ -1,5 +1,10 @@
-"""Refit P-IFE with other bases and sizes, and PC-IFE with other numbers of factors."""
+"""Refit P-IFE with other bases and sizes, and PC-IFE with other numbers of factors.
 
+Most refits have the same faults as each other and as the model's own fit. So a warning is passed on
+only if the model has not yet given one of its kind about the same coefficients.
+"""
+
+import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Protocol
 
@@ -7,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pife._memory import reserved
-from pife._messages import collected_warnings, count, listing, warn
+from pife._messages import collected_warnings, count, listing, show, warn
 from pife._options import MOST_FUNCTIONS, whole_numbers
 from pife._panel_ife.estimator import fit_panel_ife
 from pife._panel_ife.fit import PanelIFEFit
@@ -15,6 +20,10 @@ from pife._sample.panel import Panel
 from pife.exceptions import AbsorbedWarning, ConvergenceWarning, IdentificationError, PifeWarning
 
 _MOST_DEFAULT_SIZES = 16
+# The refit is named last, so that a filter on how a message starts applies to refits too.
+_FIRST_WITH = " The first such refit has "
+# What can differ between two refits' warnings of one kind: labels, numbers, lists and plurals.
+_PARTICULARS = re.compile(r"(?<!\w)'[^']*'|\b(?:and|more|to|up)\b|s\b|[\W\d]")
 
 
 class Refit(Protocol):
@@ -32,11 +41,13 @@ def across_bases(
     bases: Sequence[str],
     sizes: Iterable[int] | None,
     tidy: Callable[[PanelIFEFit], pd.DataFrame],
+    warned: set[str],
 ) -> pd.DataFrame:
     """Refit with each basis and size, and stack the tables that `tidy` makes of the fits.
 
     By default the sizes run from 1 to twice `model_size`. Beyond `model_size`, they stop once the
-    rank of the basis exceeds half the number of entities.
+    rank of the basis exceeds half the number of entities. `warned` holds the model's earlier
+    warnings.
     """
     if sizes is None:
         tried = sorted(
@@ -44,7 +55,7 @@ def across_bases(
         )
     else:
         tried = whole_numbers("n_basis", sizes, 1, most=MOST_FUNCTIONS)
-    tables, failures = {}, {}
+    tables, failures, causes = {}, {}, _Causes(panel.names, warned)
     for basis in bases:
         for size in map(int, tried):
             try:
@@ -53,21 +64,27 @@ def across_bases(
                     refit = fit_panel_ife(panel, basis, size, drop_absorbed=False)
                 if sizes is None and size > model_size and 2 * refit.basis_rank > panel.shape[0]:
                     break
-                tables[basis, size] = tidy(refit).assign(basis_rank=refit.basis_rank)
+                with collected_warnings() as caught:
+                    tables[basis, size] = tidy(refit).assign(basis_rank=refit.basis_rank)
+                causes.pass_on(caught, f"basis={basis!r} and n_basis={size}")
             except IdentificationError as error:
                 failures[basis, size] = str(error)
     return _stacked(tables, failures, ["basis", "n_basis"])
 
 
 def across_factors(
-    counts: Sequence[int], fit_with: Callable[[int], Refit], alpha: float
+    counts: Sequence[int],
+    fit_with: Callable[[int], Refit],
+    alpha: float,
+    names: list[str],
+    warned: set[str],
 ) -> pd.DataFrame:
     """Refit with each number of factors in `counts`, and stack the tables.
 
-    Only the first warning of each kind is passed on, and one more names all the fits that did not
-    converge.
+    `names` are the regressors', and `warned` holds the model's warnings so far. One warning names
+    all the fits that did not converge.
     """
-    tables, failures, warned = {}, {}, set[type[PifeWarning]]()
+    tables, failures, causes = {}, {}, _Causes(names, warned)
     for k in counts:
         try:
             with collected_warnings() as caught:
@@ -77,19 +94,35 @@ def across_factors(
             continue
         converged = getattr(fit, "converged", True)
         tables[k] = fit.tidy(alpha).assign(resid_ss=fit.resid_ss, converged=converged)
-        for warning in caught:
-            if type(warning) not in warned and (
-                converged or type(warning) is not ConvergenceWarning
-            ):
-                warned.add(type(warning))
-                warn(f"First with {count(k, 'factor')}: {warning}", type(warning))
+        others = (w for w in caught if converged or not isinstance(w, ConvergenceWarning))
+        causes.pass_on(others, count(k, "factor"))
     if failed := [k for k, table in tables.items() if not table["converged"].all()]:
         warn(
             f"With n_factors of {listing(failed, most=20)} the search did not converge, so those "
-            "rows cannot be trusted.",
+            "rows cannot be trusted. Leave them out, or raise n_starts.",
             ConvergenceWarning,
         )
     return _stacked(tables, failures, ["n_factors"])
+
+
+class _Causes:
+    """The causes that a model has warned of. A cause is a kind of warning with a coefficient."""
+
+    def __init__(self, names: Sequence[str], warned: Iterable[str]) -> None:
+        self._names = names
+        self._known = {cause for message in warned for cause in self._causes_in(message)}
+
+    def pass_on(self, caught: Iterable[PifeWarning], refit: str) -> None:
+        """Give those of a `refit`'s warnings that have a new cause."""
+        for warning in caught:
+            if new := self._causes_in(str(warning)) - self._known:
+                self._known |= new
+                warn(f"{warning}{_FIRST_WITH}{refit}.", type(warning))
+
+    def _causes_in(self, message: str) -> set[tuple[str, str]]:
+        kind = _PARTICULARS.sub("", message.partition(_FIRST_WITH)[0])
+        named = [name for name in self._names if show(name) in message]
+        return {(kind, name) for name in named or [""]}
 
 
 def _stacked(

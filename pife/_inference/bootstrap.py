@@ -14,6 +14,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from pife._inference.clusters import describe_clusters, number_clusters
 from pife._inference.covariance import Covariance, CovarianceInputs
 from pife._inference.inference import HypothesisTest, Inference, wald_statistic
 from pife._inference.reliability import FOR_THE_BOOTSTRAP, ClustersNeeded
-from pife._messages import warn
+from pife._messages import warn, warning_once
 from pife._options import MOST_DRAWS, flag, generator, one_of, whole_number
 from pife._parallel import run_tasks
 from pife._regression.regression import Assumption, Regression
@@ -46,7 +47,7 @@ class Symmetric(Inference):
     deviations: Floats
 
     def margins(self, contrasts: Floats, alpha: float) -> tuple[Floats, Floats]:
-        margin = _upper_quantile(self._absolute_deviations(contrasts), alpha)
+        margin = self._upper_quantile(self._absolute_deviations(contrasts), alpha)
         return margin, margin
 
     def pvalues(self, contrasts: Floats, distance: Floats) -> Floats:
@@ -68,6 +69,23 @@ class Symmetric(Inference):
             df=len(contrasts),
         )
 
+    @cached_property
+    def _warned(self) -> set[str]:
+        return set()
+
+    def _upper_quantile(self, draws: Floats, alpha: float) -> Floats:
+        """Return the largest value in each column whose `tail_share` is at least alpha."""
+        beyond = math.ceil(round(alpha * (len(draws) + 1), 9)) - 1
+        if beyond >= 1:
+            return np.asarray(np.sort(draws, axis=0)[-beyond])
+        with warning_once(self._warned):
+            warn(
+                f"{len(draws):,} draws are too few for an interval at this level, so it is "
+                f"unbounded. Use reps={math.ceil(round(10 / alpha, 6)):,} or more.",
+                BootstrapWarning,
+            )
+        return np.full(draws.shape[1], np.inf)
+
     def _absolute_deviations(self, contrasts: Floats) -> Floats:
         return np.abs(self.deviations @ contrasts.T)
 
@@ -87,7 +105,7 @@ class Percentile(Symmetric):
 
     def margins(self, contrasts: Floats, alpha: float) -> tuple[Floats, Floats]:
         draws = self.deviations @ contrasts.T
-        return _upper_quantile(-draws, alpha / 2), _upper_quantile(draws, alpha / 2)
+        return self._upper_quantile(-draws, alpha / 2), self._upper_quantile(draws, alpha / 2)
 
     def pvalues(self, contrasts: Floats, distance: Floats) -> Floats:
         draws = self.deviations @ contrasts.T
@@ -190,19 +208,6 @@ def describe_draws(usable: Bools, units: str, fault: str = "singular") -> tuple[
 def tail_share(draws: Floats, observed: Floats) -> Floats:
     """Return the p-value of each observed statistic (q,) against its column of draws (B, q)."""
     return np.asarray((1 + (draws >= observed).sum(axis=0)) / (len(draws) + 1))
-
-
-def _upper_quantile(draws: Floats, alpha: float) -> Floats:
-    """Return the largest value in each column whose `tail_share` is at least alpha."""
-    beyond = math.ceil(round(alpha * (len(draws) + 1), 9)) - 1
-    if beyond < 1:
-        warn(
-            f"{len(draws):,} draws are too few for an interval at this level, so it is "
-            f"unbounded. Use reps={math.ceil(round(10 / alpha, 6)):,} or more.",
-            BootstrapWarning,
-        )
-        return np.full(draws.shape[1], np.inf)
-    return np.asarray(np.sort(draws, axis=0)[-beyond])
 
 
 def _refit(resample: Resample, cluster: Ints, draws: Ints) -> Floats:

@@ -33,7 +33,7 @@ from pife._inference.inference import DegreesOfFreedom, Inference, Student
 from pife._inference.nesting import count_nested
 from pife._inference.reliability import FOR_CR1, MORE_THAN_ONE, ClustersNeeded
 from pife._inference.satterthwaite import Satterthwaite
-from pife._messages import count, warn
+from pife._messages import count, listing, warn
 from pife._options import one_of
 from pife._regression.hat_matrix import WithLinearModel
 from pife._regression.regression import Assumption, Regression
@@ -150,6 +150,7 @@ def _cr0_or_cr1(
     if each[1:]:
         cov, notes = semidefinite_sandwich(
             fit,
+            sample.names,
             meats[0] + meats[1] - _meat_of_intersection(fit, *groupings),
             meats,
             "The two-way covariance",
@@ -177,7 +178,12 @@ def _meat_of_intersection(fit: Regression, first: Grouping, second: Grouping) ->
 
 
 def semidefinite_sandwich(
-    fit: Regression, meat: Floats, one_way: Sequence[Floats], name: str, fix: str
+    fit: Regression,
+    names: Sequence[str],
+    meat: Floats,
+    one_way: Sequence[Floats],
+    name: str,
+    fix: str,
 ) -> tuple[Floats, tuple[str, ...]]:
     """Return the sandwich of a `meat` that may have negative eigenvalues, and a note if it does.
 
@@ -198,7 +204,7 @@ def semidefinite_sandwich(
     fault = f"{name} had {count(n_negative, 'negative eigenvalue')}, now raised to zero."
     if negative.any():
         fault += (
-            f" For {count(int(negative.sum()), 'coefficient')} the variance was negative, and a "
+            f" For {listing(np.array(names)[negative])} the variance was negative, and a "
             "one-way variance stands in."
         )
     warn(f"{fault} Its standard errors are in doubt. {fix}", SpecificationWarning)

@@ -102,6 +102,7 @@ class ConleyBase(Covariance[Fit_contra]):
         self._check_neighbours(n_neighbours, n_entities - 1)
         cov, notes = semidefinite_sandwich(
             fit,
+            inputs.sample.names,
             within + between + between.T,
             [within],
             "Conley's covariance",

@@ -16,13 +16,13 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 from pife._inference.inference import Inference
 from pife._inference.reliability import WITHOUT_CORRECTION, ClustersNeeded, check_inference
-from pife._messages import listing
+from pife._messages import collected_warnings, listing, show, warn
 from pife._options import one_of, refuse_unknown
 from pife._regression.regression import Assumption, Regression
 from pife._sample.clusters import ENTITIES, Grouping
 from pife._sample.sample import Sample
 from pife._typing import Floats, Ints
-from pife.exceptions import OptionError
+from pife.exceptions import BootstrapWarning, OptionError, PifeWarning, SpecificationWarning
 
 Fit_contra = TypeVar("Fit_contra", bound=Regression, contravariant=True)
 
@@ -82,8 +82,15 @@ class Covariance(ABC, Generic[Fit_contra]):
                 f"does not satisfy {listing(str(flag.name) for flag in unmet)}. Choose another "
                 "cov_type."
             )
-        inference = self.estimate(fit, inputs)
-        check_inference(fit, inference, inputs.sample, self.groupings(inputs), self.needs(inputs))
+        with collected_warnings() as own:
+            inference = self.estimate(fit, inputs)
+        with collected_warnings() as few_clusters:
+            groupings, needed = self.groupings(inputs), self.needs(inputs)
+            check_inference(fit, inference, inputs.sample, groupings, needed)
+        for cause in few_clusters:
+            own = [w for w in own if not _is_symptom(w, str(cause), inference, inputs.sample)]
+        for warning in [*own, *few_clusters]:
+            warn(str(warning), type(warning))
         return inference
 
     @abstractmethod
@@ -97,6 +104,18 @@ class Covariance(ABC, Generic[Fit_contra]):
     def needs(self, _inputs: CovarianceInputs, /) -> ClustersNeeded:
         """Return how many clusters it needs. Unless it corrects for leverage, that is many."""
         return WITHOUT_CORRECTION
+
+
+def _is_symptom(warning: PifeWarning, cause: str, inference: Inference, sample: Sample) -> bool:
+    """Whether a covariance's `warning` adds nothing to the `cause`, that on too few clusters.
+
+    Few clusters make bootstrap draws singular and eigenvalues negative. The summary notes both.
+    """
+    if isinstance(warning, BootstrapWarning):
+        return True
+    message = str(warning)
+    is_noted = isinstance(warning, SpecificationWarning) and message.startswith(inference.notes)
+    return is_noted and all(name in cause for name in map(show, sample.names) if name in message)
 
 
 def refuse_any_clusters(what: str, inputs: CovarianceInputs, fix: str) -> None:

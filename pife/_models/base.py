@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, Self
 
 from pife._inference.conley import ConleyBase
@@ -33,6 +34,11 @@ class Model(ABC):
     def exog_names(self) -> list[str]:
         """The names of the regressors."""
         return self._sample.names
+
+    @cached_property
+    def _warned(self) -> set[str]:
+        """The warnings that ``fit`` and ``sensitivity`` have given."""
+        return set()
 
     def __repr__(self) -> str:
         n_entities, n_periods = self._sample.shape

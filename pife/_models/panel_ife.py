@@ -17,7 +17,7 @@ from pife._inference.clustered import Clustered, TwoWay
 from pife._inference.conley import Conley
 from pife._inference.conventional import DriscollKraay, Robust, Unadjusted
 from pife._inference.covariance import Covariance, CovarianceInputs
-from pife._messages import warn
+from pife._messages import warn, warning_once
 from pife._models.base import Model
 from pife._options import checked_keywords, flag, one_of, significance, some_of
 from pife._panel_ife.basis_size import BasisOptions
@@ -262,7 +262,8 @@ class PanelIFE(Model):
         refits = self._method == "ols" and cov_type == "jackknife" and "clusters" in options
         with progress_bar("PanelIFE", shown=not refits):
             model, covariance, inputs = self._choose_covariance(cov_type, options)
-            return model._results(model._fit, covariance, inputs, cov_type)
+            with warning_once(self._warned, repeat=True):
+                return model._results(model._fit, covariance, inputs, cov_type)
 
     def sensitivity(
         self,
@@ -302,14 +303,15 @@ class PanelIFE(Model):
             return results.tidy(alpha)
 
         panel = model._sample.in_memory("sensitivity()")
-        if not model._fit.sieve.has_smooth_terms:
-            warn(
-                "Every characteristic is used as it is given, as a category is, so every basis "
-                "gives the same fit. To vary the model, change what is in loadings(~ ...).",
-                SpecificationWarning,
-            )
-        with progress_bar("PanelIFE"):
-            return across_bases(panel, model._fit.sieve.size, families, n_basis, tidy)
+        sieve = model._fit.sieve
+        with progress_bar("PanelIFE"), warning_once(self._warned):
+            if not sieve.has_smooth_terms:
+                warn(
+                    "Every characteristic is used as it is given, as a category is, so every basis "
+                    "gives the same fit. To vary the model, change what is in loadings(~ ...).",
+                    SpecificationWarning,
+                )
+            return across_bases(panel, sieve.size, families, n_basis, tidy, self._warned)
 
     def plot_sensitivity(
         self,

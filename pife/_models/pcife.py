@@ -16,7 +16,7 @@ from pife._inference.conley import Conley
 from pife._inference.conventional import DriscollKraay, Robust, Unadjusted
 from pife._inference.covariance import Covariance
 from pife._inference.jackknife import RefittingJackknife
-from pife._messages import collected_warnings
+from pife._messages import collected_warnings, warning_once
 from pife._models.base import Model
 from pife._options import checked_keywords, flag, one_of, significance
 from pife._panel_ife.basis_size import BasisOptions
@@ -269,7 +269,7 @@ class PCIFE(Model):
         prepared, shown = model._prepared, flag("progress", progress)
         starts = read_starts(n_starts, seed)
         correction = read_correction(prepared.panel, bias_correction, bandwidth)
-        with prepared.reserve_memory():
+        with prepared.reserve_memory(), warning_once(self._warned, repeat=True):
             fit, choice = fit_pcife(
                 prepared, model._factor_choice, starts, correction, progress=shown
             )
@@ -308,7 +308,7 @@ class PCIFE(Model):
         """
         subsamples = Subsamples(self._prepared.problem, read_starts(n_starts, seed))
         with self._prepared.reserve_memory(), progress_bar("PCIFE"):
-            return self._factor_choice.compare_criteria(subsamples, self._sample.names)
+            return self._factor_choice.compare_criteria(subsamples, self._sample.spec.columns)
 
     def sensitivity(
         self, *, n_factors: Iterable[int] | None = None, level: float = 0.95, **options: Any
@@ -342,8 +342,11 @@ class PCIFE(Model):
 
         alpha = significance(None, level)
         counts = self._factor_choice.for_sensitivity(self._prepared.problem, n_factors)
-        with progress_bar("PCIFE", shown=bool(options.get("progress", True))):
-            return across_factors(counts, fit_with, alpha)
+        with (
+            progress_bar("PCIFE", shown=bool(options.get("progress", True))),
+            warning_once(self._warned),
+        ):
+            return across_factors(counts, fit_with, alpha, self.exog_names, self._warned)
 
     def plot_sensitivity(
         self,

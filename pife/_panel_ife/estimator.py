@@ -63,7 +63,7 @@ def fit_panel_ife(panel: Panel, family: str, n_basis: int, *, drop_absorbed: boo
     at_step("factoring the basis", 1, N_STEPS)
     sieve, basis = Sieve.on_sample(panel.spec, family, n_basis)
     absorber = _build_absorber(panel, basis)
-    require_degrees_of_freedom(panel, absorber.rank + 1, basis, n_basis)
+    require_degrees_of_freedom(panel, absorber.rank + 1, basis, sieve)
 
     # 2. Project: (I - P) X_t and (I - P) y_t in every period.
     at_step("projecting", 2, N_STEPS)
@@ -72,7 +72,7 @@ def fit_panel_ife(panel: Panel, family: str, n_basis: int, *, drop_absorbed: boo
     # 3. Sum X_t'(I - P) X_t and X_t'(I - P) y_t, and check that the first is invertible.
     products = projected.data.cross_products()
     kept = choose_regressors(panel, products, projected.before, drop_absorbed=drop_absorbed)
-    require_degrees_of_freedom(panel, absorber.rank + len(kept), basis, n_basis)
+    require_degrees_of_freedom(panel, absorber.rank + len(kept), basis, sieve)
     panel, data = panel.keep_regressors(kept), projected.data.keep_regressors(kept)
 
     # 4. Solve for b. This overwrites `data` with the orthonormal regressors and the residuals.

@@ -91,9 +91,9 @@ class PanelIFEFit(WithHatMatrix, WithLeaveOut, WithBasis, ABC):
     def warn_of_leverage(self) -> None:
         """Name the periods and the entities that are fitted exactly, or nearly so."""
         spec = self.sample.spec
-        warn_thin_periods(spec.periods, self.entities_per_period, self.basis_rank)
+        warn_thin_periods(spec.periods, self.entities_per_period, self.basis_rank, self.sieve)
         warn_singletons(spec.entities[self.has_too_few_rows], self.n_entity_slopes, "entity")
-        warn_high_leverage(spec.entities[self.has_high_leverage])
+        warn_high_leverage(spec.entities[self.has_high_leverage], self.sieve)
         warn_outlying(spec, self)
 
 
@@ -139,12 +139,12 @@ def choose_regressors(
 
 
 def require_degrees_of_freedom(
-    sample: Sample, n_parameters: int, basis: Basis, n_basis: int
+    sample: Sample, n_parameters: int, basis: Basis, sieve: Sieve
 ) -> None:
     """Refuse a model that has at least as many parameters as rows."""
     if sample.nobs <= n_parameters:
         raise IdentificationError(
-            f"No degrees of freedom are left: with n_basis={n_basis}, the basis has rank "
-            f"{basis.rank:,} in each period, for {sample.shape[0]:,} entities. Lower n_basis, or "
-            "use fewer characteristics, categories, effects or trends."
+            f"No degrees of freedom are left: the basis has rank {basis.rank:,} in each period, "
+            f"for {sample.shape[0]:,} entities. {sieve.how_to_shrink.capitalize()}; or use fewer "
+            "effects or trends."
         )

@@ -18,6 +18,7 @@ from pife._regression.influence import (
 from pife._regression.variation import check_variation
 from pife._sample.panel import Panel
 from pife._sample.specification import ModelSpec
+from pife._sieve.terms import Sieve
 from pife._typing import Ints
 from pife.exceptions import (
     ConvergenceWarning,
@@ -45,18 +46,21 @@ def check_levels(panel: Panel) -> None:
                 f"The mean of {name!r} is over {_LARGEST_LEVEL:,.0f} times its standard "
                 f"deviation, and PCIFE has no intercept. {_REMOVE_THE_LEVEL}"
             )
-    if spec.formula.asks_for_intercept:
+    consequences = ["the 1 is left out"] if spec.formula.asks_for_intercept else []
+    if categories := [
+        term[0].name
+        for term in spec.formula.regressors
+        if len(term) == 1 and isinstance(spec.templates[term[0]], Categorical)
+    ]:
+        consequences.append(
+            f"all coefficients depend on which level of {listing(categories)} is the reference"
+        )
+    if consequences:
         warn(
-            f"PCIFE has no intercept by default, so the 1 is left out. {_REMOVE_THE_LEVEL}",
+            f"PCIFE has no intercept by default, so {', and '.join(consequences)}. "
+            f"{_REMOVE_THE_LEVEL}",
             SpecificationWarning,
         )
-    for term in spec.formula.regressors:
-        if len(term) == 1 and isinstance(spec.templates[term[0]], Categorical):
-            warn(
-                f"PCIFE has no intercept, so all coefficients depend on which level of "
-                f"{term[0].name!r} is the reference. {_REMOVE_THE_LEVEL}",
-                SpecificationWarning,
-            )
 
 
 def warn_about_choice(problem: PCIFEProblem, criterion: str, chosen: int, cap: int) -> None:
@@ -80,7 +84,9 @@ def warn_about_choice(problem: PCIFEProblem, criterion: str, chosen: int, cap: i
         )
 
 
-def warn_about_fit(panel: Panel, problem: PCIFEProblem, fit: LinearisedFit) -> None:
+def warn_about_fit(
+    panel: Panel, problem: PCIFEProblem, fit: LinearisedFit, sieve: Sieve | None
+) -> None:
     """Warn of a search that did not converge, and of rows or regressors that add little."""
     divergence = describe_divergence(fit, panel.spec)
     if fit.has_weak_intercept:
@@ -116,9 +122,9 @@ def warn_about_fit(panel: Panel, problem: PCIFEProblem, fit: LinearisedFit) -> N
         k + n_observed_factors,
         "entity",
     )
-    if spec.formula.loadings:
-        warn_thin_periods(spec.periods, layout.rows_per_period - k, rank)
-        warn_high_leverage(spec.entities[absorber.has_high_leverage])
+    if sieve is not None:
+        warn_thin_periods(spec.periods, layout.rows_per_period - k, rank, sieve)
+        warn_high_leverage(spec.entities[absorber.has_high_leverage], sieve)
     else:
         warn_singletons(spec.periods[layout.rows_per_period <= k + rank], k + rank, "period")
     warn_outlying(spec, fit)

@@ -125,6 +125,7 @@ def fit_pcife(
     The caller reserves the memory, because a covariance that refits needs the same reservation.
     """
     panel, subsamples = prepared.panel, Subsamples(prepared.problem, starts)
+    columns = panel.spec.columns
 
     # 2. Choose K, unless it is given.
     with progress_bar("PCIFE", shown=progress):
@@ -137,7 +138,7 @@ def fit_pcife(
         minimiser, search = subsamples.search(n_factors)
 
         # 4. Linearise in the factors and loadings. The regressors become Z = M_Lambda X M_F.
-        linearised = LinearisedModel.at_minimum(subsample.problem, minimiser, search, panel.names)
+        linearised = LinearisedModel.at_minimum(subsample.problem, minimiser, search, columns)
 
         # 5. Correct the bias: (Z'Z)^-1 (B + D) is what to add to b.
         subsample_fit = linearised.to_fit(bias_correction(linearised, correction))
@@ -146,8 +147,8 @@ def fit_pcife(
         del linearised
         fit = subsample.extend_to_all_entities(subsample_fit)
 
-    warn_about_fit(panel, prepared.problem, fit)
-    refit = Refit.of(subsample, subsample_fit, panel.names, correction, starts(subsample.problem))
+    warn_about_fit(panel, prepared.problem, fit, prepared.sieve)
+    refit = Refit.of(subsample, subsample_fit, columns, correction, starts(subsample.problem))
     whole = PCIFEFit(
         **fit.as_keywords(),
         sieve=prepared.sieve,

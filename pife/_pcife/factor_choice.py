@@ -14,12 +14,13 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
+from pife._formula.coding import Column
 from pife._messages import count, warn
 from pife._options import one_of, whole_number, whole_numbers
 from pife._pcife.checks import describe_divergent_cells, warn_about_choice
@@ -116,7 +117,7 @@ class FactorChoice:
             return list(range(min(most, problem.most_factors) + 1))
         return whole_numbers("n_factors", given, 0, most=problem.most_factors)
 
-    def compare_criteria(self, subsamples: Subsamples, names: list[str]) -> pd.DataFrame:
+    def compare_criteria(self, subsamples: Subsamples, columns: Sequence[Column]) -> pd.DataFrame:
         """Tabulate each criterion's choice, and the fit with that many factors."""
 
         @functools.cache
@@ -125,7 +126,7 @@ class FactorChoice:
                 subsamples.for_estimation(k).problem,
                 subsamples.search(k),
             )
-            fit = LinearisedModel.at_minimum(problem, minimiser, search, names).to_fit()
+            fit = LinearisedModel.at_minimum(problem, minimiser, search, columns).to_fit()
             return [fit.resid_ss, search.best.converged, *fit.params]
 
         # All criteria but ED have the same cap, so they can share their searches.
@@ -136,8 +137,8 @@ class FactorChoice:
             caps["ED"] = cap_for_ed
             chosen += _choose_without_singletons(subsamples, ["ED"], cap_for_ed)
         rows = [[k, k == cap, *fit_with(k)] for k, cap in zip(chosen, caps.values(), strict=True)]
-        columns = ["n_factors", "at_cap", "resid_ss", "converged", *names]
-        return pd.DataFrame(rows, pd.Index(list(caps), name="criterion"), columns)
+        labels = ["n_factors", "at_cap", "resid_ss", "converged", *(c.name for c in columns)]
+        return pd.DataFrame(rows, pd.Index(list(caps), name="criterion"), labels)
 
 
 def _choose_without_singletons(subsamples: Subsamples, criteria: list[str], cap: int) -> list[int]:

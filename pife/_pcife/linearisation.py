@@ -19,11 +19,13 @@ See "PCIFE" in docs/formulas.md.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from pife._absorb.absorber import Absorber
+from pife._formula.coding import Column
 from pife._messages import count
 from pife._pcife.problem import Intercept, PCIFEProblem
 from pife._pcife.search import Minimiser, Search
@@ -69,7 +71,7 @@ class LinearisedModel:
 
     @classmethod
     def at_minimum(
-        cls, problem: PCIFEProblem, minimiser: Minimiser, search: Search, names: list[str]
+        cls, problem: PCIFEProblem, minimiser: Minimiser, search: Search, columns: Sequence[Column]
     ) -> LinearisedModel:
         """Compute Z and e, and refuse a model that they do not identify."""
         layout = problem.layout
@@ -101,7 +103,7 @@ class LinearisedModel:
                 f"No degrees of freedom are left with n_factors={n_factors}. Lower it."
             )
         gram = gram_matrix(z)
-        _require_identified(gram, names, n_factors)
+        _require_identified(gram, columns, n_factors)
         inv_chol = inverse_cholesky(gram)
         transform_in_place(z, inv_chol)
         return cls(
@@ -216,17 +218,24 @@ def linearised_absorber(problem: PCIFEProblem, factors: Floats, loadings: Floats
     return Absorber.build(problem.absorber.effects.with_factors(factors, loadings), problem.layout)
 
 
-def _require_identified(gram: Floats, names: list[str], n_factors: int) -> None:
+def _require_identified(gram: Floats, columns: Sequence[Column], n_factors: int) -> None:
     """Refuse a singular Z'Z (Q, Q), and name the first regressor that makes it so.
 
     The orthonormal regressor j combines only the first j of the original ones, so the leading
-    blocks of Z'Z follow the order of the `names`.
+    blocks of Z'Z follow the order of the `columns`.
     """
     if np.linalg.eigvalsh(gram)[0] >= 1e-15:
         return
-    for j, name in enumerate(names):
+    for j, column in enumerate(columns):
         if np.linalg.eigvalsh(gram[: j + 1, : j + 1])[0] < 1e-15:
+            fix = "Remove it, or lower n_factors."
+            if column.event:
+                fix = (
+                    "With a dummy for every event time, the effects of a cohort can take the shape "
+                    "of any factor. Pool the outer times with a window, as in "
+                    "event(first, window=(-3, 3)), or use n_factors=0."
+                )
             raise IdentificationError(
-                f"{name!r} is absorbed by the {count(n_factors, 'factor')}, alone or with other "
-                "regressors. Remove it, or lower n_factors."
+                f"{column.name!r} is absorbed by the {count(n_factors, 'factor')}, alone or with "
+                f"other regressors. {fix}"
             )

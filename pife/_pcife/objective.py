@@ -163,7 +163,7 @@ class ConcentratedSSR:
             5 * size**2 + 200 * per_entity * size,
             f"Fitting {per_period} factors, effects or basis functions over {n_periods:,} by "
             f"{n_entities:,} unbalanced or weighted cells",
-            "Use fewer factors, or lower n_basis.",
+            "Use fewer factors, or a smaller basis.",
         )
         periods, slopes = slice(n_period_params), slice(n_period_params, size)
 

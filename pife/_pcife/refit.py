@@ -7,10 +7,12 @@ See "Groups of entities" in docs/formulas.md.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from pife._formula.coding import Column
 from pife._pcife.bias import bias_correction
 from pife._pcife.linearisation import BiasTerms, LinearisedFit, LinearisedModel
 from pife._pcife.problem import PCIFEProblem
@@ -43,7 +45,7 @@ class Refit:
     """
 
     problem: PCIFEProblem
-    names: list[str]
+    columns: Sequence[Column]
     n_factors: int
     correction: BiasTerms | None
     starts: Floats
@@ -57,7 +59,7 @@ class Refit:
         cls,
         subsample: Subsample,
         fit: LinearisedFit,
-        names: list[str],
+        columns: Sequence[Column],
         correction: BiasTerms | None,
         starts: Floats,
     ) -> Refit:
@@ -68,7 +70,7 @@ class Refit:
         has_residuals[subsample.is_included] = fit.has_residuals
         return cls(
             problem=subsample.problem,
-            names=names,
+            columns=columns,
             n_factors=fit.factors.shape[1],
             correction=correction,
             starts=np.vstack([subsample.problem.params(np.array(slopes)), starts]),
@@ -81,7 +83,7 @@ class Refit:
     def deviation(self, entities: Ints) -> Floats:
         """Return b* - b for a bootstrap draw; NaN if it is not identified or does not converge."""
         deviation, converged = self._refit(entities)
-        return deviation if converged else np.full(len(self.names), np.nan)
+        return deviation if converged else np.full(len(self.columns), np.nan)
 
     def without(self, left_out: Bools) -> tuple[Floats, bool]:
         """Return the change in b without the entities `left_out` (N,), and whether it converged."""
@@ -89,14 +91,14 @@ class Refit:
 
     def _refit(self, entities: Ints) -> tuple[Floats, bool]:
         """Fit on `entities`, which are numbered among the informative ones and may repeat."""
-        failure = np.full(len(self.names), np.nan), False
+        failure = np.full(len(self.columns), np.nan), False
         try:
             problem = self.problem.subsample(self.positions[entities])
             # Repeats add no rank, so the factors can fit a draw of few entities exactly.
             if len(np.unique(entities)) <= self.n_factors + problem.absorber.effects.basis.rank:
                 return failure
             minimiser, search = problem.search(self.n_factors, self.starts)
-            linearised = LinearisedModel.at_minimum(problem, minimiser, search, self.names)
+            linearised = LinearisedModel.at_minimum(problem, minimiser, search, self.columns)
             fit = linearised.to_fit(bias_correction(linearised, self.correction))
         except IdentificationError:
             return failure

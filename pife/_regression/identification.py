@@ -101,6 +101,7 @@ def identified_regressors(
     """
     kept: list[int] = []
     faults: list[str] = []
+    doubtful: list[str] = []
     # Many columns are often absorbed for the same reason, so they share one clause.
     absorbed: dict[str, list[str]] = {}
     noise, gram = RegressionData(before.noise), products.xx
@@ -125,11 +126,7 @@ def identified_regressors(
         else:
             kept.append(j)
             if gram[j, j] < _DOUBTFUL_SHARE * before.about_mean[j]:
-                warn(
-                    f"Almost nothing of {name!r} is left by {removed}. If it was ever stored in "
-                    "single precision, that is rounding, and its coefficient means nothing.",
-                    SpecificationWarning,
-                )
+                doubtful.append(name)
             later = order[position + 1 :]
             slopes = left[later, j] / left[j, j]
             combination[later] -= np.outer(slopes, combination[j])
@@ -153,6 +150,13 @@ def identified_regressors(
         )
     if faults:
         warn(f"Dropped {count(len(lost), 'regressor')}: {described}.", AbsorbedWarning)
+    if doubtful:
+        warn(
+            f"Almost nothing of {listing(doubtful)} is left by {removed}. If such a regressor was "
+            "ever stored in single precision, that is rounding and its coefficient means nothing: "
+            "remove it. Otherwise subtract the part that is absorbed, such as each entity's mean.",
+            SpecificationWarning,
+        )
     if products.yy <= noise.endog:
         raise IdentificationError(
             f"The dependent variable is absorbed by {removed}, so nothing is left to "

@@ -6,6 +6,7 @@ import pandas as pd
 from pife._messages import listing, show, warn
 from pife._regression.regression import Regression
 from pife._sample.specification import ModelSpec
+from pife._sieve.terms import Sieve
 from pife._typing import Ints
 from pife.exceptions import LeverageWarning
 
@@ -16,26 +17,25 @@ _LITTLE_OF_REGRESSOR, _MUCH_OF_VARIANCE = 0.05, 2 / 3
 _FEWEST_ENTITIES = 30
 
 
-def warn_thin_periods(periods: pd.Index, n_entities: Ints, rank: int) -> None:
+def warn_thin_periods(periods: pd.Index, n_entities: Ints, rank: int, sieve: Sieve) -> None:
     """Name the periods that have no more entities than the basis has columns."""
     thin = n_entities <= rank
     if thin.any():
         warn(
             f"Too few entities for a basis of rank {rank} in period {listing(periods[thin])}, "
-            "so the basis may absorb all of those rows. Lower n_basis, or merge categories, to "
-            "use them.",
+            f"so the basis may absorb all of those rows. To use them, {sieve.how_to_shrink}.",
             LeverageWarning,
         )
 
 
-def warn_high_leverage(entities: pd.Index) -> None:
+def warn_high_leverage(entities: pd.Index, sieve: Sieve) -> None:
     """Name the entities whose leverage in the basis is near one."""
     if len(entities):
+        skewed = " If a characteristic is skewed, transform it." if sieve.has_smooth_terms else ""
         warn(
             f"Leverage in the basis is near one for entity {listing(entities)}: in some or "
             "all periods the basis fits its row almost exactly, so that row says little about the "
-            "coefficients. Lower n_basis, transform a skewed characteristic, or merge rare "
-            "categories.",
+            f"coefficients. To use it, {sieve.how_to_shrink}.{skewed}",
             LeverageWarning,
         )
 
@@ -47,7 +47,7 @@ def warn_singletons(singletons: pd.Index, n_parameters: int, what: str) -> None:
         warn(
             f"Too few rows for {what} {listing(singletons)}: each {what} has {n_parameters} "
             "parameters of its own, so those rows are fitted exactly and say nothing about "
-            "the coefficients.",
+            "the coefficients. Drop them, or use fewer trends or factors.",
             LeverageWarning,
         )
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pife._cce.estimator import CCEFit
-from pife._messages import count
+from pife._messages import count, warning_once
 from pife._options import checked_keywords
 from pife._regression.principal_components import warn_extrapolated
 from pife._regression.variation import Variation
@@ -88,7 +88,7 @@ class CCEResults(Results):
         -------
         Factors
         """
-        with self._needs_rows("factors()", grids=6):
+        with self._needs_rows("factors()", grids=6), warning_once(self._warned):
             parts = self._fit.decompose(n_factors)
             warn_extrapolated(self._fit.panel, self._fit, parts)
         return Factors(self._sample.spec, parts)

@@ -83,7 +83,7 @@ class Comparison(ComparisonTable):
                 )
         alpha = self._style.alpha
         studies = {
-            name: fit._event_study(term).report(alpha) for name, fit in self._studies.items()
+            name: fit._event_study_report(term, alpha) for name, fit in self._studies.items()
         }
         return plot_event_study(ax, studies, alpha, self._labels)
 
@@ -203,6 +203,4 @@ def _named(results: Any) -> dict[str, Any]:
 def _read_fit(name: str, fit: Any, alpha: float, labels: Mapping[str, str]) -> ComparedFit:
     if not isinstance(fit, Results):
         return read_foreign(name, fit, alpha)
-    entry = ComparedFit.of(report_on(fit), alpha, labels)
-    fit._warn_if_unconverged(f"The fit {name!r}", "its column of the table")
-    return entry
+    return ComparedFit.of(report_on(fit), alpha, labels)

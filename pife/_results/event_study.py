@@ -25,12 +25,7 @@ from pife._results.contrasts import tidy_table
 from pife._results.pretrend import PretrendInference
 from pife._sample.sample import Sample
 from pife._typing import Floats, Ints
-from pife.exceptions import (
-    AbsorbedWarning,
-    FormulaError,
-    IdentificationError,
-    OptionError,
-)
+from pife.exceptions import AbsorbedWarning, FormulaError, IdentificationError, OptionError
 
 
 @dataclass(frozen=True)
@@ -38,7 +33,6 @@ class EventStudy:
     """One event study of a fit. Its effects at the event `times` (m,) are `contrasts` (m, Q) b.
 
     `pretrend` gives the inference of the pre-trend test, which may have to be computed first.
-    `warned` belongs to the fit's results, and holds the warnings that they have given.
     """
 
     inference: Inference
@@ -49,7 +43,6 @@ class EventStudy:
     coding: EventCoding
     times: Ints
     contrasts: Floats
-    warned: set[str]
 
     @classmethod
     def of(
@@ -59,7 +52,6 @@ class EventStudy:
         params: Floats,
         sample: Sample,
         term: str | None,
-        warned: set[str],
     ) -> EventStudy:
         """Find the study named `term`, or the only one. Cohorts are weighted by their rows."""
         dummies = {j: column.event for j, column in enumerate(sample.spec.columns) if column.event}
@@ -77,7 +69,7 @@ class EventStudy:
         name = names[0] if term is None else without_spaces.get(str(term).replace(" ", ""), term)
         one_of("term", name, names)
         in_study = {j: dummy for j, dummy in dummies.items() if dummy.study == name}
-        _check_dropped(sample, in_study, warned)
+        _check_dropped(sample, in_study)
         times, rows = np.unique(
             [dummy.cell.time for dummy in in_study.values()], return_inverse=True
         )
@@ -87,7 +79,7 @@ class EventStudy:
         contrasts[rows, columns] = _total_weights(sample, columns) if has_cohorts else 1
         contrasts /= contrasts.sum(axis=1, keepdims=True)
         coding = next(iter(in_study.values())).coding
-        return cls(inference, pretrend, params, sample, name, coding, times, contrasts, warned)
+        return cls(inference, pretrend, params, sample, name, coding, times, contrasts)
 
     def table(self, alpha: float) -> pd.DataFrame:
         """Return the columns of ``tidy()`` by event time, with zeros at the references."""
@@ -102,14 +94,8 @@ class EventStudy:
     def pretrend_test(self) -> HypothesisTest:
         """Test jointly that the effects at negative event times are zero."""
         test = self._test_before()
-        self._warn_if_test_is_unreliable()
+        self.pretrend().warn_if_unreliable()
         return test
-
-    def _warn_if_test_is_unreliable(self) -> None:
-        pretrend = self.pretrend()
-        if pretrend.note not in self.warned:
-            pretrend.warn_if_unreliable()
-            self.warned.add(pretrend.note)
 
     def _test_before(self) -> HypothesisTest:
         before = self.contrasts[self.times < 0]
@@ -126,7 +112,7 @@ class EventStudy:
         table = self.table(alpha)
         if "pretrend_test" in table.attrs:
             # The plot prints its p-value.
-            self._warn_if_test_is_unreliable()
+            self.pretrend().warn_if_unreliable()
         return EventStudyReport(table, coding.references, coding.window, outcome)
 
 
@@ -135,7 +121,7 @@ def has_event_study(sample: Sample) -> bool:
     return any(column.event for column in sample.spec.columns)
 
 
-def _check_dropped(sample: Sample, kept: dict[int, EventDummy], warned: set[str]) -> None:
+def _check_dropped(sample: Sample, kept: dict[int, EventDummy]) -> None:
     """Refuse or warn if dummies were dropped: each acts as a reference, and moves the others."""
     position, dummy = next(iter(kept.items()))
     n_dropped = dummy.n_in_study - len(kept)
@@ -158,9 +144,7 @@ def _check_dropped(sample: Sample, kept: dict[int, EventDummy], warned: set[str]
         f"effect of zero, on which the other effects depend. To accept that, write "
         f"reference={references}; otherwise choose other references, or a window."
     )
-    if message not in warned:
-        warn(message, AbsorbedWarning)
-        warned.add(message)
+    warn(message, AbsorbedWarning)
 
 
 def _total_weights(sample: Sample, columns: list[int]) -> list[float]:

@@ -140,7 +140,9 @@ class ProjectedFactors(Factors):
         if not complete.all():
             lacking = count(int((~complete).sum()), "point")
             warn(
-                f"A characteristic is missing at {lacking}, so g is NaN there.", MissingValueWarning
+                f"A characteristic is missing at {lacking}, so g is NaN there. Fill it in, or "
+                "leave those out.",
+                MissingValueWarning,
             )
         return self._labelled(values, index)
 

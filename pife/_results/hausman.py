@@ -58,14 +58,14 @@ def hausman(first: Results, second: Results) -> HypothesisTest:
             "method='ols' and with method='gls', each after .fit(); got "
             f"{f'{kinds[0]} twice' if all(kinds) else given}."
         )
-    for place, results in (("first", first), ("second", second)):
-        results._warn_if_unconverged(f"The PCIFE fit, given {place},", "the Hausman test")
     # PCIFE comes second, because only it can have an intercept that the other fit lacks.
     if isinstance(first._fit, PCIFEFit):
         first, second = second, first
     order = matching_regressors(first._panel("hausman()"), second._panel("hausman()"))
     difference = first._params - second._params[order]
     test = hausman_test(first._fit, second._fit, order, difference, _common_clusters(first, second))
+    if not second._describe().converged:
+        return replace(test, note="The PCIFE fit did not converge, so the test cannot be trusted.")
     if not (first._inputs.clusters_hold_entities and second._inputs.clusters_hold_entities):
         return replace(test, note="It takes entities, or groups of whole entities, as independent.")
     if {first.cov_type, second.cov_type} & _ACROSS_ENTITIES:

@@ -12,6 +12,7 @@ import pandas as pd
 from pife._diagnostics.hausman import against_least_squares
 from pife._diagnostics.loadings import loadings_test, unexplained_test
 from pife._inference.inference import HypothesisTest
+from pife._messages import warning_once
 from pife._options import checked_keywords, significance
 from pife._panel_ife.fit import InMemoryFit, PanelIFEFit
 from pife._panel_ife.gls.estimator import GlsFit
@@ -98,7 +99,7 @@ class PanelIFEResults(Results):
         -------
         ProjectedFactors
         """
-        with self._needs_rows("factors()"):
+        with self._needs_rows("factors()"), warning_once(self._warned):
             fit = self._fit_in_memory
             parts = projected_pca(fit, n_factors)
             warn_extrapolated(fit.sample, fit, parts)
@@ -182,7 +183,7 @@ class PanelIFEResults(Results):
         entity, and a basis that is large enough. It also rejects where those fail. A rejection
         does not mean that the estimate is biased; it suggests that GLS is more precise.
         """
-        with self._needs_rows("unexplained_test()"):
+        with self._needs_rows("unexplained_test()"), warning_once(self._warned):
             return unexplained_test(self._fit_in_memory, n_factors)
 
     @checked_keywords

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pife._messages import count, warn
+from pife._messages import count, warn, warning_once
 from pife._options import checked_keywords, flag, significance
 from pife._pcife import weak_factors
 from pife._pcife.checks import describe_divergence
@@ -121,7 +121,7 @@ class PCIFEResults(Results):
         -------
         Factors
         """
-        with self._needs_rows("factors()", grids=7):
+        with self._needs_rows("factors()", grids=7), warning_once(self._warned):
             parts = decompose(self._problem, self._fit, n_factors)
             warn_extrapolated(self._panel("factors()"), self._fit, parts)
         return Factors(self._sample.spec, parts)
@@ -181,19 +181,23 @@ class PCIFEResults(Results):
         """
         alpha, by_entity = significance(None, level), flag("clustered", clustered)
         criterion = self._choice.criterion if self._choice else None
-        weak_factors.check_assumptions(self._sample, self.n_factors, criterion)
+        with warning_once(self._warned):
+            weak_factors.check_assumptions(self._sample, self.n_factors, criterion)
         n_weak = weak_factors.read_n_weak(n_weak, self.n_factors)
-        self._warn_if_unconverged("This fit", "weak_factor_intervals()")
+        self._warn_if_unconverged("weak_factor_intervals()")
         copies = 4 * len(self._params) + 8
         with self._sample.memory.reserve("Debiasing", copies=copies), progress_bar("PCIFE"):
             found = debias(self._problem, self._fit.params, self.n_factors)
         return weak_factors.tabulate(found, self._sample.names, n_weak, alpha, clustered=by_entity)
 
-    def _warn_if_unconverged(self, name: str, use: str) -> None:
-        if not self.converged:
+    def _warn_if_unconverged(self, use: str) -> None:
+        if self.converged:
+            return
+        with warning_once(self._warned):
             warn(
-                f"{name} did not converge, so {use} cannot be trusted. Fit it again with a lower "
-                "n_factors, with effects added, or with more n_starts.",
+                f"The PCIFE fit of {self._sample.spec.formula.dependent.name!r} did not converge, "
+                f"so {use} cannot be trusted. Fit it again with a lower n_factors, with effects "
+                "added, or with more n_starts.",
                 ConvergenceWarning,
             )
 

@@ -20,10 +20,11 @@ from pife._diagnostics.cd_test import Residuals, plain_cd_test, random_sign_cd_t
 from pife._inference.bootstrap import Symmetric
 from pife._inference.covariance import Covariance, CovarianceInputs
 from pife._inference.inference import HypothesisTest, Inference
+from pife._messages import warning_once
 from pife._options import checked_keywords, first_or_named, flag, significance, some_of
 from pife._regression.regression import Regression
 from pife._regression.variation import Variation
-from pife._report.fit_report import Description
+from pife._report.fit_report import Description, EventStudyReport
 from pife._report.plots.estimates import plot_bootstrap, plot_coefficients
 from pife._report.plots.event_study import plot_event_study
 from pife._report.plots.factors import plot_factors, plot_scree
@@ -128,7 +129,7 @@ class Results(ABC):
 
     @property
     def n_dropped(self) -> int:
-        """The number of rows left out for a missing value or a weight of zero."""
+        """The number of rows left out for a missing value, a lag or lead, or a weight of zero."""
         return self._sample.n_dropped
 
     @property
@@ -422,7 +423,8 @@ class Results(ABC):
             The HTZ test under CR2 on the fit's clusters, whatever covariance the fit has; GLS
             keeps its own. Where CR2 is not available, it is the fit's `wald_test`, with a warning.
         """
-        return self._event_study(term).pretrend_test()
+        with warning_once(self._warned):
+            return self._event_study(term).pretrend_test()
 
     @checked_keywords
     def cd_test(self, *, draws: int = 1, seed: Seed = 0, plain: bool = False) -> HypothesisTest:
@@ -462,8 +464,7 @@ class Results(ABC):
     def for_maketables(self) -> object:
         """Return a view for maketables' ``ETable``, with this fit's own intervals and effects."""
         report = report_on(self)
-        name = f"The {report.description.estimator} fit of {report.dependent!r}"
-        self._warn_if_unconverged(name, "its column in maketables' table")
+        self._warn_if_unconverged("its column in maketables' table")
         return MaketablesView(report)
 
     @checked_keywords
@@ -503,7 +504,7 @@ class Results(ABC):
     ) -> Axes:
         """Plot ``event_study(level=level, term=term)``. For several fits, see `compare`."""
         alpha = significance(None, level)
-        return plot_event_study(ax, {"Estimate": self._event_study(term).report(alpha)}, alpha, {})
+        return plot_event_study(ax, {"Estimate": self._event_study_report(term, alpha)}, alpha, {})
 
     @checked_keywords
     def plot_bootstrap(
@@ -578,17 +579,22 @@ class Results(ABC):
     def _absorbed(self) -> tuple[Floats, int]:
         """Return the columns (T, k) fitted to each entity, and the number fitted to each period."""
 
-    def _warn_if_unconverged(self, name: str, use: str) -> None:  # noqa: B027
-        """Warn that `use` cannot be trusted if the fit, called `name`, did not converge."""
+    def _warn_if_unconverged(self, use: str) -> None:  # noqa: B027
+        """Warn if the fit did not converge, for a `use` that has no place for a note."""
 
     def _event_study(self, term: str | None) -> EventStudy:
-        return EventStudy.of(
-            self._inference, lambda: self._pretrend, self._params, self._sample, term, self._warned
-        )
+        with warning_once(self._warned):
+            return EventStudy.of(
+                self._inference, lambda: self._pretrend, self._params, self._sample, term
+            )
+
+    def _event_study_report(self, term: str | None, alpha: float) -> EventStudyReport:
+        with warning_once(self._warned):
+            return self._event_study(term).report(alpha)
 
     @cached_property
     def _warned(self) -> set[str]:
-        """The warnings that these results have given, so that no table or plot repeats one."""
+        """The warnings about these results that their methods have given."""
         return set()
 
     @cached_property

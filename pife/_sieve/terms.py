@@ -31,6 +31,8 @@ from pife.exceptions import DataError, OptionError
 # Each characteristic's values, with one row for each entity.
 CharacteristicValues = Mapping[Atom, Variable]
 
+_FEWER_CHARACTERISTICS = "use fewer characteristics"
+
 
 @dataclass(frozen=True)
 class Sieve:
@@ -38,12 +40,14 @@ class Sieve:
 
     `basis` names the family, and `size` is J. `terms` holds the parts of each term, one for each
     atom. `needs_constant` says that no term spans a constant, so that a column of ones is added.
+    `how_to_shrink` is the advice, for a message, on making the basis smaller.
     """
 
     basis: str
     size: int
     terms: tuple[tuple[_Smooth | _Unexpanded, ...], ...]
     needs_constant: bool
+    how_to_shrink: str = _FEWER_CHARACTERISTICS
 
     @classmethod
     def build(
@@ -77,7 +81,8 @@ class Sieve:
                     can_centre = atom in linear and (not rest or rest in map(set, terms))
                     parts.append(_Unexpanded(atom, values.mean(axis=0) if can_centre else 0.0))
             built.append(tuple(parts))
-        return cls(basis, size, tuple(built), all(linear.intersection(term) for term in kept_terms))
+        needs_constant = all(linear.intersection(term) for term in kept_terms)
+        return cls(basis, size, tuple(built), needs_constant, _how_to_shrink(characteristics, size))
 
     @classmethod
     def on_sample(cls, spec: ModelSpec, family: str, size: int) -> tuple[Sieve, Basis]:
@@ -165,6 +170,20 @@ def functions_per_margin(size: int, n_smooth: int) -> int:
     return max(2, round(math.pow(1 + n_smooth * (size - 1), 1 / n_smooth)))
 
 
+def _how_to_shrink(characteristics: CharacteristicValues, size: int) -> str:
+    """List the ways to a smaller basis that work for these characteristics."""
+    variables, ways = characteristics.values(), []
+    # Two functions already span a characteristic with two values, and one would remove it.
+    smooth = (variable.values for variable in variables if is_smooth(variable))
+    if size > 2 and any(((z > z.min()) & (z < z.max())).any() for z in smooth):
+        ways.append("lower n_basis")
+    if any(isinstance(variable, Categorical) for variable in variables):
+        ways.append("merge rare categories")
+    return (
+        " or ".join([", ".join(ways), _FEWER_CHARACTERISTICS]) if ways else _FEWER_CHARACTERISTICS
+    )
+
+
 def _require_room(
     terms: Sequence[Term], characteristics: CharacteristicValues, basis: str, size: int
 ) -> None:
@@ -182,7 +201,9 @@ def _require_room(
     width, widest = sum(widths.values()), max(widths, key=widths.__getitem__)
     n_entities = len(next(iter(characteristics.values())).values)
     what = f"A basis with {widths[widest]:,} columns for {widest!r}, and {width:,} in all,"
-    fix = "Lower n_basis, use basis='bspline', or merge categories."
+    fix = f"{_how_to_shrink(characteristics, size).capitalize()}."
+    if basis != "bspline" and any(map(is_smooth, characteristics.values())):
+        fix += " With basis='bspline' it takes less memory."
     floats_per_entity = 4 * width if 3 * n_stored >= width else 5 * n_stored
     require_memory(6 * width**2 + n_entities * floats_per_entity, what, fix)
     if width > MOST_COLUMNS:

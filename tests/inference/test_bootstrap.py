@@ -5,9 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pife import PanelIFE
-from pife.exceptions import BootstrapWarning
+from pife.exceptions import BootstrapWarning, LeverageWarning
 from tests.helpers.covariances import prepare
-from tests.helpers.marks import ignore_few_clusters
 from tests.helpers.panels import fit
 
 
@@ -45,16 +44,14 @@ def test_studentized_bootstrap_resamples_cr2_influences():
     assert_allclose(results.conf_int()["upper"] - results.params, margin)
 
 
-@ignore_few_clusters
 def test_singular_draws_are_counted(data):
     # The basis fits these three firms apart, so the new regressor stays zero for all others.
     data["trio"] = data.index.get_level_values("firm") < 3
     model = PanelIFE.from_formula("y ~ x1 + x2:trio + loadings(~ trio)", data)
     absent = ~np.isin(np.random.default_rng(0).integers(40, size=(500, 40)), [0, 1, 2]).any(axis=1)
-    with pytest.warns(
-        BootstrapWarning, match=f"{absent.sum()} of 500 bootstrap draws were singular"
-    ):
+    with pytest.warns(LeverageWarning, match="identify the coefficient of 'x2:trio") as caught:
         results = model.fit("bootstrap", reps=500, seed=0)
+    assert len(caught) == 1
     assert np.isfinite(results.tidy().drop(columns="df")).all().all()
     assert f"{absent.sum()} were singular" in str(results.summary)
 
@@ -63,6 +60,8 @@ def test_too_few_draws_give_an_unbounded_interval(data):
     results = fit(data).model.fit("bootstrap", reps=10, seed=0)
     with pytest.warns(BootstrapWarning, match="reps=200"):
         assert np.isinf(results.conf_int()).all().all()
+    assert "inf" in results.summary.as_text()
+    assert np.isfinite(results.model.fit("bootstrap", reps=200, seed=0).conf_int()).all().all()
 
 
 def test_seeds(data):

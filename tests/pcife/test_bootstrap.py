@@ -49,7 +49,9 @@ def test_the_sample_itself_is_a_draw_with_no_deviation(shape, weights, options):
     results = pcife_model(make_panel(*shape), weights=weights, **options).fit(n_starts=2)
     problem = results._problem
     subsample = Subsample(problem, problem, np.ones(shape[0], dtype=bool))
-    refit = Refit.of(subsample, results._fit, results._sample.names, None, problem.pooled[None])
+    refit = Refit.of(
+        subsample, results._fit, results._sample.spec.columns, None, problem.pooled[None]
+    )
     assert_allclose(refit.deviation(np.arange(shape[0])[::-1]), 0, atol=1e-7)
 
 
@@ -61,8 +63,18 @@ def test_bootstrap_is_the_same_in_parallel(data):
 @pytest.mark.filterwarnings("ignore:The coefficient of 'x2' rests mostly")
 def test_bootstrap_counts_singular_draws(data):
     data["x2"] *= data.index.get_level_values(0) < 2
-    with pytest.warns(BootstrapWarning, match="of 60 bootstrap draws were singular"):
-        assert pcife_model(data, n_factors=0).fit("bootstrap", reps=60).std_errors.notna().all()
+    results = pcife_model(data, n_factors=0).fit("bootstrap", reps=60)
+    assert results.std_errors.notna().all()
+    assert "were singular" in " ".join(str(results.summary).split())
+
+
+def test_draws_that_do_not_converge_are_warned_of(data, monkeypatch):
+    refit = Refit._refit
+    monkeypatch.setattr(Refit, "_refit", lambda fit, drawn: (refit(fit, drawn)[0], 0 in drawn))
+    model = pcife_model(data, n_factors=0)
+    with pytest.warns(BootstrapWarning, match="of 20 bootstrap draws.*cov_type='clustered'"):
+        model.fit("bootstrap", reps=20)
+    model.fit("clustered")
 
 
 @pytest.mark.filterwarnings("ignore:Dropped", "ignore:Of what two-way")
@@ -71,7 +83,6 @@ def test_a_draw_that_the_factors_fit_exactly_is_left_out():
     data = make_panel(16, 20)
     data["region"] = np.maximum(data.index.get_level_values(0) - 10, 0)
     model = PCIFE.from_formula("y ~ x1 + EntityEffects + TimeEffects", data, n_factors=4)
-    with pytest.warns(BootstrapWarning, match="left out"):
-        results = model.fit("bootstrap", clusters="region", reps=60, n_starts=1)
+    results = model.fit("bootstrap", clusters="region", reps=60, n_starts=1)
     n_with_region_0 = (np.random.default_rng(0).integers(6, size=(60, 6)) == 0).any(axis=1).sum()
     assert len(results._inference.deviations) == n_with_region_0

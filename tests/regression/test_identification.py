@@ -53,7 +53,8 @@ def test_nothing_left_to_estimate(data):
     ("term", "size"), [("z1", 40), ("z1 + z2", 30), ("z1", 10**9), ("C(firm)", 4)]
 )
 def test_a_basis_that_leaves_no_degrees_of_freedom(data, term, size):
-    with pytest.raises(IdentificationError, match=r"No degrees of freedom.*Lower n_basis"):
+    fix = "Merge rare categories" if term == "C(firm)" else "Lower n_basis"
+    with pytest.raises(IdentificationError, match=rf"No degrees of freedom.*\. {fix}"):
         fit(data, f"y ~ x1 + loadings(~ {term})", n_basis=size)
 
 

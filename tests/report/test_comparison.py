@@ -166,21 +166,20 @@ def unconverged(data, monkeypatch):
 
 
 def test_a_table_marks_a_fit_that_did_not_converge(fits, unconverged):
-    with pytest.warns(ConvergenceWarning, match=r"'\$k_2\$' did not converge.*n_factors"):
-        table = compare({"Good": fits["PC-IFE"], "$k_2$": unconverged}, stats=[])
+    table = compare({"Good": fits["PC-IFE"], "$k_2$": unconverged}, stats=[])
     for text in (table.as_text(), table.as_html(), table.as_csv(), table.as_latex(escape=False)):
         assert "Did not converge: $k_2$." in text
     assert r"Did not converge: \$k\_2\$." in table.as_latex()
     assert "converge" not in compare(fits).as_text()
 
 
-def test_hausman_and_maketables_warn_of_a_fit_that_did_not_converge(data, unconverged):
+def test_hausman_and_maketables_tell_of_a_fit_that_did_not_converge(data, unconverged):
     panel_ife = fit(data)
-    for pair, place in [((panel_ife, unconverged), "second"), ((unconverged, panel_ife), "first")]:
-        with pytest.warns(ConvergenceWarning, match=f"PCIFE fit, given {place}.*n_factors"):
-            hausman(*pair)
+    for pair in [(panel_ife, unconverged), (unconverged, panel_ife)]:
+        assert "PCIFE fit did not converge" in " ".join(str(hausman(*pair)).split())
     with pytest.warns(ConvergenceWarning, match="PCIFE fit of 'y'.*n_factors") as caught:
         unconverged.for_maketables()
+    unconverged.for_maketables()
     assert [warning.filename for warning in caught] == [__file__]
 
 

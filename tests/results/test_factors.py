@@ -29,8 +29,11 @@ def test_a_factor_that_a_thin_period_makes_of_noise_is_named(seed, layout):
     assert parts.factors.f1.abs().idxmax() == 2009
     assert f": {share_in_missing_cells(results, parts):.0%} of its sum" in str(caught[0].message)
     assert caught[0].filename == __file__
+    # These results have given the warning, and new ones have not.
+    results.factors(1)
+    results.unexplained_test(1)
     with pytest.warns(ExtrapolationWarning, match="period 2009"):
-        results.unexplained_test(1)
+        results.model.fit().unexplained_test(1)
     # The fix that it names leaves nothing to warn of.
     assert fit(thin.query("year < 2009"), n_basis=6).factors(1).n_factors == 1
 

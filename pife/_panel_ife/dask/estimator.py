@@ -52,13 +52,13 @@ def fit_on_dask(sample: DaskSample, family: str, n_basis: int, *, drop_absorbed:
     at_step("factoring the basis", 1, N_STEPS)
     sieve, basis = Sieve.on_sample(sample.spec, family, n_basis)
     equations = _PeriodEquations.build(sample, sieve, basis)
-    require_degrees_of_freedom(sample, equations.rank + 1, basis, n_basis)
+    require_degrees_of_freedom(sample, equations.rank + 1, basis, sieve)
 
     at_step("projecting", 2, N_STEPS)
     projected = _project(sample, equations)
     products, solution, moments = projected.products, projected.solution, projected.moments
     kept = choose_regressors(sample, products, projected.before, drop_absorbed=drop_absorbed)
-    require_degrees_of_freedom(sample, equations.rank + len(kept), basis, n_basis)
+    require_degrees_of_freedom(sample, equations.rank + len(kept), basis, sieve)
 
     at_step("regressing", 3, N_STEPS)
     n_given, sample = len(sample.names), sample.keep_regressors(kept)

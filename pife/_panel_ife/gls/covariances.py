@@ -83,8 +83,8 @@ class GlsJackknife(Covariance[GlsFit]):
             raise IdentificationError(
                 f"The jackknife of GLS is undefined: without one of the {noun}, a coefficient "
                 "cannot be estimated, or too few entities remain beside the basis. Remove any "
-                "regressor that varies there alone, lower n_basis, or use the default covariance "
-                "by entity."
+                f"regressor that varies there alone; {fit.sieve.how_to_shrink}; or use the default "
+                "covariance by entity."
             )
         deviations, dof = estimates - estimates.mean(axis=0), len(estimates) - 1
         if inputs.clusters is None:

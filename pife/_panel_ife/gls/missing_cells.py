@@ -115,7 +115,7 @@ class WhitenedProjection:
         require_memory(
             4 * self._n_equations**2,
             f"GLS on this unbalanced panel, which must solve {self._n_equations:,} equations,",
-            "Lower n_basis, leave out periods that have few entities, or use method='ols'.",
+            "Use a smaller basis, leave out periods that have few entities, or use method='ols'.",
         )
         if self._n_equations < self._n_missing:
             solve = _solver_for_identity_minus(self._gram_of_b())

@@ -118,7 +118,7 @@ class Refits:
         if 2 * is_defined.sum() <= len(groups):
             raise IdentificationError(
                 "GLS cannot be refitted without most of the entities, so it has no standard "
-                "errors. Use fewer regressors, lower n_basis, or use method='ols'."
+                "errors. Use fewer regressors, a smaller basis, or method='ols'."
             )
         return VarianceInflation.from_jackknives(reestimated[is_defined], fixed[is_defined])
 
