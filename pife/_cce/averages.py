@@ -33,11 +33,12 @@ from pife._absorb.absorber import AbsorbedEffects
 from pife._data.columns import require_numbers
 from pife._data.index import PanelIndex
 from pife._formula.coding import Column, code_terms
+from pife._formula.ends import periods_lost_at_ends
 from pife._formula.evaluate import evaluate
 from pife._formula.lags import differenced, without_lags
 from pife._formula.parse import Atom, Term, atoms_of
 from pife._formula.rows import Rows
-from pife._formula.values import Cause, any_missing
+from pife._formula.values import Cause, Missing, any_missing
 from pife._formula.variables import Numeric
 from pife._layout.base import Layout
 from pife._messages import collected_warnings, warn
@@ -157,8 +158,7 @@ class AverageOptions:
         if self.lags is None and not extra:
             return source, Averages(of_model_columns=self._has_averages)
         given = VariablesToAverage.of(source, extra, self.lags)
-        cause = Cause("lagged averages" if given.n_lags else "averages")
-        source = replace(source, unusable={cause: given.lacks_an_average})
+        source = replace(source, unusable=given.rows_without_an_average())
         return source, Averages(of_model_columns=self.lags is None, of_all_rows=given)
 
     @property
@@ -221,10 +221,22 @@ class VariablesToAverage:
     def n_lags(self) -> int:
         return len(self.lagged_periods) - 1
 
-    @property
-    def lacks_an_average(self) -> Bools:
-        """Whether some average, or a lag of one, does not exist in each row's period, (n,)."""
-        return np.asarray(np.isnan(self.means()).any(axis=0))[self.index.time]
+    def rows_without_an_average(self) -> Missing:
+        """Return, by cause, the rows in whose period some average or a lag of one is missing."""
+        calendar, lagged = self.index.calendar, self.lagged_periods
+        lacks = np.isnan(self.means()).reshape(-1, *lagged.shape)
+        before_start = lagged < 0
+        for lag in range(1, len(lagged)):
+            before_start[lag] &= ~calendar.labels.isin(calendar.after_gaps(lag, "lags="))
+        at_ends = np.array(
+            [np.broadcast_to(v.lost_at_ends, lagged.shape[1]) for v in self.variables]
+        )
+        is_beyond = np.where(lagged < 0, before_start, at_ends[:, lagged])
+        name = "lagged averages" if self.n_lags else "averages"
+        return {
+            Cause(name): np.asarray((lacks & ~is_beyond).any(axis=(0, 1)))[self.index.time],
+            Cause(name, "beyond"): np.asarray(is_beyond.any(axis=(0, 1)))[self.index.time],
+        }
 
     def means(self, left_out: pd.Index | None = None) -> Floats:
         """Return each variable's average at lags 0 to p, (m (p + 1), T); NaN where there is none.
@@ -256,6 +268,8 @@ class _Variable:
     name: str
     values: Floats
     needed_by: set[frozenset[Atom]] | None = None
+    # The periods (T,) in which a difference leaves every entity without a value.
+    lost_at_ends: Bools | bool = False
 
 
 def _unlagged_variables(source: Source) -> list[_Variable]:
@@ -287,7 +301,9 @@ def _unlagged_variables(source: Source) -> list[_Variable]:
         for column in code_terms([tuple(variables)], variables) if len(present) else []:
             values = np.full(len(index), np.nan)
             values[present] = column.values(variables)
-            result.append(_Variable(column.name, values, None if is_outcome else needed_by[key]))
+            terms_served = None if is_outcome else needed_by[key]
+            at_ends = periods_lost_at_ends(missing, index)
+            result.append(_Variable(column.name, values, terms_served, at_ends))
     return result
 
 

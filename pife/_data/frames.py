@@ -12,7 +12,8 @@ _WITHOUT_ROW_LABELS = {"polars", "pyarrow"}
 
 def is_dask(data: FrameLike) -> bool:
     """Whether `data` is a Dask collection. Dask itself is not imported."""
-    return hasattr(type(data), "__dask_graph__")
+    # xarray's containers have Dask's methods too, whether or not they hold Dask arrays.
+    return hasattr(type(data), "__dask_graph__") and _library(data) != "xarray"
 
 
 def has_row_labels(data: FrameLike) -> bool:
@@ -46,6 +47,8 @@ def to_pandas(data: FrameLike, role: str) -> pd.DataFrame:
         frame = to_pandas(data.to_pandas(), role)
         from_pandas = getattr(getattr(data, "schema", None), "pandas_metadata", None)
         return frame if from_pandas else _with_sorted_categories(frame, _enums(data))
+    if library == "xarray":
+        raise DataError(f"{role} is an xarray {type(data).__name__}. Call .to_dataframe() on it.")
     if is_dask(data):
         raise DataError(
             f"{role} is a Dask collection, which only PanelIFE.from_formula takes, as its data. "

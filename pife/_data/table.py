@@ -11,6 +11,7 @@ import pandas as pd
 from pife._data.columns import as_numbers, blanks_as_missing, factorize
 from pife._data.frames import has_row_labels, private_copy
 from pife._data.index import PanelIndex, read_index, refuse_swapped_levels
+from pife._data.varying import varying_characteristic
 from pife._messages import listing, show, suggest
 from pife._typing import FrameLike, Ints
 from pife.exceptions import DataError
@@ -74,13 +75,14 @@ class Table:
         if clash is None:
             return take(column, rows, self.index.entities)
         entity = self.index.entities[self.index.entity[clash]]
-        fix = f"Make it one value per entity: loadings(~ entity_mean({name})) or initial({name})."
+        problem = varies_within_entity(name, entity)
         if representative_rows(column, self.index.time, len(self.index.periods))[1] is None:
-            fix = (
-                "It is constant within each period, so the index may be (time, entity): "
-                f"if so, use data.swaplevel(). {fix}"
+            problem += (
+                " It is constant within each period, so the index may be (time, entity): "
+                "if so, use data.swaplevel()."
             )
-        raise DataError(f"The characteristic {varies_within_entity(name, entity)} {fix}")
+        levels = self.index.entities.name, self.index.periods.name
+        raise varying_characteristic(problem, name, column, *levels)
 
 
 def read_table(data: FrameLike, entity: Hashable = None, time: Hashable = None) -> Table:

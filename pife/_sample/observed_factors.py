@@ -16,6 +16,7 @@ import numpy as np
 
 from pife._data.periods import CONSECUTIVE, Calendar
 from pife._formula.coding import code_terms, term_width
+from pife._formula.ends import periods_lost_at_ends
 from pife._formula.evaluate import evaluate
 from pife._formula.parse import Formula, atoms_of
 from pife._formula.rows import Rows
@@ -48,10 +49,13 @@ class ObservedFactors:
     def evaluate(cls, formula: Formula, given: Rows) -> ObservedFactors:
         """Take each period's one value from whichever of its rows give it."""
         variables, missing, perturbed = Variables(), Missing(), Variables()
-        for atom, variable in evaluate(atoms_of(formula.observed_factors), given)[0].items():
+        for atom in atoms_of(formula.observed_factors):
+            evaluated, by_row = evaluate([atom], given)
+            variable, at_ends = evaluated[atom], periods_lost_at_ends(by_row, given.table.index)
             rows = _row_of_each_period(variable, given)
             variables[atom] = variable.take(rows)
-            missing[Cause(atom.name)] = rows < 0
+            missing[Cause(atom.name)] = (rows < 0) & ~at_ends
+            missing[Cause(atom.name, "beyond")] = at_ends
             if given.notes.single_precision:
                 with collected_warnings():
                     perturbed[atom] = evaluate_perturbed(atom, variable, given).take(rows)

@@ -89,7 +89,7 @@ FAULTS = {
     "dates": (lambda d: d.assign(x1=pd.date_range("2001", periods=len(d))), "'x1' holds datetime"),
     "varying z": (
         lambda d: with_value(d, "z1", 0.5),
-        r"'z1' varies within entity 1.*entity_mean\(z1\).*initial\(z1\)",
+        r"'z1' varies within entity 1.*initial\(z1\).*entity_mean\(z1\)",
     ),
     "constant z": (lambda d: d.assign(z2=3.0), "'z2' is the same for all"),
     "swapped": (lambda d: d.swaplevel(), r"looks like \(time, entity\).*swaplevel"),

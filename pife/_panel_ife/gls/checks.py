@@ -49,8 +49,8 @@ def check_sample(ols: InMemoryFit) -> None:
     if n_entities - rank < _FEWEST_SPARE_ENTITIES:
         raise IdentificationError(
             f"GLS learns its weights from the entities, and {n_entities:,} are too few beside a "
-            f"basis of rank {rank:,}: it needs {_FEWEST_SPARE_ENTITIES} more than that. Lower "
-            "n_basis, or use method='ols'."
+            f"basis of rank {rank:,}: it needs {_FEWEST_SPARE_ENTITIES} more than that. "
+            f"{ols.sieve.how_to_shrink.capitalize()}; or use method='ols'."
         )
 
 
