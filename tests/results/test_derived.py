@@ -68,6 +68,15 @@ def test_a_bootstrap_applies_the_function_to_its_draws():
     assert_allclose(studentized.delta_method(steep).upper - estimate, margin, rtol=1e-6)
 
 
+@pytest.mark.parametrize("options", [{}, *BOOTSTRAPS], ids=str)
+def test_a_constant_value_is_known_exactly_and_leaves_the_others_alone(options):
+    results = fit(DATA).model.fit(**options)
+    found = results.delta_method(lambda p: {v: np.exp(v * p.x1) for v in (-1, 0, 2)})
+    expected = results.delta_method(lambda p: {v: np.exp(v * p.x1) for v in (-1, 2)})
+    assert_allclose(found.loc[[-1, 2]], expected)
+    assert_allclose(found.loc[0], [1, 0, np.nan, np.nan, np.nan, 1, 1])
+
+
 def test_functions_that_fail():
     results = fit(DATA)
     for function, error, message in [
@@ -77,12 +86,13 @@ def test_functions_that_fail():
         (lambda p: {"both": p}, OptionError, "under one name"),
         (lambda _: [], OptionError, "no values"),
         (lambda _: 1.0, IdentificationError, "must change"),
+        (lambda p: {"a": p.x1, "b": round(p.x2)}, IdentificationError, "no slope.* for 'b'"),
         (lambda p: np.sqrt(p.x2), IdentificationError, "finite"),
     ]:
         with np.errstate(all="ignore"), pytest.raises(error, match=message):
             results.delta_method(function)
     edge = results.params.x1 - results.std_errors.x1
-    with pytest.warns(BootstrapWarning, match=r"undefined in \d+ of 199"):
+    with pytest.warns(BootstrapWarning, match=r"value 0 is undefined in \d+ of 199"):
         results.model.fit(**BOOTSTRAPS[0]).delta_method(lambda p: math.log(p.x1 - edge))
 
 
@@ -124,8 +134,7 @@ def test_long_run_of_changes_categories_and_distributed_lags():
     lags = within(
         "y ~ C(size) + C(lag(size)) + x1:lag(x2) + x2:x1 + I(x1/lag(w)) + lag(I(x1/lag(w)))", data
     )
-    with pytest.warns(SpecificationWarning, match=r"no lag\(y\), so these effects are plain sums"):
-        found = lags.long_run()
+    found = lags.long_run()
     assert list(found.index) == ["C(size)[T.small]", "x1:x2", "I(x1 / lag(w))"]
     assert_allclose(found, lags.contrast(np.eye(3).repeat(2, axis=1)), rtol=1e-7)
 
