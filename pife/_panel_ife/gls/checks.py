@@ -21,7 +21,7 @@ from pife._messages import count, listing, show
 from pife._panel_ife.fit import InMemoryFit
 from pife._sample.panel import Panel
 from pife._sample.regression_data import RegressionData
-from pife._typing import Floats, Ints
+from pife._typing import Bools, Floats, Ints
 from pife.exceptions import DataError, IdentificationError, OptionError
 
 # The smallest number of entities beyond the rank of the basis.
@@ -34,6 +34,8 @@ _FEWEST_ROWS_COMPARED = 10
 _LONGEST_LAG = 12
 # Rounding a copy of y to three digits leaves about this share of its variance unexplained.
 _UNEXPLAINED_IN_A_COPY = 1e-5
+# A copy of y carries y's error, and leaves less than this share of the model's residual variance.
+_RESIDUAL_LEFT_BY_A_COPY = 0.1
 # With fewer changes in a period, the intervals for a simulated binary outcome under-cover.
 _FEWEST_CHANGES = 20
 # Three successive values lie on a line if the slope changes by less than this share.
@@ -43,7 +45,7 @@ _SLOPE_TOLERANCE = 0.02
 def check_sample(ols: InMemoryFit) -> None:
     """Raise an error if GLS is not valid for the model or the sample of a least-squares fit."""
     panel = ols.sample
-    _refuse_lagged_outcome(panel)
+    _refuse_lagged_outcome(ols)
     _refuse_changing_weights(panel)
     n_entities, rank = int((~ols.has_too_few_rows).sum()), ols.basis_rank
     if n_entities - rank < _FEWEST_SPARE_ENTITIES:
@@ -68,15 +70,15 @@ def describe_suspect_outcome(panel: Panel) -> str | None:
     else:
         return None
     return (
-        f"The outcome {finding}. GLS can then find effects near zero, with standard errors that "
-        "are far too small. Use method='ols', or only the periods in which the outcome was "
-        "measured."
+        f"The outcome {panel.spec.formula.dependent.name!r} {finding}. GLS can then find "
+        "effects near zero, with standard errors that are far too small. Use method='ols', or "
+        "only the periods in which the outcome was measured."
     )
 
 
-def _refuse_lagged_outcome(panel: Panel) -> None:
-    formula = panel.spec.formula
-    copy = None if formula.has_lagged_outcome else _find_copy_of_outcome(panel)
+def _refuse_lagged_outcome(ols: InMemoryFit) -> None:
+    formula = ols.sample.spec.formula
+    copy = None if formula.has_lagged_outcome else _find_copy_of_outcome(ols)
     if formula.has_lagged_outcome or copy:
         finding = "the formula has" if copy is None else f"{copy!r} is, in effect, a lead or"
         raise OptionError(
@@ -99,29 +101,34 @@ def _refuse_changing_weights(panel: Panel) -> None:
         )
 
 
-def _find_copy_of_outcome(panel: Panel) -> str | None:
+def _find_copy_of_outcome(ols: InMemoryFit) -> str | None:
     """Name a regressor that is another period's outcome, up to scale, shift and rounding.
 
     For each lag s, x_t is compared with y_(t-s), x_(t-s) with y_t, and x_t - x_(t-1) with y_(t-s).
     The last finds a lagged level, where the outcome is the change in that level.
+
+    In a model that fits very well, an exogenous regressor is close to some period's outcome too.
+    Only a copy also reproduces the outcome's error, and so fits far better than the whole model.
     """
+    panel = ols.sample
     subsample = _Subsample.of_longest(panel)
-    x, y = subsample.data.exog, subsample.data.endog
+    x, y, layout = subsample.data.exog, subsample.data.endog, panel.layout
+    sqrt_weights = layout.flat(np.broadcast_to(layout.sqrt_weights, layout.shape))
+    resid = layout.flat(ols.rows.resid)[subsample.positions] / sqrt_weights[subsample.positions]
+
+    def copies(candidates: Floats, rows: Ints) -> Bools:
+        unexplained = _share_unexplained(candidates, y[rows])
+        # The share is computed to about 1e-15, which matters if the model fits exactly.
+        left = (np.maximum(unexplained, 0) + 1e-14) * y[rows].var()
+        has_error = left < _RESIDUAL_LEFT_BY_A_COPY * resid[rows].var()
+        return np.asarray((unexplained < _UNEXPLAINED_IN_A_COPY) & has_error)
+
     for lag in range(1, _LONGEST_LAG + 1):
         t = subsample.rows_with_lags(lag)
         if len(t) < _FEWEST_ROWS_COMPARED:
             return None
-        unexplained = np.minimum.reduce(
-            [
-                _share_unexplained(x[:, t], y[t - lag]),
-                _share_unexplained(x[:, t - lag], y[t]),
-                _share_unexplained(x[:, t] - x[:, t - 1], y[t - lag]),
-            ]
-        )
-        # If entities differ widely in level, a regressor can be close to the outcome of every
-        # period. A copy must therefore fit far better at this lag than in the same period.
-        in_same_period = _share_unexplained(x[:, t], y[t])
-        is_copy = unexplained < np.minimum(_UNEXPLAINED_IN_A_COPY, 1e-3 * in_same_period - 1e-14)
+        is_copy = copies(x[:, t], t - lag) | copies(x[:, t - lag], t)
+        is_copy |= copies(x[:, t] - x[:, t - 1], t - lag)
         if is_copy.any():
             return panel.names[int(np.argmax(is_copy))]
     return None
@@ -159,8 +166,12 @@ def _share_interpolated(subsample: _Subsample) -> float:
 
 @dataclass(frozen=True)
 class _Subsample:
-    """Some entities' rows, sorted by `entity` and `time` (n,), with their `data` (Q + 1, n)."""
+    """Some entities' rows, sorted by `entity` and `time` (n,), with their `data` (Q + 1, n).
 
+    `positions` says where each row lies in the layout.
+    """
+
+    positions: Ints
     entity: Ints
     time: Ints
     data: RegressionData
@@ -171,7 +182,7 @@ class _Subsample:
         longest = np.argsort(-panel.layout.rows_per_entity, kind="stable")[:_ENTITIES_COMPARED]
         positions, entity, time = panel.layout.cells(np.sort(longest))
         values = np.array([panel.layout.flat(v)[positions] for v in panel.data.array])
-        return cls(entity, time, RegressionData(values))
+        return cls(positions, entity, time, RegressionData(values))
 
     def rows_with_lags(self, lag: int) -> Ints:
         """Return the rows whose entity is also observed in each of the `lag` periods before."""
