@@ -38,6 +38,7 @@ def _expand(formula: str) -> tuple[patsy.ModelDesc, list[str]]:
     try:
         root = patsy.parse_formula.parse_formula(" ".join(formula.splitlines()))
         expander, messages = _Expander(), list[str]()
+        mistaken: set[int] = set()
         for side in root.args:
             nodes = _operators_from_leaves(side)
             _require_few_terms(sum(node.type == "+" for node in nodes))
@@ -48,8 +49,12 @@ def _expand(formula: str) -> tuple[patsy.ModelDesc, list[str]]:
                 message = _mistaken_arithmetic(node, operands)
                 if message and side is not root.args[-1]:
                     raise FormulaError(message)
-                messages += filter(None, [message])
-        return expander.eval(root, require_evalexpr=False), messages
+                if message:
+                    mistaken.add(id(node))
+                    # A chain such as x*x*x is one mistake.
+                    if not any(id(a) in mistaken and a.type == node.type == "*" for a in node.args):
+                        messages.append(message)
+        return expander.eval(root, require_evalexpr=False), list(dict.fromkeys(messages))
     except (patsy.PatsyError, SyntaxError) as error:
         raise FormulaError(f"The formula cannot be read: {error}") from None
 
