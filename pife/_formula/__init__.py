@@ -15,8 +15,9 @@ Evaluation takes an atom one step, an operator or a call, at a time. `rows` supp
 ``lag`` and ``event``, and `treatment_histories` finds the entities that do not suit an event study.
 `environment` keeps what a prediction needs from the fit.
 
-Two modules serve fitted models: `lags` recognises the lags of one variable, and `restrictions`
-parses linear hypotheses.
+The other modules serve fitted models. `structure` reads each column as `polynomials` in the lag
+operator, and `steady_state` finds its long-run value. `lags` rewrites an atom without its lags,
+and `restrictions` parses linear hypotheses.
 
 This is the only package that imports patsy. Unlike patsy's objects, all that it returns can be
 pickled.

@@ -1,7 +1,7 @@
-"""Recognise which atoms are lags, leads or differences of the same variable.
+"""Rewrite an atom's code without its lags and leads.
 
-Long-run effects and the cross-section averages of CCE need this. It is read from an atom's code
-alone, with no data. A shift is a call of ``lag`` or ``lead``.
+This labels the long-run effects, and gives the variables that CCE averages. It needs no data.
+A shift is a call of ``lag`` or ``lead``.
 """
 
 from __future__ import annotations
@@ -29,22 +29,10 @@ def without_lags(atom: Atom, namespace: Namespace) -> Atom:
     if len(set(_shifts_of_variables(tree, namespace, ""))) <= 1:
         tree = _RemoveShifts(namespace).visit(tree)
     code = ast.unparse(tree)
-    return Atom(code=code, name=code if calls(atom, {"lag", "lead"}) else atom.name)
+    return Atom(code=code, name=code if _calls(atom, {"lag", "lead"}) else atom.name)
 
 
-def looks_ahead(atom: Atom) -> bool:
-    """Whether the atom calls ``lead``, or ``lag`` with a negative number."""
-    return any(
-        any(
-            isinstance(part, ast.UnaryOp)
-            for part in [*node.args[1:], *(k.value for k in node.keywords)]
-        )
-        for node in ast.walk(syntax_tree(atom.code))
-        if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "lag"
-    ) or calls(atom, {"lead"})
-
-
-def calls(atom: Atom, functions: set[str]) -> bool:
+def _calls(atom: Atom, functions: set[str]) -> bool:
     """Whether the atom calls any of these functions."""
     nodes = ast.walk(syntax_tree(atom.code))
     return any(isinstance(n, ast.Call) and getattr(n.func, "id", "") in functions for n in nodes)

@@ -111,7 +111,8 @@ class Formula:
     @property
     def has_lagged_outcome(self) -> bool:
         """Whether a regressor lags a variable from which the dependent variable is computed."""
-        outcome = _variable_names(syntax_tree(self.dependent.code))
+        dependent = syntax_tree(self.dependent.code)
+        outcome = _variable_names(dependent) - _numbers_of_periods(dependent)
         return any(
             getattr(node.func, "id", None) == "lag" and outcome & _variable_names(node)
             for atom in atoms_of(self.regressors)
@@ -337,6 +338,15 @@ def _variable_names(tree: ast.AST) -> set[object]:
     quoted = (call.args[0] for call in calls if getattr(call.func, "id", "") == "Q" and call.args)
     names = {node.id for node in nodes if isinstance(node, ast.Name) and node not in called}
     return {*names, *(getattr(node, "value", None) for node in quoted)} - _NOT_VARIABLES
+
+
+def _numbers_of_periods(tree: ast.AST) -> set[object]:
+    """Return names such as the k of ``diff(y, k)``, which a regressor may use as well."""
+    names: set[object] = set()
+    for call in ast.walk(tree):
+        if isinstance(call, ast.Call) and getattr(call.func, "id", "") in ("lag", "lead", "diff"):
+            names |= _variable_names(call) - _variable_names(call.args[0] if call.args else call)
+    return names
 
 
 def _is_method(function: ast.expr) -> bool:

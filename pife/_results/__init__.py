@@ -11,6 +11,7 @@ The modules that do their work:
 
 - `contrasts`: tables and Wald tests of linear combinations of the coefficients.
 - `nonlinear`, `long_run`: the delta method, and long-run effects.
+- `outcome_lags`, `lags_in_data`: the outcome's lag polynomial, and lags that were built by hand.
 - `event_study`, `pretrend`: effects by event time, and the pre-trend test.
 - `rows`: residuals and other values in the order of the user's rows.
 - `loading_function`: the curves and surfaces of g(z) that are plotted.

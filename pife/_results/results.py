@@ -380,11 +380,13 @@ class Results(ABC):
         Notes
         -----
         The effect is the sum of the regressor's coefficients, divided by one minus the sum of
-        those on the outcome's lags. Write the lags with ``lag``. The error-correction form
-        ``diff(y) ~ lag(y) + lag(x) + diff(x)`` gives the same effect as that in levels.
+        those on the outcome's lags. Every spelling of a model gives the same effect, as the
+        error-correction form ``diff(y) ~ lag(y) + lag(x) + diff(x)`` does. Columns that are lags
+        or differences of one another are found from the data. If the outcome's lag is interacted
+        or enters nonlinearly, use `delta_method`.
         """
         alpha = significance(alpha, level)
-        return long_run_table(self._inference, self._params, self._sample.spec, alpha)
+        return long_run_table(self._inference, self._params, self._sample, alpha)
 
     @checked_keywords
     def event_study(

@@ -3,6 +3,7 @@
 import pytest
 from numpy.testing import assert_allclose
 
+from pife import PanelIFE
 from pife.exceptions import IdentificationError, OptionError, SpecificationWarning
 from tests.helpers.gls import gls, persistent
 from tests.helpers.marks import drops_rows
@@ -42,3 +43,11 @@ def test_a_basis_of_categories_is_not_told_to_lower_n_basis(data):
     with pytest.raises(IdentificationError, match="Put fewer categories"):
         gls(few, "y ~ x1 + loadings(~ C(pair))")
     assert gls(few, "y ~ x1 + loadings(~ C(pair > 1))").fit().nobs == len(few)
+
+
+def test_a_shared_number_of_periods_is_not_a_lagged_outcome():
+    data, k = persistent(n_periods=12), 2  # noqa: F841
+    loadings = " + loadings(~ linear(z1))"
+    shared = PanelIFE.from_formula("diff(y, k) ~ lag(x1, k)" + loadings, data, method="gls")
+    plain = PanelIFE.from_formula("diff(y, 2) ~ lag(x1, 2)" + loadings, data, method="gls")
+    assert shared.fit().params.item() == plain.fit().params.item()
