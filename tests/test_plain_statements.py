@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pife import CCE, PCIFE, PanelIFE
+from tests.helpers.marks import ignore_few_clusters
 from tests.helpers.panels import FORMULA, make_panel
 from tests.helpers.references import ROOT
 
@@ -66,6 +67,7 @@ def test_panel_ife(shape):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
+@ignore_few_clusters
 def test_the_bootstrap(shape):
     data = make_panel(*shape)
     results = cubic(data).fit("bootstrap", reps=199, seed=3)

@@ -43,12 +43,14 @@ _SMALL_SHARE = 0.05
 class ClustersNeeded:
     """What a covariance needs: an `effective` number of clusters, and of `groups` in `clusters=`.
 
-    `has_t_reference` says that its reference is t(G - 1), for G clusters.
+    `has_t_reference` says that its reference is t(G - 1), for G clusters. `is_spatial` says that it
+    allows for dependence between neighbours, as the covariance that replaces it should.
     """
 
     effective: float
     groups: int = 0
     has_t_reference: bool = False
+    is_spatial: bool = False
 
     def among(self, n_clusters: int) -> float:
         """Return the least G* at which the covariance holds, with so many clusters in all."""
@@ -67,7 +69,7 @@ WITHOUT_CORRECTION = ClustersNeeded(10)
 FOR_CR1 = ClustersNeeded(12, groups=30, has_t_reference=True)
 FOR_THE_BOOTSTRAP = ClustersNeeded(20, groups=30)
 FOR_DRISCOLL_KRAAY = ClustersNeeded(20)
-FOR_CONLEY = ClustersNeeded(30)
+FOR_CONLEY = ClustersNeeded(30, is_spatial=True)
 
 
 def effective_clusters(clusters: Clusters, contrasts: Floats | None = None) -> Floats:
@@ -133,7 +135,7 @@ def check_inference(
             f"{inference.name!r} needs {least[scarcest]:.3g} or its intervals are too short."
         )
     if has_few_groups or has_too_few.any():
-        sentences.append(_advice(fit, groupings))
+        sentences.append(_advice(fit, groupings, needed))
         if fit.stored_rows is None and of_entities is not ENTITIES:
             sentences.append("That needs the rows in memory, so pass data.compute().")
     if sentences:
@@ -174,10 +176,12 @@ def _describe_hopeless(clusters: Clusters, sample: Sample, is_hopeless: Bools) -
     )
 
 
-def _advice(fit: Regression, groupings: Sequence[Grouping]) -> str:
+def _advice(fit: Regression, groupings: Sequence[Grouping], needed: ClustersNeeded) -> str:
     """Name the call that holds with few clusters."""
     if Assumption.HAT_MATRIX not in fit.satisfies:
         return "Use method='ols', with fit('clustered', correction='CR2')."
+    if needed.is_spatial:
+        return "Use fit('clustered', correction='CR2'), with 8 to 12 large regions as clusters."
     if any(g.of_entities is not None for g in groupings):
         which = "the groups of entities alone as" if groupings[1:] else "the same"
         return f"Use fit('clustered', correction='CR2'), with {which} clusters."

@@ -191,7 +191,7 @@ def test_undefined_values_are_followed_through_lags_and_means():
     data = D.assign(w=D.w.mask(D.index == 7, -1))
     with pytest.warns(
         MissingValueWarning,
-        match=re.escape("(lag(np.log(w)): 40) or undefined values (np.log(w): 1)"),
+        match=r"undefined values \(np.log\(w\): 1\).* necessarily lose 40 more",
     ):
         build("CCE", "lag(np.log(w))", data)
     with pytest.warns(MissingValueWarning, match=r"passes over 1 row in which np.log\(w\)"):

@@ -7,11 +7,13 @@ from numpy.testing import assert_allclose
 from pife import PanelIFE
 from pife.exceptions import BootstrapWarning, LeverageWarning
 from tests.helpers.covariances import prepare
+from tests.helpers.marks import ignore_few_clusters
 from tests.helpers.panels import fit
 
 
 @pytest.mark.parametrize("clusters", [None, "group"])
 @pytest.mark.parametrize("design", [(0, None, False), (0.15, "w", False), (0.15, "w", True)])
+@ignore_few_clusters
 def test_bootstrap_really_resamples_rows(design, clusters):
     data, model, oracle = prepare(*design)
     units = oracle.entity if clusters is None else data[clusters].to_numpy()

@@ -12,6 +12,7 @@ from pife import CCE, PCIFE, PanelIFE, hausman
 from pife._inference import conley
 from pife.exceptions import DataError, OptionError, SpecificationWarning
 from tests.helpers.dummy_regression import DummyRegression
+from tests.helpers.marks import ignore_few_clusters
 from tests.helpers.panels import FORMULA, MODELS, build, make_panel
 from tests.helpers.references import drop_patterned_cells, munnell_peers
 
@@ -45,6 +46,7 @@ def same(labels):
 
 
 @pytest.mark.parametrize("case", [case for case in CASES if "cutoff" in case])
+@ignore_few_clusters
 def test_conley_is_conleyregs(case):
     given = dict(part.split("=") for part in case.split("; ")[1:])
     data = drop_patterned_cells(MUNNELL, 29, 2) if given["gaps"] == "1" else MUNNELL
@@ -79,6 +81,7 @@ def test_conley_in_many_blocks_is_the_sum_over_all_pairs(lags, kernel, layout, m
     assert_allclose(results.cov, sandwich(DummyRegression(data, weights="w"), weights), rtol=1e-8)
 
 
+@ignore_few_clusters
 def test_pcife_and_cce_use_their_own_regressors():
     data = on_the_globe(40, 10)
     y, *x = (data[name].unstack().to_numpy() for name in ("y", "x1", "x2"))

@@ -99,3 +99,11 @@ def test_few_groups_and_few_treated_share_one_warning():
     assert "With only 9 clusters" in message
     assert "'policy'" in message
     assert not messages(lambda: model.fit(clusters="group", **CR2))
+
+
+def test_conley_is_pointed_to_regions():
+    flat = with_policy(12).assign(lat=lambda d: d.firm, lon=lambda d: 2 * d.group)
+    model = build("PCIFE", "policy", flat)
+    (message,) = messages(lambda: model.fit("conley", cutoff=500))
+    assert "large regions as clusters" in message
+    assert not messages(lambda: model.fit(clusters=(flat.lat - 1) // 6, **CR2))

@@ -67,8 +67,7 @@ def test_what_a_thin_period_does_not_determine_is_not_predicted(data):
 
 
 def test_lags_in_new_data(data):
-    with pytest.warns(MissingValueWarning):
-        results = fit(data, "y ~ lag(x1) + loadings(~ initial(x2))")
+    results = fit(data, "y ~ lag(x1) + loadings(~ initial(x2))")
     late = data.query("year >= 2004")
     with pytest.warns(MissingValueWarning, match="No prediction for 40 rows"):
         predicted = results.predict(late).dropna()

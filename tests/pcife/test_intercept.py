@@ -82,8 +82,7 @@ def test_an_intercept_close_to_running_away_is_flagged_in_a_table():
     model = PCIFE.from_formula(MUNNELL, munnell(), n_factors=2, intercept=True)
     with pytest.warns(ConvergenceWarning, match="intercept"):
         results = model.fit()
-    with pytest.warns(ConvergenceWarning, match="did not converge"):
-        compare([results])
+    assert "did not converge" in " ".join(compare([results]).as_text().split())
 
 
 def test_what_carries_the_level_is_said():

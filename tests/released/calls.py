@@ -161,7 +161,8 @@ CALLS = {
     "sensitivity": lambda: [panel_ife_model().sensitivity(n_basis=[1, 4])],
     "factor_criteria": lambda: [pcife_model().factor_criteria().loc[:"GR"]],
     "compare": lambda: [pife.compare([pcife_model().fit(), cce_model().fit()]).to_frame()],
-    "study": lambda: [study(**STUDY).select_dtypes("number")],
+    # The count of warnings follows the warnings, which are not promised.
+    "study": lambda: [study(**STUDY).select_dtypes("number").drop(columns="n_warned")],
 }
 
 

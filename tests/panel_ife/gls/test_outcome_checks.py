@@ -40,7 +40,7 @@ def test_keeping_the_measured_periods_ends_the_warning_of_interpolation():
 
 def test_a_basis_of_categories_is_not_told_to_lower_n_basis(data):
     few = data.loc[:7].assign(pair=lambda d: d.index.get_level_values("firm") // 2)
-    with pytest.raises(IdentificationError, match="Put fewer categories"):
+    with pytest.raises(IdentificationError, match="Merge rare categories"):
         gls(few, "y ~ x1 + loadings(~ C(pair))")
     assert gls(few, "y ~ x1 + loadings(~ C(pair > 1))").fit().nobs == len(few)
 
