@@ -178,10 +178,10 @@ def _describe_hopeless(clusters: Clusters, sample: Sample, is_hopeless: Bools) -
 
 def _advice(fit: Regression, groupings: Sequence[Grouping], needed: ClustersNeeded) -> str:
     """Name the call that holds with few clusters."""
+    if needed.is_spatial:
+        return "Use fit('jackknife'), with 8 to 12 large regions as clusters."
     if Assumption.HAT_MATRIX not in fit.satisfies:
         return "Use method='ols', with fit('clustered', correction='CR2')."
-    if needed.is_spatial:
-        return "Use fit('clustered', correction='CR2'), with 8 to 12 large regions as clusters."
     if any(g.of_entities is not None for g in groupings):
         which = "the groups of entities alone as" if groupings[1:] else "the same"
         return f"Use fit('clustered', correction='CR2'), with {which} clusters."

@@ -106,4 +106,4 @@ def test_conley_is_pointed_to_regions():
     model = build("PCIFE", "policy", flat)
     (message,) = messages(lambda: model.fit("conley", cutoff=500))
     assert "large regions as clusters" in message
-    assert not messages(lambda: model.fit(clusters=(flat.lat - 1) // 6, **CR2))
+    assert not messages(lambda: model.fit("jackknife", clusters=flat.lat % 8))
