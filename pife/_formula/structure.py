@@ -18,6 +18,7 @@ import numpy as np
 
 from pife._formula.coding import Column
 from pife._formula.environment import Learned, Namespace
+from pife._formula.functions import ENTITY_FUNCTIONS
 from pife._formula.parse import Atom, syntax_tree
 from pife._formula.polynomials import PRODUCT, RATIO, Expression, Underlying, apply
 from pife._formula.variables import Categorical, Variable
@@ -75,10 +76,22 @@ class StructureReader:
             return self._read(node.operand).scaled(Fraction(sign))
         known = None
         if isinstance(node, ast.BinOp):
-            known = _arithmetic(node.op, self._read(node.left), self._read(node.right))
+            left, right = self._read(node.left), self._read(node.right)
+            if isinstance(node.op, ast.Sub) and self._summarises(node.right, left):
+                # As with center(x), a change in x - entity_mean(x) is a change in x.
+                right = Expression.of(Underlying(ast.unparse(node.right)))
+            known = _arithmetic(node.op, left, right)
         elif isinstance(node, ast.Call) and node.args:
             known = self._call(node)
         return known or self._other_function(node)
+
+    def _summarises(self, node: ast.expr, x: Expression) -> bool:
+        """Whether the code is ``entity_mean`` or ``initial`` of the same columns as `x`."""
+        if not (isinstance(node, ast.Call) and node.args):
+            return False
+        name = getattr(node.func, "id", "")
+        is_summary = name in ENTITY_FUNCTIONS and self._namespace.is_panel_function(name)
+        return is_summary and self._read(node.args[0]).names == x.names
 
     def _call(self, call: ast.Call) -> Expression | None:
         """Read a call of a function whose algebra is known; otherwise return None."""

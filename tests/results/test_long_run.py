@@ -128,6 +128,8 @@ def test_equivalent_spellings_give_the_same_effects(n_examples):
         ("I(x - x.mean()) + lag(x)", ["x"], [["x", "x_1"]]),
         ("DATA.x + lag(DATA.x)", ["DATA.x"], [["x", "x_1"]]),
         ("center(x) + lag(x)", ["x"], [["x", "x_1"]]),
+        ("I(x - entity_mean(x)) + lag(x)", ["x"], [["x", "x_1"]]),
+        ("I(x - initial(x)) + lag(x)", ["x"], [["x", "x_1"]]),
         ("I(x / w) + I(diff(x) / w)", ["I(x / w)"], [["x / w", "x_1 / w"]]),
         ("x:big + big:diff(x)", ["x:big"], [["x * big", "x_1 * big"]]),
         ("size + size_1", ["size[T.s]"], [["size == 's'", "(size_1 == 's') + 0 * x_1"]]),
