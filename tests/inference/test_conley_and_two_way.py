@@ -1,7 +1,6 @@
 """Conley's covariance and two-way clustering."""
 
 import tracemalloc
-from contextlib import nullcontext
 from fractions import Fraction
 
 import numpy as np
@@ -57,8 +56,9 @@ def test_conley_is_conleyregs(case):
         PCIFE.from_formula(PLAIN + " + TimeEffects", data, n_factors=0),
     ):
         indefinite = "cutoff=1000; kernel=uniform; lags=all" in case
-        with pytest.warns(match="1 negative eigenvalue") if indefinite else nullcontext():
-            results = model.fit("conley", **options)
+        results = model.fit("conley", **options)
+        # These fits are warned of too few clusters, so the eigenvalue is a note in the summary.
+        assert ("1 negative eigenvalue" in " ".join(str(results).split())) == indefinite
         assert_allclose(results.std_errors, CASES[case].value, rtol=1e-6)
         assert np.linalg.eigvalsh(results.cov)[0] > -1e-15
 

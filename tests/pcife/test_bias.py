@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pife import PCIFE
+from tests.helpers.marks import ignore_few_clusters
 from tests.helpers.panels import make_panel
 from tests.helpers.references import drop_patterned_cells, munnell_peers
 
@@ -19,6 +20,7 @@ QUICK_CASES = [
 
 @pytest.mark.slow_except(layout="grid", case=QUICK_CASES)
 @pytest.mark.parametrize("case", [case for case in CASES if case.startswith("x=")])
+@ignore_few_clusters
 def test_the_stored_corrections(case, layout):
     given = dict(part.split("=", 1) for part in case.split("; "))
     i, t = (pd.factorize(MUNNELL_DATA.index.get_level_values(level))[0] for level in (0, 1))

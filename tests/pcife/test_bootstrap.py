@@ -11,6 +11,7 @@ from pife._pcife.subsamples import Subsample
 from pife.exceptions import (
     BootstrapWarning,
 )
+from tests.helpers.marks import ignore_few_clusters
 from tests.helpers.panels import assert_same, make_panel
 from tests.helpers.pcife import PCIFE_FORMULA, pcife_model
 
@@ -21,6 +22,7 @@ from tests.helpers.pcife import PCIFE_FORMULA, pcife_model
     [(0, {"bias_correction": True}, None), (0.1, {}, None), (0, {}, "group")],
 )
 @pytest.mark.parametrize("effects", ["", " + TimeEffects"])
+@ignore_few_clusters
 def test_bootstrap_really_refits(effects, missing_share, options, clusters):
     data, formula = (
         make_panel(27, 12, missing_share=missing_share, noise=0.5),

@@ -82,7 +82,7 @@ def test_an_intercept_close_to_running_away_is_flagged_in_a_table():
     model = PCIFE.from_formula(MUNNELL, munnell(), n_factors=2, intercept=True)
     with pytest.warns(ConvergenceWarning, match="intercept"):
         results = model.fit()
-    assert "did not converge" in " ".join(compare([results]).as_text().split())
+    assert "Did not converge: (1)" in compare([results]).as_text()
 
 
 def test_what_carries_the_level_is_said():

@@ -11,7 +11,7 @@ from scipy.optimize import least_squares
 from pife import PCIFE
 from pife.exceptions import FactorCountWarning
 from tests.helpers.dummy_regression import dummies
-from tests.helpers.marks import ignore_leverage
+from tests.helpers.marks import ignore_few_clusters, ignore_leverage
 from tests.helpers.panels import EFFECTS, make_panel
 from tests.helpers.references import GROWTH, MUNNELL, ROOT, munnell, reference
 
@@ -21,6 +21,7 @@ SHAPES = [(0, None), (0, "v"), (0, "w"), (0.15, None), (0.15, "w")]
 
 @pytest.mark.slow_except(n_factors=1, effects=["both", "entity"])
 @pytest.mark.parametrize(("effects", "n_factors"), CASES)
+@ignore_few_clusters
 def test_xtife_on_munnell(effects, n_factors):
     expected = CASES[effects, n_factors]
     model = PCIFE.from_formula(MUNNELL + EFFECTS[effects], munnell(), n_factors=n_factors)
@@ -72,6 +73,7 @@ def test_defaults_pass_the_local_minimum_on_munnell():
 @pytest.mark.parametrize(
     ("sample", "least", "local"), [("paper", 10.40753, 10.44301), ("oecd", 0.33699, 0.33756)]
 )
+@ignore_few_clusters
 def test_defaults_pass_the_local_minima_on_growth(growth, sample, least, local):
     results = PCIFE.from_formula(GROWTH, growth[sample], n_factors=5).fit()
     assert_allclose(results.resid_ss, least, atol=1e-5)
