@@ -7,8 +7,8 @@ Schnepel and Steigerwald's (2017) effective number of clusters is, for independe
     G* = 1 / sum_g s_g^2.
 
 It is the number of clusters if all have equal shares, and about the number of treated ones if few
-are treated. For Driscoll-Kraay the clusters are the periods. With two groupings the smaller G*
-counts. Each covariance declares the least G* at which it holds.
+are treated. For Driscoll-Kraay the clusters are the periods. With two groupings, each is
+checked. Each covariance declares the least G* at which it holds.
 
 An entity with leverage h in the basis passes that part of its share on to the others, so a single
 treated entity could look like several. G* is therefore at most 1 / m^2, where m is the largest
@@ -110,37 +110,37 @@ def check_inference(
 
     # A coefficient that rests on one entity is beyond any covariance, whatever it clusters by.
     of_entities = next((g for g in groupings if g.holds_whole_entities), ENTITIES)
-    each = {id(g): Clusters(fit, g) for g in [of_entities, *groupings]}
-    effective = {key: effective_clusters(clusters) for key, clusters in each.items()}
-    is_hopeless = effective[id(of_entities)] < MORE_THAN_ONE.effective
-    # Of two groupings, the one that falls further short is reported.
-    least = {key: needed.among(len(clusters)) for key, clusters in each.items()}
-    scarcest = min(map(id, groupings), key=lambda key: effective[key].min() / least[key])
-    has_too_few = (effective[scarcest] < least[scarcest]) & ~is_hopeless
-    n_groups = min((len(each[id(g)]) for g in groupings if g.labels is not None), default=np.inf)
-    has_few_groups = n_groups < needed.groups and not is_hopeless.any()
+    by_entities = Clusters(fit, of_entities)
+    effective_entities = effective_clusters(by_entities)
+    rests_on_one = effective_entities < MORE_THAN_ONE.effective
+    each = [by_entities if g is of_entities else Clusters(fit, g) for g in groupings]
+    n_groups = min((len(c) for c in each if c.grouping.labels is not None), default=np.inf)
 
+    # Too few clusters in all is a matter of the specification, and unequal ones of leverage.
+    is_small = n_groups < needed.groups and not rests_on_one.any()
     sentences = []
-    if is_hopeless.any():
-        sentences.append(_describe_hopeless(each[id(of_entities)], sample, is_hopeless))
-    if has_few_groups:
+    if is_small:
         sentences.append(
             f"With only {n_groups} clusters, {inference.name!r} gives standard errors that are "
             "often too small."
         )
-    if has_too_few.any():
-        sentences.append(
-            f"In effect, only {_span(effective[scarcest][has_too_few])} of the "
-            f"{each[scarcest].describe()} identify the {_coefficients(names[has_too_few])}, and "
-            f"{inference.name!r} needs {least[scarcest]:.3g} or its intervals are too short."
-        )
-    if has_few_groups or has_too_few.any():
+    for clusters in each:
+        effective = effective_entities if clusters is by_entities else effective_clusters(clusters)
+        least = needed.among(len(clusters))
+        is_small |= len(clusters) < least
+        if (has_too_few := (effective < least) & ~rests_on_one).any():
+            sentences.append(
+                f"In effect, only {_span(effective[has_too_few])} of the {clusters.describe()} "
+                f"identify the {_coefficients(names[has_too_few])}, and {inference.name!r} needs "
+                f"{least:.3g} or its intervals are too short."
+            )
+    if sentences:
         sentences.append(_advice(fit, groupings, needed))
         if fit.stored_rows is None and of_entities is not ENTITIES:
             sentences.append("That needs the rows in memory, so pass data.compute().")
+    if rests_on_one.any():
+        sentences.insert(0, _describe_single_cluster(by_entities, sample, rests_on_one))
     if sentences:
-        # Too few clusters in all is a matter of the specification, and unequal ones of leverage.
-        is_small = has_few_groups or len(each[scarcest]) < least[scarcest]
         warn(" ".join(sentences), SpecificationWarning if is_small else LeverageWarning)
 
 
@@ -159,14 +159,14 @@ def _shares_with_leverage(fit: Regression, contrasts: Floats | None) -> Floats:
     return fit.moments.sums_of_squares(_directions(fit, contrasts), with_leverage=True)
 
 
-def _describe_hopeless(clusters: Clusters, sample: Sample, is_hopeless: Bools) -> str:
+def _describe_single_cluster(clusters: Clusters, sample: Sample, rests_on_one: Bools) -> str:
     fit, labels, kind = clusters.fit, clusters.grouping.labels, "cluster"
-    shares = _shares_with_leverage(fit, None)[:, is_hopeless]
+    shares = _shares_with_leverage(fit, None)[:, rests_on_one]
     shares = sum_by_cluster(shares, clusters.grouping.of_entities, fit.has_residuals)
     if labels is None:
         kind, labels = "entity", sample.spec.entities
     largest = labels[np.unique(clusters.codes[shares.argmax(axis=0)])]
-    names = np.array(sample.names)[is_hopeless]
+    names = np.array(sample.names)[rests_on_one]
     return (
         f"The {_coefficients(names)} {'rest' if len(names) > 1 else 'rests'} mostly "
         f"on {kind} {listing(largest)}. "

@@ -107,3 +107,12 @@ def test_conley_is_pointed_to_regions():
     (message,) = messages(lambda: model.fit("conley", cutoff=500))
     assert "large regions as clusters" in message
     assert not messages(lambda: model.fit("jackknife", clusters=flat.lat % 8))
+
+
+def test_each_of_two_groupings_names_its_own_coefficient():
+    # The policy starts halfway, so that many periods identify it.
+    flat = flat_panel(60, 30).assign(policy=lambda d: 1.0 * ((d.firm <= 3) & (d.year > 2015)))
+    flat["once"] = 1.0 * ((flat.firm % 2 == 0) & (flat.year == 2020 + flat.firm % 3))
+    (message,) = messages(lambda: build("PCIFE", "policy + once", flat).fit("two-way"))
+    assert "of the 60 entities identify the coefficient of 'policy'" in message
+    assert "of the 30 periods identify the coefficient of 'once'" in message
