@@ -127,7 +127,10 @@ def adjusted_weights(layout: Layout, x: Floats, scale: Floats, c: Floats, d: Flo
     flat, scale = c.reshape(-1, len(x)), np.broadcast_to(scale, layout.shape)
     weights = np.zeros((len(flat), *layout.shape))
     for entities, cells in layout.series_chunks(2 * (len(x) + len(flat))):
-        x_i, s = x[:, cells].transpose(1, 0, 2), scale[cells][:, None]
-        adjustment = d[entities].reshape(-1, *flat.shape) @ x_i
-        weights[:, cells] = (s * (flat @ x_i + s * adjustment)).transpose(1, 0, 2)
+        rows, s = x[:, cells], scale[cells]
+        adjustment = d[entities].reshape(-1, *flat.shape) @ rows.transpose(1, 0, 2)
+        part = np.tensordot(flat, rows, 1)
+        part += s * adjustment.transpose(1, 0, 2)
+        part *= s
+        weights[:, cells] = part
     return weights.reshape(*c.shape[:-1], *layout.shape)

@@ -250,10 +250,11 @@ class _BlockOfRows(MomentBlock):
         return self._sum_times_exog(power, self.rows.endog[:, None].copy())[:, 0]
 
     def times(self, power: int, vectors: Floats) -> Floats:
-        return self._sum_times_exog(power, vectors @ self._exog)
+        return self._sum_times_exog(power, self._combinations(vectors))
 
     def quadratic_forms(self, vectors: Floats) -> Floats:
-        squares = np.square(vectors @ self._exog)
+        squares = self._combinations(vectors)
+        np.square(squares, out=squares)
         weights = np.concatenate([np.ones(self.scale.shape), self.scale**2], axis=1)
         return np.asarray(weights @ squares.transpose(0, 2, 1))
 
@@ -277,6 +278,13 @@ class _BlockOfRows(MomentBlock):
     def _exog(self) -> Floats:
         """The regressors by entity, (n, Q, t)."""
         return self.rows.exog.transpose(1, 0, 2)
+
+    def _combinations(self, vectors: Floats) -> Floats:
+        """Return x_it'v for each row v of vectors (n, q, Q) or (q, Q); (n, q, t)."""
+        if vectors.ndim == 3:
+            return np.asarray(vectors @ self._exog)
+        # One large product is faster than a small one for each entity.
+        return np.tensordot(vectors, self.rows.exog, 1).transpose(1, 0, 2)
 
     def _sum_times_exog(self, power: int, values: Floats) -> Floats:
         """Return sum_t x_it v_it / (1 - h_it)^(p/2) for values (n, q, t), which are overwritten."""
