@@ -1,9 +1,13 @@
 """Time contenders in turn, and record their peak memory."""
 
+import cProfile
 import gc
+import pstats
 import time
 import tracemalloc
+from collections import Counter
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 
@@ -39,4 +43,19 @@ def race(ours: Work, peer: Work, rounds: int, memory: bool = True) -> dict[str, 
         "ratio": np.median(times[:, 0] / times[:, 1]),
         "megabytes": peaks[0],
         "peer_megabytes": peaks[1],
+    }
+
+
+def time_shares(work: Callable[[], object], steps: dict[str, list[str]]) -> dict[str, float]:
+    """Profile the work, and return each step's share of it; steps list their "file:function"."""
+    work()
+    profile = cProfile.Profile()
+    for _ in range(3):
+        profile.runcall(work)
+    stats = pstats.Stats(profile)
+    spent: Counter[str] = Counter()
+    for (file, _, function), (*_, cumulative, _) in stats.stats.items():
+        spent[f"{Path(file).name}:{function}"] += cumulative
+    return {
+        step: sum(spent[name] for name in names) / stats.total_tt for step, names in steps.items()
     }

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import patsy
 import r_fixest
-from measure import peak_megabytes, race, seconds
+from measure import peak_megabytes, race, seconds, time_shares
 from workloads import (
     FORMULA,
     alternate,
@@ -197,6 +197,37 @@ def event_study() -> Rows:
     ]:
         work = {"work": "600 x 40, four cohorts, event_study()", "peer": peer, "target": target}
         yield work | race(partial(run, "event_study"), partial(run, table, correction="CR1"), 3)
+
+
+def profiles() -> Rows:
+    """Split the time of the slowest rows among the steps of a fit."""
+    steps = {
+        "reading the data": ["source.py:from_formula", "panel.py:build_panel"],
+        "removing the effects": ["absorber.py:build", "absorber.py:residuals"],
+        "leverage and cross-products": ["absorber.py:leverage", "moments.py:from_rows"],
+        "CR2": ["covariance.py:infer"],
+        "degrees of freedom": ["satterthwaite.py:each"],
+        "the joint test's degrees of freedom": ["satterthwaite.py:joint"],
+    }
+    events = "y ~ event(first, by_cohort=True) + EntityEffects + loadings(~ z1 + z2)"
+
+    def run(flat: pd.DataFrame) -> pd.DataFrame:
+        if "first" in flat:
+            return PanelIFE.from_formula(events, flat, **LABELS).fit().event_study()
+        return intervals(flat, entity_effects=True)
+
+    for work, flat in [
+        ("20,000 x 50, unbalanced", with_missing_rows(panel(20_000, 50))),
+        ("6,000 x 25, 25 regressors", with_regressors(panel(6000, 25), 25)),
+        ("20,000 spells of 8 in 45, normal", spells(20_000, 8, 45, skewed=False)),
+        (
+            "1,900 x 30, 40 regressors, unbalanced",
+            with_regressors(with_missing_rows(panel(1900, 30)), 40),
+        ),
+        ("300 x 500, unbalanced", with_missing_rows(panel(300, 500))),
+        ("600 x 40, four cohorts", with_cohorts(panel(600, 40), 4)),
+    ]:
+        yield {"work": work} | time_shares(partial(run, flat), steps)
 
 
 def gls() -> Rows:
@@ -437,6 +468,7 @@ if __name__ == "__main__":
             shapes,
             peers,
             event_study,
+            profiles,
             gls,
             counterfactual,
             instruments,

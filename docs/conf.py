@@ -1,6 +1,6 @@
-"""Sphinx settings. The Markdown pages are run as notebooks, so a broken example fails the build."""
+"""Sphinx settings. Nothing is run here: update.py has written the output into the pages."""
 
-import os
+import re
 
 from docutils import nodes
 from latex2mathml.converter import convert
@@ -17,13 +17,7 @@ templates_path = ["_templates"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
-nb_execution_mode = "force"
-# The growth notebook would download its data. It is shown as stored, and the tests run it.
-nb_execution_excludepatterns = ["notebooks/*"]
-nb_execution_raise_on_error = True
-nb_execution_timeout = 300
-nb_output_stderr = "error"
-os.environ["MPLBACKEND"] = "module://matplotlib_inline.backend_inline"
+nb_execution_mode = "off"
 
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
@@ -47,6 +41,15 @@ def _write_mathml(translator, node):
     raise nodes.SkipNode
 
 
+def _add_contents(_, name, source):
+    """Give each index the table of contents that its first table shows to a reader of the file."""
+    if name.rpartition("/")[2] == "index":
+        pages = re.findall(r"^\| \[.*?\]\((.*?)\) \|", source[0], re.MULTILINE)
+        pages += ["docstrings"] * (name == "reference/index")
+        source[0] += "\n```{toctree}\n:hidden:\n\n" + "\n".join(pages) + "\n```\n"
+
+
 def setup(app):
-    """Register the renderer."""
+    """Register the renderer and the tables of contents."""
+    app.connect("source-read", _add_contents)
     app.add_html_math_renderer("mathml", (_write_mathml, None), (_write_mathml, None))

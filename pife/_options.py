@@ -19,7 +19,8 @@ from pife.exceptions import OptionError
 P = ParamSpec("P")
 R = TypeVar("R")
 
-# Limits far above real use, past which a call would seem to hang. docs/data.md states them.
+# Limits far above real use, past which a call would seem to hang.
+# docs/reference/data.md states them.
 MOST_DRAWS = 1_000_000  # Bootstrap draws, other random draws, or Monte Carlo replications.
 MOST_STARTS = 10_000  # Starting values of PCIFE's search.
 MOST_TERMS = 2_000  # Terms of an expanded formula.

@@ -8,6 +8,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from common import RESULTS, save
 
 import pife
 
@@ -55,4 +56,5 @@ def cell(sigma, n_treated):
 
 if __name__ == "__main__":
     cells = {(sigma, n): cell(sigma, n) for n in (0, 5) for sigma in (0, 1, 2)}
-    print(pd.DataFrame(cells).T.rename_axis(["sigma", "treated"]).round(3).to_string())
+    table = pd.DataFrame(cells).T.rename_axis(["sigma", "treated"]).reset_index()
+    save(table, RESULTS / "cce_weights.csv")

@@ -1,11 +1,11 @@
-"""The studies' stored results, as the manual's tables and figures."""
+"""The studies' stored results, as the Markdown tables and the figures of the manual."""
 
+import ast
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from IPython.display import HTML
 
 _NAMES = {"n_entities": "N", "n_periods": "T", "n_factors": "K", "heterogeneity": "regime"}
 _BENCHMARKS = Path(__file__).parents[2] / "benchmarks" / "results"
@@ -19,35 +19,57 @@ def read(name: str) -> pd.DataFrame:
     return pd.read_csv(Path(__file__).parent / "results" / f"{name}.csv").rename(columns=_NAMES)
 
 
-def table(frame: pd.DataFrame, digits: int = 3) -> HTML:
-    """Show every row, with a fixed number of decimals."""
-    frame = frame.rename_axis(columns=[None] * frame.columns.nlevels)
-    return HTML(frame.to_html(float_format=f"{{:.{digits}f}}".format, na_rep="", border=0))
+def table(frame: pd.DataFrame, digits: int = 3, *, align: bool = True) -> None:
+    """Print a Markdown table with a fixed number of decimals, and without repeated row labels."""
+
+    def text(value: object) -> str:
+        if isinstance(value, float):
+            return "" if np.isnan(value) else f"{value:.{digits}f}"
+        return str(value).replace("|", r"\|")
+
+    labels = frame.index.to_frame(index=False).astype(str)
+    labels = labels.mask((labels == labels.shift()).cummin(axis=1), "")
+    # Markdown has one row of heads, so the levels of a column's name are joined.
+    levels = frame.columns.to_frame(index=False).astype(str).to_numpy()
+    heads = [name or "" for name in frame.index.names]
+    heads += [", ".join(filter(None, names)) for names in levels]
+    rule = ["---"] * labels.shape[1] + ["--:" if align else "---"] * frame.shape[1]
+    body = np.hstack([labels.to_numpy(), frame.astype(object).map(text).to_numpy()]).tolist()
+    widths = [max(map(len, column)) if align else 0 for column in zip(*body, rule, strict=True)]
+    print()
+    for row in [heads, rule, *body]:
+        print("|", " | ".join(map(str.ljust, row, widths)), "|")
+    print()
 
 
-def bias() -> HTML:
+def published_call(name: str) -> None:
+    """Print the function of published.py that fits one study."""
+    source = (Path(__file__).parent / "published.py").read_text("utf-8")
+    function = next(node for node in ast.parse(source).body if getattr(node, "name", "") == name)
+    print(f"\n```python\n{ast.get_source_segment(source, function)}\n```\n")
+
+
+def bias() -> None:
     """Bias and coverage, with and without the correction."""
     rows = read("bias").rename(columns={"coverage_95": "95% coverage"})
     rows["design"] = rows["design"].str.replace("gaps", "unbalanced")
-    return table(
-        rows.pivot_table(["bias", "95% coverage"], ["design", "N", "T"], "fit", sort=False)
-    )
+    table(rows.pivot_table(["bias", "95% coverage"], ["design", "N", "T"], "fit", sort=False))
 
 
-def dynamic_cce() -> HTML:
+def dynamic_cce() -> None:
     """Bias and coverage of the lag's coefficient."""
     rows = read("dynamic_cce").rename(columns={"coverage_95": "95% coverage"})
     rows["fit"] = rows["estimator"].where(rows["fit"] == "plain", "with the jackknife")
-    return table(rows.pivot_table(["bias", "95% coverage"], ["K", "T"], "fit", sort=False))
+    table(rows.pivot_table(["bias", "95% coverage"], ["K", "T"], "fit", sort=False))
 
 
-def criteria() -> HTML:
+def criteria() -> None:
     """How often each criterion finds the number of factors."""
     rows = read("criteria").rename(columns={"persistence": "errors' autocorrelation"})
-    return table(rows.set_index(list(rows.columns[1::-1])), 2)
+    table(rows.set_index(list(rows.columns[1::-1])), 2)
 
 
-def published(study: str) -> HTML:
+def published(study: str) -> None:
     """One study's figures as printed, and pife's to as many decimals."""
     rows = pd.read_csv(Path(__file__).parent / "results" / "published.csv", dtype=str)
     rows = rows[rows["study"].str.startswith(study)].set_index(["specification", "variable"])
@@ -61,39 +83,39 @@ def published(study: str) -> HTML:
             "" if pd.isna(printed) else f"{float(value):.{len(printed.partition('.')[2])}f}"
             for printed, value in zip(rows[theirs], rows[ours], strict=True)
         ]
-    return table(pd.DataFrame(columns))
+    table(pd.DataFrame(columns))
 
 
-def _accuracy(rows: pd.DataFrame, cells: list[str]) -> HTML:
+def _accuracy(rows: pd.DataFrame, cells: list[str]) -> None:
     rows = rows.rename(columns={"rmse": "RMSE", "coverage_95": "95% coverage"})
-    return table(rows.set_index([*cells, "estimator"])[["bias", "RMSE", "95% coverage"]])
+    table(rows.set_index([*cells, "estimator"])[["bias", "RMSE", "95% coverage"]])
 
 
-def nested() -> HTML:
+def nested() -> None:
     """Each estimator of x1's slope, where x1 shares the unexplained loadings."""
-    return _accuracy(read("nested"), ["N", "T"])
+    _accuracy(read("nested"), ["N", "T"])
 
 
-def trends() -> HTML:
+def trends() -> None:
     """Each estimator of x1's slope, where entities have trends."""
-    return _accuracy(read("trends").rename(columns={"gaps": "share missing"}), ["share missing"])
+    _accuracy(read("trends").rename(columns={"gaps": "share missing"}), ["share missing"])
 
 
-def intervals() -> HTML:
+def intervals() -> None:
     """Coverage of each kind of interval, for both coefficients."""
     cells, kinds = ["regime", "N", "T"], ["fit", "variable"]
-    return table(read("intervals").pivot_table("coverage_95", cells, kinds, sort=False))
+    table(read("intervals").pivot_table("coverage_95", cells, kinds, sort=False))
 
 
-def unbalanced() -> HTML:
+def unbalanced() -> None:
     """Coverage where the leverage is approximate."""
     rows = read("unbalanced").astype({"gaps": str})
     rows = rows.rename(columns={"estimator": "weights", "gaps": "share missing"})
     cells = ["N", "T", "share missing", "weights"]
-    return table(rows.pivot_table("coverage_95", cells, "fit", sort=False))
+    table(rows.pivot_table("coverage_95", cells, "fit", sort=False))
 
 
-def covariances() -> HTML:
+def covariances() -> None:
     """How often each covariance rejects each kind of placebo."""
     rows = read("covariances").query("setting != 'weak factor'")
     labels = ["model", "covariance"]
@@ -107,58 +129,57 @@ def covariances() -> HTML:
         (models.index(m), r, c != "Default", c)
         for (m, c), r in zip(wide.index, by_region, strict=True)
     ]
-    return table(wide.iloc[sorted(range(len(wide)), key=order.__getitem__)])
+    table(wide.iloc[sorted(range(len(wide)), key=order.__getitem__)])
 
 
-def weak_factor() -> HTML:
+def weak_factor() -> None:
     """How often the main covariances reject, by the factor's strength."""
     rows = read("covariances").query("setting == 'weak factor'")
     rows = rows[rows["covariance"].str.match("Default|Regions, jackknife|Weak")]
-    return table(rows.pivot_table("rejects", ["model", "covariance"], "case", sort=False), 2)
+    table(rows.pivot_table("rejects", ["model", "covariance"], "case", sort=False), 2)
 
 
-def diagnostics() -> HTML:
+def diagnostics() -> None:
     """Size and power of each test."""
     rows = read("diagnostics")
     rows["panel"] = [
         f"{n} x {t}" + ", unbalanced" * (share > 0)
         for n, t, share in rows[["N", "T", "share_missing"]].itertuples(False)
     ]
-    return table(rows.pivot_table(["size", "power"], "test", "panel", sort=False))
+    table(rows.pivot_table(["size", "power"], "test", "panel", sort=False))
 
 
-def gls_real(figure: str) -> HTML:
+def gls_real(figure: str) -> None:
     """One figure for each estimator on the real outcomes."""
     rows = read("gls_real")
     rows["panel"] = rows["gaps"].map({"none": "balanced", "both": "unbalanced"})
     wide = rows.pivot_table(figure, ["panel", "regressors", "outcome"], "estimator", sort=False)
     if figure == "coverage":
-        return table(wide)
-    return table(wide.drop(columns="Least squares"), 2)
+        table(wide)
+    else:
+        table(wide.drop(columns="Least squares"), 2)
 
 
-def _gls(rows: pd.DataFrame, cells: list[str]) -> HTML:
+def _gls(rows: pd.DataFrame, cells: list[str]) -> None:
     columns = {
         "rmse_share": "RMSE over least squares'",
         "coverage": "coverage",
         "excess_length": "excess length",
         "hausman": "Hausman",
     }
-    return table(
-        rows[rows.estimator == "GLS"].set_index(cells)[list(columns)].rename(columns=columns)
-    )
+    table(rows[rows.estimator == "GLS"].set_index(cells)[list(columns)].rename(columns=columns))
 
 
-def gls_paper() -> HTML:
+def gls_paper() -> None:
     """GLS on the paper's designs."""
-    return _gls(read("gls_paper"), ["regime", "N", "T"])
+    _gls(read("gls_paper"), ["regime", "N", "T"])
 
 
-def gls_strained() -> HTML:
+def gls_strained() -> None:
     """GLS where its weights are hard to estimate."""
     rows = read("gls_strained").rename(columns={"n_regressors": "Q"}).fillna({"other": ""})
     rows["missing cells"] = rows["gaps"].replace("both", "random and late entry")
-    return _gls(rows, ["N", "T", "Q", "errors", "missing cells", "other"])
+    _gls(rows, ["N", "T", "Q", "errors", "missing cells", "other"])
 
 
 def _rmse() -> pd.DataFrame:
@@ -195,19 +216,19 @@ def coverage_against_the_paper() -> None:
     ax.legend(frameon=False)
 
 
-def not_replicated() -> HTML:
+def not_replicated() -> None:
     """List the cells where either PC-IFE's RMSE is off the paper's, with the two ratios."""
     cells = _rmse()
     ratios = (cells.pife / cells.paper).unstack("estimator").drop(columns="P-IFE")
-    return table(ratios[((ratios - 1).abs() > _REPLICATES).any(axis=1)], 2)
+    table(ratios[((ratios - 1).abs() > _REPLICATES).any(axis=1)], 2)
 
 
-def coverage_not_replicated() -> HTML:
+def coverage_not_replicated() -> None:
     """List PC-IFE's coverages that are over 1.96 standard errors from the paper's."""
     rows = read("coverage").query("estimator == 'PC-IFE'").set_index(["regime", "N", "T", "level"])
     mean = (rows.paper + rows.pife) / 2
     apart = (rows.pife - rows.paper).abs() > 1.96 * np.sqrt(2 * mean * (1 - mean) / 500)
-    return table(rows.loc[apart, ["paper", "pife"]].rename(index=str, level="level"))
+    table(rows.loc[apart, ["paper", "pife"]].rename(index=str, level="level"))
 
 
 def winners() -> None:
@@ -226,7 +247,7 @@ def winners() -> None:
     axes[0].legend(frameon=False, title="Regime")
 
 
-def paper_table(figure: str, n_factors: int, errors: str) -> HTML:
+def paper_table(figure: str, n_factors: int, errors: str) -> None:
     """One of the paper's tables, each figure beside pife's."""
     rows = read(figure)
     rows = rows[(n_factors == rows.K) & (rows.errors == errors)]
@@ -235,10 +256,10 @@ def paper_table(figure: str, n_factors: int, errors: str) -> HTML:
     columns = ["estimator"] if figure == "rmse" else ["estimator", "level"]
     wide = rows.pivot_table(["paper", "pife", "uncentred"], index, columns, sort=False)
     wide = wide.reorder_levels([*range(1, len(columns) + 1), 0], axis=1).sort_index(axis=1)
-    return table(wide, 4 if figure == "rmse" else 3)
+    table(wide, 4 if figure == "rmse" else 3)
 
 
-def benchmarks(*names: str) -> HTML:
+def benchmarks(*names: str) -> None:
     """Some of the benchmarks that have a peer."""
     rows = pd.concat(pd.read_csv(_BENCHMARKS / f"{name}.csv") for name in names)
     columns = {
@@ -250,71 +271,71 @@ def benchmarks(*names: str) -> HTML:
         "peer_megabytes": "peer, MB",
     }
     rows = rows.set_index(["work", "peer"])[list(columns)].rename(columns=columns)
-    return table(rows.map(lambda v: f"{v:.0f}" if v >= 100 else f"{v:.3g}", na_action="ignore"))
+    table(rows.map(lambda v: f"{v:.0f}" if v >= 100 else f"{v:.3g}", na_action="ignore"))
 
 
-def peers() -> HTML:
+def peers() -> None:
     """The nine shapes, with the geometric mean of each ratio."""
     rows = pd.read_csv(_BENCHMARKS / "peers.csv", index_col="work").rename_axis(None)
     rows.loc["Geometric mean"] = np.exp(np.log(rows.filter(like="ratio")).mean())
     names = {"seconds": "pife, s"}
     for peer in ("pyfixest", "fixest"):
         names |= {f"{peer}_seconds": f"{peer}, s", f"{peer}_ratio": f"ratio to {peer}"}
-    return table(rows.filter(names).rename(columns=names))
+    table(rows.filter(names).rename(columns=names))
 
 
-def degrees_of_freedom() -> HTML:
+def degrees_of_freedom() -> None:
     """How far the default degrees of freedom are from the exact ones."""
     rows = read("degrees_of_freedom").set_index("regressor").rename_axis(None)
     rows = rows.rename(index=lambda name: name.replace("_", " "))[["median", "max"]]
-    return table(rows.set_axis(["median error, %", "largest error, %"], axis=1))
+    table(rows.set_axis(["median error, %", "largest error, %"], axis=1))
 
 
-def cluster() -> HTML:
+def cluster() -> None:
     """The run on Dask."""
     row = pd.read_csv(_BENCHMARKS / "dask.csv", index_col="work").rename_axis(None)
     names = ["seconds", "data, MB", "client's peak, MB", "a worker's peak, MB"]
-    return table(row.astype(float).set_axis(names, axis=1), 0)
+    table(row.astype(float).set_axis(names, axis=1), 0)
 
 
-def _by_number_treated(rows: pd.DataFrame, figures: dict[str, str]) -> HTML:
+def _by_number_treated(rows: pd.DataFrame, figures: dict[str, str]) -> None:
     """Pool the outcomes' draws, and show each figure by the number of treated entities."""
     labels = ["model", "covariance", "n_treated"]
     totals = rows[list(figures)].mul(rows["reps"], axis=0).join(rows[[*labels, "reps"]])
     totals = totals.groupby(labels, sort=False).sum()
     means = totals[list(figures)].div(totals["reps"], axis=0).rename(columns=figures)
     order = totals.index.droplevel("n_treated").unique()
-    return table(means.unstack().reindex(order).sort_index(axis=1), digits=2)
+    table(means.unstack().reindex(order).sort_index(axis=1), digits=2)
 
 
-def few_treated() -> HTML:
+def few_treated() -> None:
     """Coverage, and how often the fit warns."""
     rows = read("few_treated").sort_values(["n_treated"], ascending=False, kind="stable")
-    return _by_number_treated(rows, {"coverage": "coverage", "warned": "share warned"})
+    _by_number_treated(rows, {"coverage": "coverage", "warned": "share warned"})
 
 
-def pretrends() -> HTML:
+def pretrends() -> None:
     """How often the pre-trend test rejects a true null, and how often it is undefined."""
     rows = read("few_treated").dropna(subset="rejects")
     rows["covariance"] = np.where(rows["covariance"] == "Regions, CR2", "by region", "by entity")
-    return _by_number_treated(rows, {"rejects": "rejects", "undefined": "undefined"})
+    _by_number_treated(rows, {"rejects": "rejects", "undefined": "undefined"})
 
 
-def anderson_hsiao() -> HTML:
+def anderson_hsiao() -> None:
     """Coverage in short dynamic panels."""
     rows = read("anderson_hsiao")
     rows["loadings"] = np.where(rows["unexplained"] > 0, "partly unexplained", "fully explained")
-    return table(rows.set_index(["loadings", "T"])[["Least squares", "Anderson-Hsiao"]], 2)
+    table(rows.set_index(["loadings", "T"])[["Least squares", "Anderson-Hsiao"]], 2)
 
 
-def instruments(*columns: str) -> HTML:
+def instruments(*columns: str) -> None:
     """Some figures of the study of instruments, by design and by the median effective F."""
     rows = read("instruments")
     rows["effective F"] = rows["effective F"].round().astype(int)
-    return table(rows.set_index(["design", "effective F"])[list(columns)], 2)
+    table(rows.set_index(["design", "effective F"])[list(columns)], 2)
 
 
-def imputation_race() -> HTML:
+def imputation_race() -> None:
     """The geometric mean over the outcomes of each RMSE, relative to that of least squares."""
     rows = read("counterfactuals")
     rows = rows[rows["design"].isin(rows["design"][rows["estimator"] == "Synthetic DiD"])]
@@ -322,18 +343,16 @@ def imputation_race() -> HTML:
         "log", "design", "estimator", sort=False
     )
     logs.loc["All"] = logs.mean()
-    return table(np.exp(logs).drop(columns="Least squares").rename_axis(None), 2)
+    table(np.exp(logs).drop(columns="Least squares").rename_axis(None), 2)
 
 
-def imputation_by_outcome() -> HTML:
+def imputation_by_outcome() -> None:
     """The same under random adoption, for each outcome."""
     rows = read("counterfactuals").query("design == 'Random' and estimator != 'Least squares'")
-    return table(
-        rows.pivot_table("relative", "outcome", "estimator", sort=False).rename_axis(None), 2
-    )
+    table(rows.pivot_table("relative", "outcome", "estimator", sort=False).rename_axis(None), 2)
 
 
-def imputation_intervals() -> HTML:
+def imputation_intervals() -> None:
     """Coverage and the size of the pre-trend test, as means over the outcomes."""
     rows = read("counterfactuals").query("estimator in ['GLS', 'Least squares']")
     names = {
@@ -347,4 +366,39 @@ def imputation_intervals() -> HTML:
         .groupby(level=0)
         .mean()
     )
-    return table(wide.rename_axis(None))
+    table(wide.rename_axis(None))
+
+
+def basis_size() -> None:
+    """Cross-validation against the default size, as ranges over panels and coefficients."""
+    rows = read("basis_size")
+    rows["outcomes"] = np.select(
+        [rows["outcome"].isna(), rows["N"] < 100],
+        ["Four of the paper's designs", "Three small panels"],
+        "Two world panels",
+    )
+    kinds = {"policy": "Placebo policy", "spatial": "Spatial placebo", "real": "Real"}
+    rows["regressors"] = rows["regressor"].map(kinds).fillna("Simulated")
+    default, cv = (
+        rows[rows["estimator"] == name].reset_index(drop=True) for name in ("default", "cv")
+    )
+    figures = {
+        "RMSE, cross-validated over default": cv["rmse"] / default["rmse"],
+        "coverage, default": default["coverage_95"],
+        "coverage, cross-validated": cv["coverage_95"],
+    }
+    groups = pd.DataFrame(figures).groupby([default["outcomes"], default["regressors"]], sort=False)
+    table(groups.agg(lambda values: f"{values.min():.2f} to {values.max():.2f}"))
+
+
+def cce_weights() -> None:
+    """Coverage of pooled CCE under skewed weights."""
+    rows = read("cce_weights").rename(columns={"sigma": "standard deviation of the log weights"})
+    rows["regressor"] = np.where(rows["treated"], "A policy that five entities adopt", "Continuous")
+    table(rows.set_index(["regressor", rows.columns[0]])[["default", "CR1", "CR2"]], 2)
+
+
+def profiles() -> None:
+    """Where the time goes in the slowest benchmarks."""
+    rows = pd.read_csv(_BENCHMARKS / "profiles.csv", index_col="work")
+    table(rows.map("{:.0%}".format))

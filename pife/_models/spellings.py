@@ -1,7 +1,7 @@
 """Translate linearmodels' and statsmodels' spellings of a model's options into pife's.
 
 Only the spelling changes. The small-sample corrections stay pife's, so an option that would turn
-one off is refused, and is never ignored. docs/coming-from.md lists the differences.
+one off is refused, and is never ignored. docs/reference/coming-from.md lists the differences.
 """
 
 from __future__ import annotations

@@ -22,9 +22,9 @@ Bai's algorithm alternates between the two. In plain NumPy, for a balanced panel
             if np.abs(b - previous).max() < 1e-12:
                 return b
 
-That can converge slowly, or to a local minimum (see docs/accuracy.md). pife minimises the same sum
-of squares by Newton's method from many starts. It also allows missing cells, weights, and absorbed
-effects beside the factors. A fit has five steps:
+That can converge slowly, or to a local minimum (see docs/evidence/accuracy.md). pife minimises the
+same sum of squares by Newton's method from many starts. It also allows missing cells, weights, and
+absorbed effects beside the factors. A fit has five steps:
 
 1. Remove the absorbed effects from y and x.
 2. Choose K, unless it is given.

@@ -2,7 +2,7 @@
 
 They are those of the paper's section "Numerical Studies" and of its appendix "Additional Simulation
 Results". The docstring of `Design` gives the equations, for N entities, T periods and K factors.
-See "The design" in docs/monte-carlo.md for the details that the paper leaves open.
+See "The design" in docs/evidence/monte-carlo.md for the details that the paper leaves open.
 """
 
 from __future__ import annotations

@@ -113,5 +113,5 @@ def test_one_county_turns_the_minimum_wage_estimates_sign():
     without = PanelIFE.from_formula(formula, data.drop(22087)).fit()
     two_way = PanelIFE.from_formula(formula, data, n_basis=1).fit()
     found = [fit.params.iloc[2] for fit in (two_way, results, without)]
-    # The figures of docs/diagnostics.md.
+    # The figures of docs/evidence/diagnostics.md.
     assert_allclose(found, [-0.135, 0.042, -0.045], atol=5e-4)
