@@ -35,7 +35,9 @@ def table(frame: pd.DataFrame, digits: int = 3, *, align: bool = True) -> None:
     heads += [", ".join(filter(None, names)) for names in levels]
     rule = ["---"] * labels.shape[1] + ["--:" if align else "---"] * frame.shape[1]
     body = np.hstack([labels.to_numpy(), frame.astype(object).map(text).to_numpy()]).tolist()
-    widths = [max(map(len, column)) if align else 0 for column in zip(*body, rule, strict=True)]
+    widths = [
+        max(map(len, column)) if align else 0 for column in zip(heads, rule, *body, strict=True)
+    ]
     print()
     for row in [heads, rule, *body]:
         print("|", " | ".join(map(str.ljust, row, widths)), "|")
@@ -239,7 +241,7 @@ def winners() -> None:
     for ax, (k, own) in zip(axes, ratios.groupby("K"), strict=True):
         ax.axhline(1, color="0.45", linewidth=0.8)
         for marker, (regime, line) in zip("os^", own.groupby("regime", sort=False), strict=True):
-            ax.plot([f"{n} x {t}" for *_, n, t in line.index], line, marker + "-", label=regime)
+            ax.plot([f"{n} x\n{t}" for *_, n, t in line.index], line, marker + "-", label=regime)
         ax.set(title=f"{k} factors", xlabel="N x T", yscale="log")
         ax.set_yticks([0.25, 0.5, 1, 2, 4], ["1/4", "1/2", "1", "2", "4"])
         ax.minorticks_off()
