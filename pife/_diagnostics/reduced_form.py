@@ -12,6 +12,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import special
 
+from pife._inference.flooring import Floored
 from pife._inference.inference import HypothesisTest, Inference, wald_statistic
 from pife._messages import count
 from pife._typing import Floats
@@ -104,7 +105,7 @@ class Reduced:
 
 def refuse_indefinite(inference: Inference) -> None:
     """Refuse a covariance whose negative eigenvalues were raised, as its inverse is then huge."""
-    if any("negative eigenvalue" in note for note in inference.notes):
+    if isinstance(inference, Floored):
         raise _indefinite(inference)
 
 

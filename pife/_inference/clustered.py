@@ -29,11 +29,11 @@ from pife._inference.clusters import Clusters
 from pife._inference.covariance import Covariance, CovarianceInputs, refuse_any_clusters
 from pife._inference.cr2 import cr2_scores
 from pife._inference.cr2_groups import GroupCR2
+from pife._inference.flooring import IndefiniteMeat
 from pife._inference.inference import DegreesOfFreedom, Inference, Student
 from pife._inference.nesting import count_nested
 from pife._inference.reliability import FOR_CR1, MORE_THAN_ONE, ClustersNeeded
 from pife._inference.satterthwaite import Satterthwaite
-from pife._messages import count, listing, warn
 from pife._options import one_of
 from pife._regression.hat_matrix import WithLinearModel
 from pife._regression.regression import Assumption, Regression
@@ -41,10 +41,7 @@ from pife._sample.clusters import PERIODS, Grouping
 from pife._sample.regression_data import gram_matrix
 from pife._sample.sample import Sample
 from pife._typing import Floats, FrameLike, Ints
-from pife.exceptions import OptionError, SpecificationWarning
-
-# An eigenvalue this small beside the largest is rounding error, and not a negative variance.
-_ROUNDING = 1e-12
+from pife.exceptions import OptionError
 
 
 @dataclass(frozen=True)
@@ -146,25 +143,20 @@ def _cr0_or_cr1(
     if each[1:] and any(c.grouping.is_periods and len(c) < 2 for c in each):
         raise OptionError("Two-way clustering needs many periods; use cov_type='clustered'.")
     meats = [scores.T @ scores for scores in (clusters.scores() for clusters in each)]
-    notes: tuple[str, ...] = ()
-    if each[1:]:
-        cov, notes = semidefinite_sandwich(
-            fit,
-            sample.names,
-            meats[0] + meats[1] - _meat_of_intersection(fit, *groupings),
-            meats,
-            "The two-way covariance",
-            "There may be too few periods or clusters for it: cluster by one grouping alone.",
-        )
-    else:
-        cov = fit.sandwich(meats[0])
     n_clusters = min(map(len, each))
-    if correction == "CR1":
-        cov = cov * cr1_factor(fit, sample, groupings, n_clusters)
-    if each[1:] or not groupings[0].is_entities:
-        notes = (f"Clustered in {', and in '.join(c.describe() for c in each)}.", *notes)
-    name = f"{'Two-way' if each[1:] else 'Clustered'} ({correction})"
-    return Student.of(cov, name, n_clusters - 1, *notes)
+    factor = cr1_factor(fit, sample, groupings, n_clusters) if correction == "CR1" else 1
+    note = f"Clustered in {', and in '.join(c.describe() for c in each)}."
+    if not each[1:]:
+        notes = () if groupings[0].is_entities else (note,)
+        cov = fit.sandwich(meats[0]) * factor
+        return Student.of(cov, f"Clustered ({correction})", n_clusters - 1, *notes)
+    meat = IndefiniteMeat(
+        meat=factor * (meats[0] + meats[1] - _meat_of_intersection(fit, *groupings)),
+        one_way=[factor * one for one in meats],
+        title="The two-way covariance",
+        fix="There may be too few periods or clusters for it: cluster by one grouping alone.",
+    )
+    return meat.inference(fit, sample.names, f"Two-way ({correction})", n_clusters - 1, note)
 
 
 def _meat_of_intersection(fit: Regression, first: Grouping, second: Grouping) -> Floats:
@@ -175,37 +167,3 @@ def _meat_of_intersection(fit: Regression, first: Grouping, second: Grouping) ->
     one, other = first.codes_in(layout), second.codes_in(layout)
     cells = pd.factorize(one.astype(np.int64) * (other.max() + 1) + other)[0]
     return gram_matrix(np.array([np.bincount(cells, layout.flat(score)) for score in scores]))
-
-
-def semidefinite_sandwich(
-    fit: Regression,
-    names: Sequence[str],
-    meat: Floats,
-    one_way: Sequence[Floats],
-    name: str,
-    fix: str,
-) -> tuple[Floats, tuple[str, ...]]:
-    """Return the sandwich of a `meat` that may have negative eigenvalues, and a note if it does.
-
-    Those are raised to zero for the orthonormal regressors, so that the units of x do not matter.
-    The result is then rescaled so that each coefficient keeps its variance, which is the one that
-    other packages report. A variance that was negative would be left tiny, so it is replaced by
-    the largest that one of the `one_way` meats gives.
-    """
-    raw, (values, vectors) = fit.sandwich(meat), np.linalg.eigh(meat)
-    least = _ROUNDING * np.abs(values).max()
-    n_negative = int((values < -least).sum())
-    if not n_negative:
-        return raw, ()
-    floored = fit.sandwich(vectors * np.maximum(values, least) @ vectors.T)
-    negative = np.diag(raw) <= 0
-    replacements = np.max([np.diag(fit.sandwich(other)) for other in one_way], axis=0)
-    scale = np.sqrt(np.where(negative, replacements, np.diag(raw)) / np.diag(floored))
-    fault = f"{name} had {count(n_negative, 'negative eigenvalue')}, now raised to zero."
-    if negative.any():
-        fault += (
-            f" For {listing(np.array(names)[negative])} the variance was negative, and a "
-            "one-way variance stands in."
-        )
-    warn(f"{fault} Its standard errors are in doubt. {fix}", SpecificationWarning)
-    return floored * np.outer(scale, scale), (fault,)

@@ -21,11 +21,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pife._inference.clustered import semidefinite_sandwich
 from pife._inference.clusters import count_clusters
 from pife._inference.conventional import long_run_variance
 from pife._inference.covariance import Covariance, CovarianceInputs, Fit_contra
-from pife._inference.inference import Inference, Student
+from pife._inference.flooring import IndefiniteMeat
+from pife._inference.inference import Inference
 from pife._inference.reliability import FOR_CONLEY, ClustersNeeded
 from pife._layout.base import Layout
 from pife._memory import require_memory
@@ -100,20 +100,18 @@ class ConleyBase(Covariance[Fit_contra]):
         between, n_pairs = self._between(scores, np.flatnonzero(among), inputs.coordinates)
         n_neighbours = 2 * n_pairs / n_entities
         self._check_neighbours(n_neighbours, n_entities - 1)
-        cov, notes = semidefinite_sandwich(
-            fit,
-            inputs.sample.names,
-            within + between + between.T,
-            [within],
-            "Conley's covariance",
-            "Use kernel='bartlett', a smaller cutoff, or regions as clusters.",
+        meat = IndefiniteMeat(
+            meat=within + between + between.T,
+            one_way=[within],
+            title="Conley's covariance",
+            fix="Use kernel='bartlett', a smaller cutoff, or regions as clusters.",
         )
         lags = "all lags" if self.lags is None else f"{count(self.lags, 'lag')} within entity"
         note = (
             f"Conley: {self.kernel} kernel, cutoff {self._kilometres:,.10g} km, {lags}; "
             f"{n_neighbours:,.1f} neighbours on average."
         )
-        return Student.of(cov, "Conley", n_entities - 1, note, *notes)
+        return meat.inference(fit, inputs.sample.names, "Conley", n_entities - 1, note)
 
     def _between(self, scores: Scores, entities: Ints, degrees: Floats) -> tuple[Floats, int]:
         """Sum k_ij s_it s_jt' over the periods and over each pair once; also count the pairs."""

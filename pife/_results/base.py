@@ -185,6 +185,8 @@ class BaseResults(ABC):
         -----
         The reference distribution follows the covariance: the HTZ approximation under
         CR2, the draws under the bootstrap, chi-square under the plug-in, and F otherwise.
+        If a two-way or Conley covariance had negative eigenvalues, a test of several
+        restrictions on which they bear is refused.
         """
         self._require_params("wald_test()")
         if (restriction is None) == (formula is None):

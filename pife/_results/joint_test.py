@@ -32,9 +32,6 @@ def joint_test(results: Results, n_clusters: int) -> JointTest | None:
     size = len(sample.names[tested])
     if size < 2 or (inference.df_varies and not _htz_is_cheap(sample, n_clusters, size)):
         return None
-    # A covariance whose negative eigenvalues were raised to zero is singular but for rounding.
-    if any("negative eigenvalue" in note for note in inference.notes):
-        return None
     try:
         with collected_warnings() as doubts, np.errstate(all="ignore"):
             test = inference.joint_test(results._identity[tested], results._params[tested], "")

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 from pife._inference.clustered import cr2_inference
 from pife._inference.covariance import CovarianceInputs
+from pife._inference.flooring import Floored
 from pife._inference.inference import HypothesisTest, Inference
 from pife._inference.reliability import rests_on_one_cluster
 from pife._messages import count, warn
@@ -29,13 +30,13 @@ class PretrendInference:
     """The `inference` that a `fit`'s pre-trend test uses, and a `note` that says which it is.
 
     If CR2 is not available, it is the fit's own, and `is_reliable` is False. The `clusters` are
-    those of CR2.
+    the fit's groups of whole entities.
     """
 
     fit: Regression
     inference: Inference
     note: str
-    clusters: Grouping = ENTITIES
+    clusters: Grouping
     is_reliable: bool = True
 
     @classmethod
@@ -47,7 +48,8 @@ class PretrendInference:
                 f"The pre-trend test uses {own.name!r} and not CR2, as {reason}. It can then "
                 f"reject far too often, above all with few treated entities. {fix}"
             )
-            return cls(fit, own, note, is_reliable=False)
+            whole = next((g for g in inputs.groupings if g.holds_whole_entities), ENTITIES)
+            return cls(fit, own, note, whole, is_reliable=False)
 
         # As with cov_type="two-way", the test leaves out clustering by the periods as well.
         groupings = [g for g in inputs.groupings if not g.is_periods] or inputs.groupings
@@ -80,6 +82,8 @@ class PretrendInference:
                 "cluster, and no covariance holds then. Use pife.Counterfactual, whose pre-trend "
                 "test compares a single treated entity with placebos."
             )
+        if isinstance(self.inference, Floored):
+            self.inference.require_unaffected(before)
         try:
             test = wald_test(self.inference, params, names, before)
         except IdentificationError as error:
