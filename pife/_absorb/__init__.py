@@ -10,6 +10,7 @@ the Frisch-Waugh-Lovell theorem, the estimators then need only the residuals.
     solvers              The choice of a solver for those equations, and the direct solvers.
     conjugate_gradients  The iterative solver.
     leverage             The approximate leverage if the two regressions do not commute.
+    group_leverage       How much of a projected variable rests on one group of entities.
     count_sketch         Sums over all pairs of entities, for Satterthwaite's degrees of freedom.
     small_regressions    Linear algebra for many small regressions at once.
 

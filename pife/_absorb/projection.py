@@ -212,6 +212,12 @@ class PeriodCholeskys:
             inv_chols[period, :, : inv_chol.shape[1]] = basis.inv_chol @ inv_chol
         return cls(inv_chols, ranks)
 
+    def take(self, periods: Ints) -> PeriodCholeskys:
+        """Keep some of the periods."""
+        if len(self.inv_chols) == 1:
+            return self
+        return PeriodCholeskys(self.inv_chols[periods], self.ranks[periods])
+
     def coordinates(self, cross: Floats) -> Floats:
         """Turn Phi_t' W_t v_t (..., p, T) into the coordinates g_t (..., T, L), by R_t'."""
         return _multiply_by_period(cross.swapaxes(-1, -2), self.inv_chols)

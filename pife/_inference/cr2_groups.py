@@ -21,7 +21,7 @@ import numpy as np
 
 from pife._absorb.absorber import Absorber
 from pife._absorb.entity_slopes import EntitySlopes
-from pife._absorb.projection import EXACT_FIT, PeriodCholeskys, Projection
+from pife._absorb.projection import EXACT_FIT, Projection
 from pife._inference.clusters import cluster_members
 from pife._inference.satterthwaite import wishart_variance
 from pife._layout.base import Rearrangement
@@ -145,9 +145,7 @@ class _Group:
     def of(cls, whole: Absorber, members: Ints) -> _Group:
         """Take the group of these entities, none of which is a singleton."""
         layout, pick, periods = take_entities(whole.layout, members)
-        choleskys = whole.projection.periods
-        if len(choleskys.inv_chols) > 1:
-            choleskys = PeriodCholeskys(choleskys.inv_chols[periods], choleskys.ranks[periods])
+        choleskys = whole.projection.periods.take(periods)
         observed = whole.effects.observed_factors[periods]
         return cls(
             whole=whole,

@@ -10,33 +10,31 @@ It is the number of clusters if all have equal shares, and about the number of t
 are treated. For Driscoll-Kraay the clusters are the periods. With two groupings, each is
 checked. Each covariance declares the least G* at which it holds.
 
-An entity with leverage h in the basis passes that part of its share on to the others, so a single
-treated entity could look like several. G* is therefore at most 1 / m^2, where m is the largest
-s_i / (1 - h_i) of any entity. That is one if the coefficient cannot be estimated without it.
+A cluster of whole entities passes part of its share on to the others through the absorbed effects,
+so a single treated one could look like several. G* is therefore at most 1 / m^2, where m is the
+largest share that is lost without one cluster; see `group_shares`. That is one if the coefficient
+cannot be estimated without it.
 
 See "The effective number of clusters" in docs/formulas.md.
 """
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
-from pife._inference.clusters import Clusters, sum_by_cluster
+from pife._inference.clusters import Clusters
+from pife._inference.group_shares import SMALL_SHARE, directions, shares_with_leverage
 from pife._inference.inference import Inference
 from pife._messages import listing, show, warn
-from pife._regression.hat_matrix import WithLinearModel
 from pife._regression.regression import Assumption, Regression
 from pife._sample.clusters import ENTITIES, Grouping
 from pife._sample.sample import Sample
 from pife._typing import Bools, Floats
-from pife.exceptions import DataError, IdentificationError, LeverageWarning, SpecificationWarning
+from pife.exceptions import IdentificationError, LeverageWarning, SpecificationWarning
 
 # A variance below this share of the classical one is rounding error.
 _LEAST_VARIANCE = 1e-12
-# If no cluster has a larger share than this, allowing for leverage is not worth its cost.
-_SMALL_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -74,10 +72,10 @@ FOR_CONLEY = ClustersNeeded(30, is_spatial=True)
 
 def effective_clusters(clusters: Clusters, contrasts: Floats | None = None) -> Floats:
     """Return G* for each coefficient, or for each of the `contrasts` (q, Q) of them."""
-    shares = clusters.sums_of_squares(_directions(clusters.fit, contrasts))
+    shares = clusters.sums_of_squares(directions(clusters.fit, contrasts))
     concentration = np.sum(shares**2, axis=0)
-    if clusters.grouping.holds_whole_entities and shares.max() > _SMALL_SHARE:
-        largest = _shares_with_leverage(clusters.fit, contrasts).max(axis=0)
+    if clusters.grouping.holds_whole_entities and shares.max() > SMALL_SHARE:
+        largest = shares_with_leverage(clusters, contrasts).max(axis=0)
         concentration = np.maximum(concentration, np.minimum(largest, 1) ** 2)
     return np.asarray(1 / concentration)
 
@@ -144,25 +142,9 @@ def check_inference(
         warn(" ".join(sentences), SpecificationWarning if is_small else LeverageWarning)
 
 
-def _directions(fit: Regression, contrasts: Floats | None) -> Floats:
-    """Return each contrast's unit vector v, for which a is proportional to the orthonormal X v."""
-    vectors = fit.inv_chol if contrasts is None else contrasts @ fit.inv_chol
-    return np.asarray(vectors / np.linalg.norm(vectors, axis=1, keepdims=True))
-
-
-def _shares_with_leverage(fit: Regression, contrasts: Floats | None) -> Floats:
-    """Return each entity's s_i / (1 - h_i), (N, q)."""
-    if isinstance(fit, WithLinearModel):
-        # PCIFE's leverage is known only to its linear model, which may not fit in memory.
-        with suppress(DataError):
-            fit = fit.linear_model()
-    return fit.moments.sums_of_squares(_directions(fit, contrasts), with_leverage=True)
-
-
 def _describe_single_cluster(clusters: Clusters, sample: Sample, rests_on_one: Bools) -> str:
-    fit, labels, kind = clusters.fit, clusters.grouping.labels, "cluster"
-    shares = _shares_with_leverage(fit, None)[:, rests_on_one]
-    shares = sum_by_cluster(shares, clusters.grouping.of_entities, fit.has_residuals)
+    labels, kind = clusters.grouping.labels, "cluster"
+    shares = shares_with_leverage(clusters, np.eye(len(rests_on_one))[rests_on_one])
     if labels is None:
         kind, labels = "entity", sample.spec.entities
     largest = labels[np.unique(clusters.codes[shares.argmax(axis=0)])]

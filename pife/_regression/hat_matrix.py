@@ -1,9 +1,10 @@
-"""What CR2 needs to know of a regression's hat matrix, beyond each entity's moments.
+"""What inference needs to know of a regression's hat matrix, beyond each entity's moments.
 
 The hat matrix of the regression with every dummy is H = X X' + P + E. Here X holds the orthonormal
 regressors, P projects each period on the basis, and E is what the entities' own effects add. H has
 a row and a column for every observation, so it is never formed. The degrees of freedom of CR2 by
 entity need only the products w_i'P_ij w_j, for the weights w_i that `adjusted_weights` gives.
+The effective number of clusters needs the blocks of a few groups; see `_absorb.group_leverage`.
 
 Shapes: N entities, in G buckets of a count sketch; Q regressors; B tests of q contrasts each.
 See "Degrees of freedom" in docs/formulas.md.
@@ -19,14 +20,16 @@ import numpy as np
 
 from pife._absorb.absorber import Absorber
 from pife._absorb.count_sketch import CountSketch
-from pife._absorb.projection import Projection
+from pife._absorb.group_leverage import passed_on
+from pife._absorb.projection import Projection, period_grams
 from pife._layout.base import Layout
+from pife._layout.choose import take_entities
 from pife._memory import chunks
 from pife._regression.moments import leverage_scale
 from pife._regression.regression import Regression
 from pife._sample.panel import Panel
 from pife._sample.sample import Sample
-from pife._typing import Floats
+from pife._typing import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,10 @@ class WithHatMatrix(WithLinearModel, ABC):
         """The hat matrix of the regression whose moments the fit holds."""
 
     def linear_model(self) -> WithHatMatrix:
+        return self
+
+    def unwhitened(self) -> WithHatMatrix:
+        """Return the regression as it was before any GLS."""
         return self
 
 
@@ -74,6 +81,22 @@ class HatMatrix(ABC):
 
         The w are the `adjusted_weights` of c (B, q, Q) and d (N, B, q, Q).
         """
+
+    @property
+    @abstractmethod
+    def ties_periods(self) -> bool:
+        """Whether entity-specific slopes tie the periods' regressions together."""
+
+    @abstractmethod
+    def passed_on(self, vectors: Floats, groups: Sequence[Ints]) -> Floats:
+        """Return what each group of entities passes on of X v, for vectors (q, Q); (groups, q).
+
+        It is a lower bound if the regression `ties_periods`.
+        """
+
+    @abstractmethod
+    def left_without(self, vectors: Floats, members: Ints) -> Floats:
+        """Remove the effects again without these entities; return each X v's sum of squares."""
 
 
 @dataclass(frozen=True)
@@ -113,6 +136,36 @@ class HatMatrixInMemory(HatMatrix):
                 weights = adjusted_weights(projection.layout, x, scale, c[tests], d[:, tests])
             for sketch, values in zip(sketches[tests], weights, strict=True):
                 yield sketch.projected_products(projection, values)
+
+    @property
+    def ties_periods(self) -> bool:
+        return self.absorber is not None and self.absorber.solver is not None
+
+    def passed_on(self, vectors: Floats, groups: Sequence[Ints]) -> Floats:
+        return np.array([self._passed_on(vectors, members) for members in groups])
+
+    def _passed_on(self, vectors: Floats, members: Ints) -> Floats:
+        layout, pick, periods = take_entities(self.projection.layout, members)
+        basis, choleskys = (
+            self.projection.basis.take(members),
+            self.projection.periods.take(periods),
+        )
+        group = Projection.from_choleskys(basis, layout, choleskys)
+        cross = np.array([group.cross(layout.times_sqrt_weights(x)) for x in pick(self.exog)])
+        return passed_on(
+            choleskys, np.tensordot(vectors, cross, 1), lambda: period_grams(basis, layout)[0]
+        )
+
+    def left_without(self, vectors: Floats, members: Ints) -> Floats:
+        assert self.absorber is not None
+        is_kept = np.ones(self.absorber.layout.n_entities, dtype=bool)
+        is_kept[members] = False
+        with self.sample.memory.reserve("Leaving out a cluster", copies=len(vectors) + 8):
+            layout = self.absorber.layout.restricted_to(is_kept)
+            rows = np.tensordot(vectors, self.exog, 1)
+            rows *= layout.observed
+            Absorber.build(self.absorber.effects, layout).remove_scaled(rows)
+        return np.array([np.vdot(values, values) for values in rows])
 
 
 def adjusted_weights(layout: Layout, x: Floats, scale: Floats, c: Floats, d: Floats) -> Floats:

@@ -19,6 +19,7 @@ reads the partitions three times:
   is dropped as absorbed. Passes 2 and 3 are repeated to measure the variation that the fit leaves.
 - `scan` reads a column of clusters in a pass of its own, and `hat_matrix` takes a pass for the
   degrees of freedom of CR2.
+- If some cluster has a large share of a regressor, `group_leverage` takes a pass to measure it.
 
 The other modules serve all the passes:
 

@@ -108,7 +108,14 @@ class DaskFit(PanelIFEFit):
 
     @property
     def hat_matrix(self) -> HatMatrix:
-        return HatMatrixOnDask(self.sample, self.basis_rank, self.solution)
+        without = self._products_without if self.leverage_is_approximate else None
+        return HatMatrixOnDask(self.sample, self.basis_rank, self.solution, without)
+
+    def _products_without(self, members: Ints) -> Floats:
+        """Project the data again without these entities, and return X'X."""
+        sample = self.sample.without(members)
+        basis = build_basis(self.sieve(sample.spec.characteristics))
+        return _project(sample, _PeriodEquations.build(sample, self.sieve, basis)).products.xx
 
     def rank_of_effects(self, part: Sieve | None, *, with_entity_slopes: bool) -> int:
         """Take one more pass. On Dask the clusters hold whole entities, and so their slopes."""

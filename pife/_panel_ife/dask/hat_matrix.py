@@ -11,7 +11,7 @@ See "Degrees of freedom" in docs/formulas.md.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +20,7 @@ import pandas as pd
 from pife._absorb.count_sketch import CountSketch
 from pife._absorb.projection import PeriodCholeskys, Projection
 from pife._layout.grid import Grid
+from pife._panel_ife.dask.group_leverage import passed_on_by_groups
 from pife._panel_ife.dask.rows import PartitionRows, Solution, place_in_layout
 from pife._panel_ife.dask.scan import DaskSample
 from pife._panel_ife.dask.tasks import SharedArgument, compute_merged
@@ -35,11 +36,28 @@ _BlockRows = tuple[Ints, Ints, Floats]
 
 @dataclass(frozen=True)
 class HatMatrixOnDask(HatMatrix):
-    """The hat matrix of a fit whose rows the workers can recompute from the `solution`."""
+    """The hat matrix of a fit whose rows the workers can recompute from the `solution`.
+
+    `products_without` gives the regressors' X'X once they are projected without some entities. It
+    is None unless entity-specific slopes tie the periods together.
+    """
 
     sample: DaskSample
     basis_rank: int
     solution: Solution
+    products_without: Callable[[Ints], Floats] | None
+
+    @property
+    def ties_periods(self) -> bool:
+        return self.products_without is not None
+
+    def passed_on(self, vectors: Floats, groups: Sequence[Ints]) -> Floats:
+        return passed_on_by_groups(self.sample, self.solution, vectors, groups)
+
+    def left_without(self, vectors: Floats, members: Ints) -> Floats:
+        assert self.products_without is not None
+        in_units = vectors @ self.solution.least_squares.inv_chol.T
+        return np.asarray(np.sum(in_units @ self.products_without(members) * in_units, axis=1))
 
     def products(self, c: Floats, d: Floats, sketches: Sequence[CountSketch]) -> Iterator[Floats]:
         from dask.delayed import delayed

@@ -69,6 +69,13 @@ class DaskSample(Sample):
             raise not_on_dask("Clustering by two groupings")
         return self, (_read_grouping(self.partitions, self.spec.entities, grouping),)
 
+    def without(self, entities: Ints) -> DaskSample:
+        """Leave out the entities at these positions. The others keep their weights and periods."""
+        kept = np.delete(np.arange(self.shape[0]), entities)
+        variables = {atom: values.take(kept) for atom, values in self.spec.characteristics.items()}
+        spec = replace(self.spec, entities=self.spec.entities[kept], characteristics=variables)
+        return replace(self, spec=spec, n_rows=self.n_rows[kept], nobs=int(self.n_rows[kept].sum()))
+
 
 def scan_sample(partitions: Partitions) -> DaskSample:
     """Choose the rows and check them, warning once about dropped rows."""

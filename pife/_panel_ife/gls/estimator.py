@@ -149,6 +149,9 @@ class GlsFit(InMemoryFit):
     def hat_matrix(self) -> HatMatrixInMemory:
         return self.whitened_hat_matrix
 
+    def unwhitened(self) -> InMemoryFit:
+        return self.ols
+
     @property
     def explained_ss(self) -> float:
         """The sum of squares of the projected y, less that of the residuals."""
