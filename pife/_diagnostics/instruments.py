@@ -56,6 +56,7 @@ _MOST_GROUPS_FOR_CR2 = 500
 _LEAST_CONDITIONAL_F = 10
 # CR2's variance is not this many times CR1's, unless a single cluster carries the instrument.
 _MOST_CR2_OVER_CR1 = 4
+_UNMEASURED = "The instruments' strength cannot be measured."
 
 
 @dataclass(frozen=True)
@@ -83,25 +84,26 @@ class InstrumentDiagnostics:
     def strength(self) -> list[dict[str, float]]:
         """Return the statistics of each first stage."""
         rows: list[dict[str, Any]] = []
-        for reduced in self.first_stages:
-            explained, is_alone = reduced.params @ reduced.params, len(self.first_stages) == 1
-            wald, pval = np.nan, np.nan
-            with suppress(IdentificationError):
-                self._require_tests()
-                pval, wald = reduced.test("").pval, reduced.wald
-            rows.append(
-                {
-                    "partial_rsquared": explained / (explained + reduced.resid_ss),
-                    "f_stat": wald / len(reduced.params),
-                    "p_value": pval,
-                    "effective_f": reduced.effective_f if is_alone else np.nan,
-                    "critical_value": reduced.critical_value if is_alone else np.nan,
-                }
-            )
+        for reduced, test in zip(self.first_stages, self._first_stage_tests, strict=True):
+            explained = float(reduced.params @ reduced.params)
+            row = {"partial_rsquared": explained / (explained + reduced.resid_ss)}
+            row |= dict.fromkeys(["f_stat", "p_value", "effective_f", "critical_value"], np.nan)
+            if isinstance(test, HypothesisTest):
+                row |= {"f_stat": reduced.wald / len(reduced.params), "p_value": test.pval}
+                if len(self.first_stages) == 1:
+                    row["effective_f"] = reduced.effective_f
+                    row["critical_value"] = reduced.critical_value
+            rows.append(row)
         if rows[1:]:
             for row, statistic in zip(rows, self._conditional_f, strict=True):
                 row["conditional_f"] = statistic
         return rows
+
+    @property
+    def why_unmeasured(self) -> str | None:
+        """Why a first stage has no F statistic, if one has none."""
+        reasons = [test for test in self._first_stage_tests if isinstance(test, str)]
+        return f"{_UNMEASURED} {reasons[0]}" if reasons else None
 
     def warn_if_weak(self) -> None:
         """Give one warning if the instruments are too weak for the usual intervals."""
@@ -110,7 +112,11 @@ class InstrumentDiagnostics:
         except IdentificationError as error:
             # With one instrument, the fit has already named the entity that it rests on.
             if self.stage.n_instruments > 1:
-                warn(f"The instruments' strength cannot be measured. {error}", LeverageWarning)
+                warn(f"{_UNMEASURED} {error}", LeverageWarning)
+            return
+        # Under the fit's own covariance the tests are cheap, and may meet negative eigenvalues.
+        if self._keeps_own_covariance and self.why_unmeasured:
+            warn(self.why_unmeasured, SpecificationWarning)
             return
         if self.stage.n_endogenous > 1:
             if not (is_weak := self._conditional_f < _LEAST_CONDITIONAL_F).any():
@@ -123,6 +129,9 @@ class InstrumentDiagnostics:
                 return
             (reduced,), names = self.first_stages, show(self.names[0])
             if not reduced.effective_f < reduced.critical_value:
+                return
+            if self.why_unmeasured:
+                warn(self.why_unmeasured, LeverageWarning)
                 return
             finding = (
                 f"the effective F is {reduced.effective_f:.1f}, below its critical value of "
@@ -212,6 +221,18 @@ class InstrumentDiagnostics:
             )
 
     @cached_property
+    def _first_stage_tests(self) -> list[HypothesisTest | str]:
+        """Each first stage's test of the instruments, or the reason that it is refused."""
+        tests: list[HypothesisTest | str] = []
+        for reduced in self.first_stages:
+            try:
+                self._require_tests()
+                tests.append(reduced.test(""))
+            except IdentificationError as error:
+                tests.append(str(error))
+        return tests
+
+    @cached_property
     def _n_clusters(self) -> int:
         return min(len(Clusters(self.fit, g)) for g in self._cr1.groupings(self.inputs))
 
@@ -283,7 +304,7 @@ class InstrumentDiagnostics:
         exog = stage.exog if is_cr2 else stage.exog[-stage.n_instruments :]
         regression = self._regression(exog, resid, stage.leverage if is_cr2 else None)
         sample = replace(sample, spec=replace(sample.spec, columns=sample.spec.instruments))
-        # The fit has warned about these clusters, and `refuse_indefinite` reads the notes.
+        # The fit has warned about these clusters, and negative eigenvalues are refused later.
         with collected_warnings():
             return covariance.estimate(regression, replace(self.inputs, sample=sample))
 

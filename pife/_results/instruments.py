@@ -67,6 +67,9 @@ def with_instruments(description: Description, diagnostics: InstrumentDiagnostic
         facts["Conditional F"] = written("conditional_f")
     else:
         facts["Effective F"] = written("effective_f")
+    if diagnostics.why_unmeasured:
+        note += f" {diagnostics.why_unmeasured}"
+    elif "conditional_f" not in table:
         is_weak = table["effective_f"].item() < table["critical_value"].item()
         side = "below" if is_weak else "above"
         note += f" The effective F is {side} its critical value of {written('critical_value')}"

@@ -328,7 +328,8 @@ class Results(BaseResults):
             Wald statistic over the number of instruments, and ``p_value`` its test.
             ``effective_f`` is Montiel Olea and Pflueger's, and the instruments are weak if it is
             below ``critical_value``. Those two are for a single endogenous regressor. With several
-            they are NaN, and ``conditional_f`` is Sanderson and Windmeijer's.
+            they are NaN, and ``conditional_f`` is Sanderson and Windmeijer's. Where the
+            instruments cannot be tested, the F statistics are NaN, and the summary says why.
 
         Notes
         -----

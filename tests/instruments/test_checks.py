@@ -228,3 +228,23 @@ def test_an_instrument_that_is_a_regressor_but_for_single_precision(name):
     data = DATA.assign(rounded=(DATA.x1 + 1000).astype("float32"), copy=3 * DATA.x1)
     with pytest.raises(IdentificationError, match="'copy' is collinear with 'rounded'"):
         two_stage(name, "y ~ rounded + [d1 ~ copy]", data)
+
+
+@ignore_warnings
+@pytest.mark.parametrize(
+    ("instruments", "options", "cause"),
+    [
+        ("one", {}, "'one' varies mostly in one entity"),
+        ("q1 + q2 + q3", {"clusters": "kind"}, "3 instruments and only 3 clusters"),
+        ("q1 + q2 + q3 + x2 + w", {"cov_type": "two-way"}, "not positive definite"),
+    ],
+)
+def test_no_effective_f_is_given_where_the_tests_are_refused(instruments, options, cause):
+    data = iv_panel(30, 4)
+    data["one"] = data.q1 * (data.index.codes[0] == 0)
+    results = two_stage("PCIFE", f"y ~ [d1 ~ {instruments}]", data).fit(**options)
+    assert results.first_stage().drop(columns="partial_rsquared").isna().all(axis=None)
+    summary = " ".join(str(results).split())
+    assert "strength cannot be measured" in summary
+    assert cause in summary
+    assert "critical value" not in summary
