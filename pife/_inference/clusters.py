@@ -3,7 +3,8 @@
 A singleton has no residuals and says nothing about a variance, so the G clusters are those that
 hold a row of an entity which `has_residuals` (N,). Most functions here are for clusters of whole
 entities. For those, `clusters` (N,) holds each entity's code, or is None if each entity is its own
-cluster. `Clusters` takes any grouping.
+cluster. `Clusters` takes any grouping, and also leaves out the rows that their period's regression
+fits exactly.
 """
 
 from __future__ import annotations
@@ -80,8 +81,7 @@ class Clusters:
                 np.arange(fit.n_entities) if grouping.of_entities is None else grouping.of_entities
             )
             return pd.unique(codes[fit.has_residuals])
-        layout = fit.rows.layout.restricted_to(fit.has_residuals)
-        return np.flatnonzero(self._sum_rows(layout.observed))
+        return np.flatnonzero(self._sum_rows(fit.rows_with_residuals))
 
     def __len__(self) -> int:
         return len(self.codes)

@@ -123,6 +123,10 @@ class InMemoryFit(PanelIFEFit):
     def hat_matrix(self) -> HatMatrix:
         return HatMatrixInMemory.of(self.sample, self.rows.exog, self.absorber)
 
+    @property
+    def rows_with_residuals(self) -> Bools:
+        return super().rows_with_residuals & self.absorber.projection.has_residual
+
     def variation(self) -> Variation:
         return Variation.of(self.sample, self.absorber.effects)
 

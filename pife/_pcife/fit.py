@@ -27,6 +27,7 @@ from pife._regression.moments import Moments
 from pife._regression.regression import Assumption, FittedRows
 from pife._sample.panel import Panel
 from pife._sieve.terms import Sieve
+from pife._typing import Bools
 
 # In an unbalanced panel, CR2's closed form by entity is approximate, with an error of order 1/N.
 # Up to this many entities, the exact blocks of the hat matrix are quick enough to use instead.
@@ -69,6 +70,10 @@ class PCIFEFit(LinearisedFit, WithLinearModel, WithBasis, WithLeaveOut, WithResa
             singleton_rows=self.singleton_rows,
             hat=replace(hat_matrix, needs_exact_blocks=exact),
         )
+
+    @property
+    def rows_with_residuals(self) -> Bools:
+        return super().rows_with_residuals & self.problem.absorber.projection.has_residual
 
     def rank_of_effects(self, part: Sieve | None, *, with_entity_slopes: bool) -> int:
         basis, among = basis_of(part, self.panel), self.has_residuals

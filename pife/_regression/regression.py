@@ -130,6 +130,11 @@ class Regression:
         return np.asarray(self.singleton_rows == 0)
 
     @property
+    def rows_with_residuals(self) -> Bools:
+        """Which of the `rows` are neither a singleton's nor fitted exactly within their period."""
+        return self.rows.layout.restricted_to(self.has_residuals).observed
+
+    @property
     def nobs_with_residuals(self) -> int:
         """The number of rows, less those of singletons."""
         return self.nobs - int(self.singleton_rows.sum())

@@ -10,7 +10,7 @@ import pife
 from pife import CCE, PCIFE, PanelIFE
 from pife.exceptions import IdentificationError, MissingValueWarning, OptionError
 from tests.helpers.dummy_regression import DummyRegression, dummies
-from tests.helpers.panels import FLAT, FORMULA, make_panel
+from tests.helpers.panels import FLAT, FORMULA, build, flat_panel, make_panel
 from tests.helpers.references import SHARED_DATA, require_data
 
 # The small panels here have few clusters, and some have negative eigenvalues with two groupings.
@@ -234,3 +234,20 @@ def test_driscoll_kraay_for_pcife_and_cce_is_statsmodels():
         options = {"time": time.astype(int), "maxlags": 2, "use_correction": False}
         theirs = sm.OLS(oracle.y, oracle.x).fit(cov_type="hac-groupsum", cov_kwds=options)
         assert_allclose(results.cov, theirs.cov_params() * len(data) / oracle.df_resid, rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["PanelIFE", "PCIFE"])
+@pytest.mark.parametrize(
+    "options", [{"cov_type": "two-way"}, {"cov_type": "clustered", "clusters": "cell"}]
+)
+@pytest.mark.filterwarnings("ignore:Too few entities for a basis")
+def test_clusters_that_are_fitted_exactly_do_not_count(name, options, layout):
+    flat = flat_panel(30, 10)
+    alone = flat[(flat.firm <= 4) & (flat.year == 2001)].assign(year=lambda d: 2020 + d.firm)
+    fits = [
+        build(name, "x1", data.assign(cell=100 * data.year + data.firm % 2)).fit(
+            correction="CR0", **options
+        )
+        for data in (flat, pd.concat([flat, alone], ignore_index=True))
+    ]
+    assert_allclose(fits[1].tidy(), fits[0].tidy())
