@@ -236,11 +236,11 @@ def test_an_instrument_that_is_a_regressor_but_for_single_precision(name):
     [
         ("one", {}, "'one' varies mostly in one entity"),
         ("q1 + q2 + q3", {"clusters": "kind"}, "3 instruments and only 3 clusters"),
-        ("q1 + q2 + q3 + x2 + w", {"cov_type": "two-way"}, "not positive definite"),
+        ("q1 + q2 + q3 + x2 + w + q1:q2 + q1:q3", {"cov_type": "two-way"}, "not positive definite"),
     ],
 )
 def test_no_effective_f_is_given_where_the_tests_are_refused(instruments, options, cause):
-    data = iv_panel(30, 4)
+    data = iv_panel(30, 8)
     data["one"] = data.q1 * (data.index.codes[0] == 0)
     results = two_stage("PCIFE", f"y ~ [d1 ~ {instruments}]", data).fit(**options)
     assert results.first_stage().drop(columns="partial_rsquared").isna().all(axis=None)
