@@ -1,5 +1,7 @@
 """Each figure renders, is labelled, and draws the fit's own numbers."""
 
+import io
+import pickle
 import sys
 
 import matplotlib
@@ -17,6 +19,7 @@ from pife import CCE, PCIFE, compare
 from pife.exceptions import OptionError
 from tests.helpers.dense_imputation import counterfactual
 from tests.helpers.panels import build, fit, make_panel, staggered
+from tests.report.test_legibility import assert_legible
 
 matplotlib.use("Agg")
 
@@ -101,6 +104,66 @@ def test_a_panel_for_each_coefficient(data):
     )
     with pytest.raises(OptionError, match="must be 2 axes"):
         fits["both"].plot_coefficients(given[0], panels=True)
+
+
+def assert_legend_above_titles(figure):
+    assert_legible(figure)
+    (legend,) = figure.legends
+    box, page = legend.get_window_extent(), figure.bbox.padded(0.5)
+    assert page.contains(*box.min)
+    assert page.contains(*box.max)
+    assert box.y0 > max(ax.title.get_window_extent().y1 for ax in figure.axes)
+    assert min(text.get_fontsize() for text in legend.get_texts()) > 6.9
+
+
+@pytest.mark.slow_except(shape=(1, 2), layout="constrained")
+@pytest.mark.parametrize("layout", ["constrained", "tight", None])
+@pytest.mark.parametrize(("shape", "size"), [((1, 2), (4.6, 2.4)), ((2, 1), (2.4, 4))])
+def test_the_legend_of_sensitivity_panels_belongs_to_the_figure(data, shape, size, layout):
+    figure, grid = pyplot.subplots(*shape, figsize=size, layout=layout)
+    model = fit(data).model
+    model.plot_sensitivity(grid, panels=True, n_basis=[4, 5])
+    (legend,) = figure.legends
+    assert [ax.get_legend() for ax in grid] == [None, None]
+    bases = model.sensitivity(n_basis=[4, 5]).index.unique(0)
+    assert [text.get_text() for text in legend.get_texts()] == [*bases, "The model's J"]
+    assert_legend_above_titles(figure)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("change", ["remove", "set_loc", "set_bbox_to_anchor"])
+def test_the_figures_legend_can_be_removed_or_moved(data, change):
+    first, _ = fit(data).model.plot_sensitivity(panels=True, basis="bspline", n_basis=[4, 5])
+    figure = first.figure
+    figure.canvas.draw()
+    (legend,), before = figure.legends, first.bbox.frozen()
+    arguments = {"remove": [], "set_loc": ["lower right"], "set_bbox_to_anchor": [(0.5, 0)]}
+    getattr(legend, change)(*arguments[change])
+    figure.canvas.draw()
+    # The panels take the room that it leaves, and give up none to it elsewhere.
+    assert first.bbox.y1 > before.y1 + 5
+    assert_allclose([first.bbox.y0, first.bbox.x1], [before.y0, before.x1], atol=5)
+    if change != "remove":
+        box = legend.get_window_extent().transformed(figure.transFigure.inverted())
+        corner, expected = (box.x1, 1) if change == "set_loc" else (box.x0, 0.5)
+        assert_allclose([corner, box.y0], [expected, 0], atol=0.01)
+        assert legend in figure.get_default_bbox_extra_artists()
+
+
+@pytest.mark.slow
+def test_the_figures_legend_stays_in_place_when_saved_pickled_and_resized(data):
+    first, _ = fit(data).model.plot_sensitivity(panels=True, n_basis=[4, 5])
+    for kind in ("pdf", "svg", "png"):
+        first.figure.savefig(io.BytesIO(), format=kind, dpi=300, bbox_inches="tight")
+    figure = pickle.loads(pickle.dumps(first.figure))
+    figure.set_size_inches(3.3, 2.6)
+    assert_legend_above_titles(figure)
+
+
+def test_the_legend_of_coefficient_panels_belongs_to_the_first(data):
+    first, _ = compare({"a": fit(data), "b": fit(data)}).plot(panels=True)
+    assert [text.get_text() for text in first.get_legend().get_texts()] == ["a", "b"]
+    assert first.figure.legends == []
 
 
 def test_sensitivity_to_the_number_of_factors():

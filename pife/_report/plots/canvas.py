@@ -84,8 +84,13 @@ def legend_above(ax: Axes, handles: Sequence[Any], names: Sequence[object]) -> N
     fitting.keep_fitted(legend.LegendAbove([ax], handles, [*map(literal, names)], on_top=False))
 
 
-def legend_of_panels(grid: Any, handles: Sequence[Any], names: Sequence[object]) -> None:
-    """Put one legend above the first row of panels, and above their titles."""
+def legend_of_panels(
+    grid: Any, handles: Sequence[Any], names: Sequence[object], *, of_figure: bool = False
+) -> None:
+    """Put one legend above the first row of panels, and above their titles.
+
+    It is the first panel's legend, or with `of_figure` one of the figure's legends.
+    """
     from pife._report.plots import fitting, legend
 
     row = [grid[0]]
@@ -93,7 +98,8 @@ def legend_of_panels(grid: Any, handles: Sequence[Any], names: Sequence[object])
         if not _follows(one, row[-1], "right"):
             break
         row.append(one)
-    fitting.keep_fitted(legend.LegendAbove(row, handles, [*map(literal, names)], on_top=True))
+    kind = legend.FigureLegendAbove if of_figure else legend.LegendAbove
+    fitting.keep_fitted(kind(row, handles, [*map(literal, names)], on_top=True))
 
 
 def at_left(grid: Any) -> list[Axes]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from matplotlib import rcParams
 from matplotlib.artist import Artist
 from matplotlib.font_manager import FontProperties
@@ -16,6 +17,7 @@ from pife._report.plots.fitting import letter_size, power_of_ten_height, titles_
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.legend import Legend
 
 # The letters shrink if the legend takes more than this share of its own and the axes' height.
 _MOST_HEIGHT = 0.16
@@ -39,7 +41,7 @@ class LegendAbove(Artist):
         self._size = FontProperties(size=rcParams["legend.fontsize"]).get_size_in_points()
         size = letter_size(self.ax, self._size)
         self._names, self._handle_width = list(names), (_HANDLE + _AFTER_HANDLE) * size
-        self._legend = self.ax.legend(
+        self._legend: Legend = self._owner.legend(
             handles,
             ["name"] * len(names),
             loc="lower left",
@@ -153,6 +155,10 @@ class LegendAbove(Artist):
         return [label.get_text() for label in labels], float(labels[0].get_fontsize())
 
     @property
+    def _owner(self) -> Any:
+        return self.ax
+
+    @property
     def _is_shown(self) -> bool:
         return self.ax.get_legend() is self._legend and self._legend.get_visible()
 
@@ -161,3 +167,38 @@ class LegendAbove(Artist):
         """Whether the legend is still where it was put."""
         corner = self._lifted(self._lift).transform((0, 1))
         return bool(abs(self._legend.get_bbox_to_anchor().min - corner).max() < 1)
+
+
+class FigureLegendAbove(LegendAbove):
+    """The same legend in the same place, which programs find in the figure's `legends`."""
+
+    def get_tightbbox(self, renderer: Any = None) -> Bbox:
+        """Take room from the panels only while the legend is above them."""
+        self._hand_over_if_moved(renderer)
+        if self._is_shown and self._is_above:
+            return super().get_tightbbox(renderer)
+        return Bbox([self.ax.bbox.min, self.ax.bbox.min])
+
+    def fit(self, width: float, height: float) -> object:
+        """Fit the legend to the panels, unless the user has moved it."""
+        self._hand_over_if_moved()
+        return super().fit(width, height)
+
+    def _hand_over_if_moved(self, renderer: Any = None) -> None:
+        """Make a legend that the user has moved an ordinary legend of the figure."""
+        if not self._is_shown:
+            return
+        corner = np.array(self._legend.get_window_extent(renderer).min)
+        if self._is_above and abs(corner - self._legend.get_bbox_to_anchor().min).max() > 1:
+            # The user has named a place such as "lower center", and means that of the figure.
+            self._legend.set_bbox_to_anchor(None)
+        if not self._is_above:
+            self._legend.set_in_layout(True)
+
+    @property
+    def _owner(self) -> Any:
+        return self.ax.figure
+
+    @property
+    def _is_shown(self) -> bool:
+        return self._legend in self._owner.legends and self._legend.get_visible()

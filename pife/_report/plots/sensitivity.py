@@ -63,7 +63,7 @@ def plot_sensitivity(
         keep_within(one, one.set_title(literal(variable), fontsize="medium"))
     for one in at_left(grid):
         keep_within(one, one.set_ylabel(f"Estimate and {percent(alpha)} interval"))
-    legend_of_panels(grid, handles, names)
+    legend_of_panels(grid, handles, names, of_figure=True)
     return grid
 
 
