@@ -1,6 +1,6 @@
 """Calls that pife 0.1.0 answered. Run this file under that version to store what they gave.
 
-It writes numbers.json and the folder stored_cells. Only add to it: the stored values are the
+It writes numbers_0_1_0.json and the folder stored_cells. Only add to it: the stored values are the
 promise that published numbers stay.
 """
 
@@ -177,5 +177,5 @@ if __name__ == "__main__":
         f"{json.dumps(name)}: {json.dumps([float(f'{value:.12g}') for value in numbers(name)])}"
         for name in CALLS
     )
-    (HERE / "numbers.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    (HERE / "numbers_0_1_0.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
     study(**STUDY, folder=HERE / "stored_cells")
