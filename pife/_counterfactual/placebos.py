@@ -140,7 +140,9 @@ class Placebos:
         effects[:, ~self.fit.design.observed[entity]] = np.nan
         effects[~patterns.identifies_slopes] = np.nan
         df = n_rows - observed_factors.shape[1]
-        squares = np.maximum(precision.matrices(patterns) @ resid @ resid, 0)
+        # P is zero in the other rows only to rounding, and their residuals can be of any size.
+        own = resid * (weights > 0)
+        squares = np.maximum(np.einsum("pt,pts,ps->p", own, precision.matrices(patterns), own), 0)
         return effects, np.sqrt(np.where(df > 0, squares / np.maximum(df, 1), 0))
 
     @cached_property
