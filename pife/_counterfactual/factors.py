@@ -17,8 +17,7 @@ import numpy as np
 from pife._absorb.absorber import AbsorbedEffects
 from pife._absorb.small_regressions import orthonormal, pseudo_inverse_choleskys, weighted_grams
 from pife._counterfactual.design import Design
-from pife._counterfactual.least_squares import Imputation, impute_by_least_squares
-from pife._counterfactual.precision import Precision
+from pife._counterfactual.least_squares import Imputation, Refit, impute_by_least_squares
 from pife._formula.coding import Column
 from pife._layout.choose import lay_out
 from pife._messages import collected_warnings, count
@@ -54,9 +53,10 @@ class FactorImputation(Imputation):
         """Estimate everything again without these entities, starting from this fit's factors."""
         return impute_with_factors(self.given.without(entities), self.n_factors, near=self)
 
-    def refit_without(self, entity: int) -> tuple[Floats, Precision, Floats]:
+    def refit_without(self, entity: int) -> Refit:
         refit = self.without(np.array([entity]))
-        return refit.design.data.endog[entity], refit.precision, refit.design.observed_factors
+        resid = refit.design.data.endog[entity]
+        return Refit(resid, refit.precision, refit.design.observed_factors, refit.converged)
 
 
 def impute_with_factors(

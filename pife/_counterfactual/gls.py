@@ -30,7 +30,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pife._counterfactual.design import Design
-from pife._counterfactual.least_squares import Imputation, impute_by_least_squares
+from pife._counterfactual.least_squares import Imputation, Refit, impute_by_least_squares
 from pife._counterfactual.normal_equations import (
     Batch,
     apply_effect_operators,
@@ -38,7 +38,7 @@ from pife._counterfactual.normal_equations import (
     solve,
     sum_products,
 )
-from pife._counterfactual.precision import GlsPrecision, Precision
+from pife._counterfactual.precision import GlsPrecision
 from pife._panel_ife.gls.shrinkage import Sigma
 from pife._progress import steps
 from pife._sample.regression_data import CrossProducts
@@ -55,14 +55,15 @@ class GlsImputation(Imputation):
     rho: float
     whitener: Floats
 
-    def refit_without(self, entity: int) -> tuple[Floats, Precision, Floats]:
+    def refit_without(self, entity: int) -> Refit:
         """Estimate K again, but keep rho."""
         entities = np.array([entity])
         (own,) = make_batches(self.design, entities)
         batches = [*self.batches, own.negated()]
         precision = _estimate_precision(batches, self.is_free, self.whitener)
         params = solve(sum_products(batches, precision), self.is_free)
-        return self.design.resid(params, entities)[0], precision, self.design.observed_factors
+        resid = self.design.resid(params, entities)[0]
+        return Refit(resid, precision, self.design.observed_factors)
 
 
 def impute_by_gls(design: Design) -> Imputation:

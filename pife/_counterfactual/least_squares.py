@@ -38,6 +38,16 @@ _LEFT_OF_DEPENDENT = 1e-11
 
 
 @dataclass(frozen=True)
+class Refit:
+    """A fit without one entity, whose r_i is `resid` (T,). `observed_factors` (T, d) is its D."""
+
+    resid: Floats
+    precision: Precision
+    observed_factors: Floats
+    converged: bool = True
+
+
+@dataclass(frozen=True)
 class Imputation:
     """A fit on the untreated rows, and the effects that it implies in the others.
 
@@ -94,11 +104,11 @@ class Imputation:
         own = sum_products(make_batches(self.design, entities), self.precision).matrix
         return solve(CrossProducts(self.products.matrix - (1 - SHARE_KEPT) * own), self.is_free)
 
-    def refit_without(self, entity: int) -> tuple[Floats, Precision, Floats]:
-        """Fit again without one entity. Return its r_i (T,), the precision, and D (T, d)."""
+    def refit_without(self, entity: int) -> Refit:
+        """Fit again without one entity."""
         entities = np.array([entity])
         resid = self.design.resid(self.params_without(entities), entities)[0]
-        return resid, self.precision, self.design.observed_factors
+        return Refit(resid, self.precision, self.design.observed_factors)
 
 
 def impute_by_least_squares(design: Design) -> Imputation:

@@ -29,11 +29,13 @@ from functools import cached_property
 import numpy as np
 
 from pife._counterfactual.checks import basis_leverage
-from pife._counterfactual.least_squares import Imputation
-from pife._counterfactual.precision import Patterns, Precision
+from pife._counterfactual.least_squares import Imputation, Refit
+from pife._counterfactual.precision import Patterns
 from pife._inference.inference import HypothesisTest, Inference
+from pife._messages import count, warn
 from pife._progress import progress_bar, steps
 from pife._typing import Bools, Floats, Ints
+from pife.exceptions import ConvergenceWarning
 
 # The number of random pairings, and the most never-treated entities that are refitted.
 _N_DRAWS = 499
@@ -90,8 +92,19 @@ class Placebos:
             with progress_bar("Placebos"):
                 found = self._scaled_effects(np.array(new))
             self._effects.update(zip(new, found.swapaxes(0, 1), strict=True))
+            self._warn_if_unconverged()
         effects = np.stack([self._effects[entity] for entity in treated], axis=1)
         return [self._pair(effects, (self.fit.design.weights * rows)[treated]) for rows in averages]
+
+    def _warn_if_unconverged(self) -> None:
+        n_failed = sum(not refit.converged for refit in self._refits.values())
+        if self.fit.converged and n_failed:
+            warn(
+                f"{count(n_failed, 'refit')} for the placebos did not converge. Each is counted "
+                "where it stopped, so the intervals are in doubt. Lower n_factors, or drop the "
+                "entities with the fewest untreated rows.",
+                ConvergenceWarning,
+            )
 
     def _pair(self, effects: Floats, weights: Floats) -> Floats | None:
         """Average the `effects` (donors, treated, T) under the `weights` (treated, T) of a mean."""
@@ -131,7 +144,8 @@ class Placebos:
         """Return an entity's effects (p, T) and scales (p,), given p sets of untreated periods."""
         if entity not in self._refits:
             self._refits[entity] = self.fit.refit_without(entity)
-        resid, precision, observed_factors = self._refits[entity]
+        refit = self._refits[entity]
+        resid, precision, observed_factors = refit.resid, refit.precision, refit.observed_factors
         weights = self.fit.design.fit_weights[entity] * is_untreated
         n_rows = np.count_nonzero(weights, axis=1)
         weights /= np.maximum(weights.sum(axis=1), 1e-300)[:, None] / np.maximum(n_rows, 1)[:, None]
@@ -151,7 +165,7 @@ class Placebos:
         return {}
 
     @cached_property
-    def _refits(self) -> dict[int, tuple[Floats, Precision, Floats]]:
+    def _refits(self) -> dict[int, Refit]:
         return {}
 
     @cached_property
