@@ -18,7 +18,7 @@ See "Intervals for imputed effects" in docs/formulas.md.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -79,9 +79,7 @@ class Averages:
         inferences: dict[int, Inference] = {}
         few = [j for j, entities in enumerate(treated) if len(entities) <= MOST_FOR_PLACEBOS]
         if few and not self.has_groups:
-            for j, draws in zip(few, self._placebos.draws([averages[j] for j in few]), strict=True):
-                if draws is not None:
-                    inferences[j] = PlaceboInference.of(draws)
+            inferences = self._by_placebos({j: averages[j] for j in few})
         if others := [j for j in range(len(averages)) if j not in inferences]:
             rest = [averages[j] for j in others]
             variances, limits = self._jackknife.variances(rest), self._n_influential(rest)
@@ -100,6 +98,20 @@ class Averages:
         """Whether any cluster has more than one entity."""
         return bool(self.clusters.max() + 1 < len(self.clusters))
 
+    def _by_placebos(self, averages: Mapping[int, Bools]) -> dict[int, Inference]:
+        """Return the inference for each of these means that has enough placebos."""
+        found = zip(averages, self._placebos.draws(list(averages.values())), strict=True)
+        draws = {j: of_mean for j, of_mean in found if of_mean is not None}
+        variances, dfs = dict.fromkeys(draws, 0.0), dict.fromkeys(draws, 1.0)
+        # With one treated entity and no regressors, its scale already measures the error in theta.
+        if lacking := [j for j in draws if len(draws[j].shares) > 1 or len(self.fit.beta)]:
+            rows = [averages[j] for j in lacking]
+            added, limits = self._closed_form.variances_from_params(rows), self._n_influential(rows)
+            for j, variance, limit in zip(lacking, added, limits, strict=True):
+                variances[j] = variance
+                dfs[j] = max(min(self._mean_n_untreated(averages[j]), limit) - 1, 1)
+        return {j: PlaceboInference.of(draws[j], variances[j], dfs[j]) for j in draws}
+
     def _degrees_of_freedom(self, rows: Bools, n_influential: float) -> float:
         """Return min(G, U) - 1 for the mean over these rows; zero if either is a single cluster."""
         entity, time = np.nonzero(rows)
@@ -107,10 +119,15 @@ class Averages:
         # An entity's weight is the mean of its rows', so that G is a count if all are equal.
         of_clusters = np.bincount(self.clusters[entity], weights / np.bincount(entity)[entity])
         n_treated = of_clusters.sum() ** 2 / np.sum(of_clusters**2)
-        n_untreated = 1 / np.average(1 / self._n_untreated[time], weights=weights)
+        n_untreated = self._mean_n_untreated(rows)
         if min(n_treated, n_untreated) < 1 + 1e-9:
             return 0
         return max(round(float(min(n_treated, n_untreated, n_influential)) - 1, 6), 1)
+
+    def _mean_n_untreated(self, rows: Bools) -> float:
+        """Return the harmonic mean over these rows of the effective number that are untreated."""
+        in_period = self._n_untreated[np.nonzero(rows)[1]]
+        return float(1 / np.average(1 / in_period, weights=self.fit.design.weights[rows]))
 
     def _n_influential(self, averages: Sequence[Bools]) -> Floats:
         """Return the effective number of clusters whose untreated rows inform each mean."""
@@ -131,6 +148,11 @@ class Averages:
     def _jackknife(self) -> Jackknife:
         if isinstance(self.fit, FactorImputation):
             return RefittingJackknife(self.fit, self.clusters, self.n_jobs)
+        return self._closed_form
+
+    @cached_property
+    def _closed_form(self) -> FixedPrecisionJackknife:
+        """The jackknife that holds K fixed, and any free factors too."""
         return FixedPrecisionJackknife(self.fit, self.clusters)
 
     @cached_property

@@ -81,6 +81,18 @@ class Jackknife(ABC):
 class FixedPrecisionJackknife(Jackknife):
     """The closed form, which holds K fixed."""
 
+    def variances_from_params(self, averages: Sequence[Bools]) -> Floats:
+        """Return the variance that the error in theta adds to each mean, (m,).
+
+        Each cluster is left out of the fit, and its treated rows stay in the mean.
+        """
+        design = self.fit.design
+        with progress_bar("Counterfactual"):
+            scores, _ = self._held_out
+        changes = self._by_cluster(design.cross_by_entity(scores, directions(self.fit, averages)))
+        changes /= [design.weights[rows].sum() for rows in averages]
+        return np.asarray((len(changes) - 1) * np.var(changes, axis=0))
+
     def _sums(self, averages: Sequence[Bools]) -> Floats:
         fit, design = self.fit, self.fit.design
         with progress_bar("Counterfactual"):

@@ -8,8 +8,18 @@ fit without j. Entities differ in volatility, so those effects are multiplied by
 
 and s_i comes in the same way from the fit without i. One draw pairs each treated entity with a
 different j, and averages the placebo effects as the estimate does. A single treated entity is
-paired with every j in turn. Of B draws, the ceil((1 - alpha)(B + 1))-th smallest in absolute value
-is the half-width of the interval.
+paired with every j in turn. Of B draws, let q be the k-th largest in absolute value. For a single
+treated entity and no regressors, it is the half-width of the interval at the level k / (B + 1).
+
+Otherwise the draws leave something out, and the half-width is sqrt((c q)^2 + t(U - 1)^2 V). Here z
+and t(.) are the critical values at that level.
+
+- Several treated entities share the error in theta, and regressors that move far magnify it. A
+  placebo carries only its own entity's part. V is the variance that this error adds to the mean,
+  and U the effective number of untreated entities.
+- Pairings reuse J entities without replacement. That narrows the draws, and their number hides that
+  their spread is estimated from J values. So c = sqrt((J - 1) / (J - G)) t(J - 1) / z, where G is
+  Kish's effective number for the treated entities' shares. For a single one, c = 1.
 
 In an unbalanced panel, j's effects are averaged over the periods in which it is observed. It is
 used if those hold at least half of the weight that i has in the mean, and include the last period,
@@ -27,6 +37,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from pife._counterfactual.checks import basis_leverage
 from pife._counterfactual.least_squares import Imputation, Refit
@@ -44,27 +55,55 @@ FEWEST_PLACEBOS = 19
 
 
 @dataclass(frozen=True)
+class Draws:
+    """The placebo `values` (B,) of a mean, from `n_donors` entities.
+
+    `shares` are the treated entities' shares of the mean's weight.
+    """
+
+    values: Floats
+    n_donors: int
+    shares: Floats
+
+
+@dataclass(frozen=True)
 class PlaceboInference(Inference):
     """The inference for one mean, from its placebo `draws` (B,).
 
-    Its standard error is their root mean square. Intervals and p-values come from their ranks.
+    `half_widths` (B,) ascend, and the k-th largest is the interval's at the level k / (B + 1).
+    Intervals and p-values both come from their ranks, so the two agree.
     """
 
     draws: Floats
+    half_widths: Floats
 
     @classmethod
-    def of(cls, draws: Floats) -> PlaceboInference:
-        variance = np.mean(draws**2) if len(draws) else np.nan
-        reference = f"{len(draws):,} placebos"
-        return cls(np.array([[variance]]), "Placebo", reference, notes=(), draws=draws)
+    def of(cls, draws: Draws, fit_variance: float, fit_df: float) -> PlaceboInference:
+        """Widen the draws by V, the `fit_variance`, which has `fit_df` degrees of freedom."""
+        sizes, n_draws = np.sort(np.abs(draws.values)), len(draws.values)
+        tails = np.arange(n_draws, 0, -1) / (n_draws + 1) / 2
+        variance = np.mean(sizes**2) if n_draws else np.nan
+        if len(draws.shares) > 1:
+            correction = (draws.n_donors - 1) / (draws.n_donors - 1 / np.sum(draws.shares**2))
+            variance *= correction
+            sizes *= correction**0.5 * special.stdtrit(draws.n_donors - 1, tails)
+            sizes /= special.ndtri(tails)
+        return cls(
+            cov=np.array([[variance + fit_variance]]),
+            name="Placebo",
+            reference=f"{n_draws:,} placebos",
+            notes=(),
+            draws=draws.values,
+            half_widths=np.hypot(sizes, special.stdtrit(fit_df, tails) * fit_variance**0.5),
+        )
 
     def margins(self, contrasts: Floats, alpha: float) -> tuple[Floats, Floats]:
         rank = math.ceil(round((1 - alpha) * (len(self.draws) + 1), 9))
-        margin = np.abs(contrasts[:, 0]) * np.append(np.sort(np.abs(self.draws)), np.inf)[rank - 1]
+        margin = np.abs(contrasts[:, 0]) * np.append(self.half_widths, np.inf)[rank - 1]
         return margin, margin
 
     def pvalues(self, contrasts: Floats, distance: Floats) -> Floats:
-        as_large = np.abs(contrasts * self.draws) >= np.abs(distance)[:, None]
+        as_large = np.abs(contrasts) * self.half_widths >= np.abs(distance)[:, None]
         return np.asarray((1 + as_large.sum(axis=1)) / (1 + len(self.draws)))
 
     def joint_test(self, contrasts: Floats, distance: Floats, null: str) -> HypothesisTest:
@@ -82,7 +121,7 @@ class Placebos:
     fit: Imputation
     seed: int
 
-    def draws(self, averages: Sequence[Bools]) -> list[Floats | None]:
+    def draws(self, averages: Sequence[Bools]) -> list[Draws | None]:
         """Return the draws for the mean over each set of treated rows (N, T).
 
         The entry is None if there are several treated entities and too few to pair them with.
@@ -106,7 +145,7 @@ class Placebos:
                 ConvergenceWarning,
             )
 
-    def _pair(self, effects: Floats, weights: Floats) -> Floats | None:
+    def _pair(self, effects: Floats, weights: Floats) -> Draws | None:
         """Average the `effects` (donors, treated, T) under the `weights` (treated, T) of a mean."""
         effects, weights = effects[:, weights.any(axis=1)], weights[weights.any(axis=1)]
         totals, covered = weights.sum(axis=1), np.sum(weights * ~np.isnan(effects), axis=2)
@@ -114,14 +153,15 @@ class Placebos:
         has_last = ~np.isnan(effects[:, np.arange(len(last)), last])
         is_usable = (has_last & (2 * covered >= totals)).all(axis=1)
         means = np.nansum(weights * effects, axis=2)[is_usable] / covered[is_usable]
+        shares = totals / totals.sum()
         if len(totals) == 1:
-            return np.asarray(means[:, 0])
+            return Draws(means[:, 0], len(means), shares)
         if len(means) < FEWEST_PLACEBOS:
             return None
         # Each mean has the same stream, so that its draws do not depend on what was asked before.
         keys = np.random.default_rng([self.seed, 1]).random((_N_DRAWS, len(means)))
         pairings = np.argsort(keys, axis=1)[:, : len(totals)]
-        return np.asarray(means[pairings, np.arange(len(totals))] @ totals / totals.sum())
+        return Draws(means[pairings, np.arange(len(totals))] @ shares, len(means), shares)
 
     def _scaled_effects(self, treated: Ints) -> Floats:
         """Return each donor's effects in the place of each `treated` entity, (donors, treated, T).

@@ -206,7 +206,9 @@ class Counterfactual(Model):
         -----
         With four or more treated entities, the interval is the jackknife's. With one to three it
         comes from placebo treatments of the never-treated entities, of which a 95% interval needs
-        19. Two or three treated clusters get the jackknife, and a single one has no interval.
+        19. With several treated entities or with regressors, it is widened for the error in the
+        fitted model. Two or three treated clusters get the jackknife, and a single one has no
+        interval.
         """
         pre_periods = whole_number("pre_periods", pre_periods, 1)
         stream = int(generator(seed).integers(2**62))
