@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
@@ -221,6 +221,36 @@ class CounterfactualResults(BaseResults):
             self._warn_about({"": mean}, "this mean")
         return _table({"ATT": mean}, alpha)
 
+    @checked_keywords
+    def delta_method(
+        self,
+        function: Callable[[pd.Series], Any],
+        alpha: float | None = None,
+        *,
+        level: float | None = None,
+    ) -> pd.DataFrame:
+        """Estimate a smooth function of the ATT, by linearising it at the estimate.
+
+        Parameters
+        ----------
+        function : callable
+            Takes `params`, and returns a number, a list, a dict or a Series, as in
+            ``lambda b: np.expm1(b["ATT"])``.
+        alpha, level : float, optional
+            As in `conf_int`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each value, with the columns of `tidy`.
+        """
+        if np.isnan(self._inference.cov).any():
+            reason = why_no_interval(self._averages, self._averages.overall())
+            raise IdentificationError(
+                f"delta_method() needs the ATT's standard error, and this fit has none. {reason}"
+            )
+        return super().delta_method(function, alpha, level=level)
+
     def augment(self) -> pd.DataFrame:
         """Return the data that the model was given, with each row's counterfactual and effect.
 
@@ -230,7 +260,8 @@ class CounterfactualResults(BaseResults):
             The rows in their own order and under their own index, with two more columns.
             ``counterfactual`` is the outcome without the treatment: the outcome itself before
             adoption, and its prediction from then on. ``effect`` is the outcome less that, in the
-            treated rows alone, so that its mean is the ATT. Both are NaN in a row that was dropped.
+            treated rows alone, so that its weighted mean is the ATT. Both are NaN in a row that was
+            dropped.
         """
         panel, fit = self._sample, self._averages.fit
         design, cells = fit.design, (panel.index.entity, panel.index.time)
