@@ -118,7 +118,8 @@ def refuse_undetermined(panel: Panel, fit: Imputation, sieve: Sieve | None) -> N
     is_undetermined = design.treated & ~fit.is_determined
     if not is_undetermined.any():
         return
-    n_slopes, fixes = design.observed_factors.shape[1], ["Drop those rows"]
+    n_slopes = design.observed_factors.shape[1]
+    fixes = ["drop those rows"] if (design.treated & fit.is_determined).any() else []
     needs = "The untreated entities of each period must be varied enough to predict the treated"
     if (design.untreated.sum(axis=1)[is_undetermined.any(axis=1)] < n_slopes).any():
         needs = (
@@ -129,9 +130,10 @@ def refuse_undetermined(panel: Panel, fit: Imputation, sieve: Sieve | None) -> N
         fixes.append("lower n_factors")
     if sieve is not None:
         fixes.append(sieve.how_to_shrink)
+    advice = "; or ".join(fixes) or "add untreated rows"
     raise IdentificationError(
         "The untreated rows do not determine the counterfactual of "
-        f"{_describe_rows(panel, is_undetermined)}. {needs}. {'; or '.join(fixes)}."
+        f"{_describe_rows(panel, is_undetermined)}. {needs}. {advice[0].upper()}{advice[1:]}."
     )
 
 
@@ -144,9 +146,9 @@ def warn_about_fit(panel: Panel, fit: Imputation, sieve: Sieve | None) -> None:
     if sieve is not None and (is_far := leverage > 1 + _LEVERAGE_ROUNDING).any():
         warn(
             f"The basis extrapolates to {_describe_rows(panel, is_far)}, which lie far from the "
-            f"untreated entities: the leverage reaches {leverage.max():.3g}. The ATT and its "
-            f"interval are then unreliable. {sieve.how_to_shrink.capitalize()}; or drop those "
-            "entities.",
+            f"untreated entities: the leverage reaches {leverage.max():.3g}. Their effects are "
+            "then unreliable. See whether the ATT holds without those entities, or "
+            f"{sieve.how_to_shrink}.",
             ExtrapolationWarning,
         )
     warn_if_unconverged(fit, "The ATT")

@@ -45,6 +45,7 @@ from pife._counterfactual.gls import impute_by_gls
 from pife._counterfactual.least_squares import Imputation, impute_by_least_squares
 from pife._messages import count
 from pife._options import one_of, whole_number
+from pife._typing import Bools
 from pife.exceptions import IdentificationError, OptionError
 
 
@@ -80,14 +81,13 @@ class Estimator:
         The rows in those periods are then the treated ones. An entity takes part if enough earlier
         rows remain to estimate its slopes and loadings. The others stay as they are.
         """
-        is_held_out = design.untreated & (design.event_times >= -n_periods)
-        n_needed = design.observed_factors.shape[1] + self.n_factors
-        takes_part = (design.untreated & ~is_held_out).sum(axis=1) >= n_needed
-        is_held_out &= takes_part[:, None] & design.treated.any(axis=1, keepdims=True)
+        is_held_out = self._held_out_rows(design, n_periods)
+        fewer = self.most_to_hold_out(design, n_periods - 1)
+        fix = f"Pass pre_periods={fewer} to fit()" if fewer else "There is no test without them"
         too_early = IdentificationError(
             f"The pre-trend test holds out the {count(n_periods, 'period')} before adoption, and "
-            f"needs {n_needed} more before those, beside entities that are still untreated. No "
-            "treated entity has them. Lower pre_periods in fit(), or add earlier periods."
+            f"needs {self._n_needed(design)} more before those, beside entities that are still "
+            f"untreated. No treated entity has them. {fix}."
         )
         if not is_held_out.any():
             raise too_early
@@ -96,3 +96,17 @@ class Estimator:
         if not is_held_out.any():
             raise too_early
         return replace(fit, design=replace(fit.design, treated=is_held_out))
+
+    def most_to_hold_out(self, design: Design, limit: int) -> int:
+        """Return the most periods, up to `limit`, that some treated entity can spare."""
+        choices = range(min(limit, design.treated.shape[1]), 0, -1)
+        return next((n for n in choices if self._held_out_rows(design, n).any()), 0)
+
+    def _held_out_rows(self, design: Design, n_periods: int) -> Bools:
+        is_held_out = design.untreated & (design.event_times >= -n_periods)
+        takes_part = (design.untreated & ~is_held_out).sum(axis=1) >= self._n_needed(design)
+        return np.asarray(is_held_out & (takes_part & design.treated.any(axis=1))[:, None])
+
+    def _n_needed(self, design: Design) -> int:
+        """Return the number of untreated rows that an entity's slopes and loadings need."""
+        return int(design.observed_factors.shape[1]) + self.n_factors

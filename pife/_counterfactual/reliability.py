@@ -45,10 +45,10 @@ def warn_about_intervals(
     has_scale = averages.fit.design.has_spare_rows
     if unscaled := {int(i) for mean in by_placebos for i in mean.entities if not has_scale[i]}:
         warn(
-            f"Entity {listing(entities[sorted(unscaled)])} has too few untreated rows to show how "
-            "volatile it is, so its placebo intervals take it to be like the never-treated "
-            "entities. They are too short if it is more volatile. Add earlier periods, or hold "
-            "fewer out with pre_periods.",
+            "There are too few untreated rows to measure the volatility of entity "
+            f"{listing(entities[sorted(unscaled)])}, so the placebos are not rescaled. The "
+            "intervals are too short if the treated are more volatile than the never treated. Add "
+            "earlier periods if you have them, and otherwise report that assumption.",
             LeverageWarning,
         )
 

@@ -190,7 +190,7 @@ def warn_of_event_times(panel: Panel, treatment: Treatment) -> None:
 def _describe_lost(entities: pd.Index, periods: pd.Index) -> str:
     reasons = []
     if len(entities):
-        reasons.append(f"entity {listing(entities, most=8)} has no row before its adoption")
+        reasons.append(f"there is no row before adoption for entity {listing(entities, most=8)}")
     if len(periods):
-        reasons.append(f"period {listing(periods, most=8)} has no untreated entity")
+        reasons.append(f"there is no untreated entity in period {listing(periods, most=8)}")
     return ", and ".join(reasons)

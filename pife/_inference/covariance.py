@@ -11,7 +11,7 @@ from __future__ import annotations
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
@@ -90,12 +90,12 @@ class Covariance(ABC, Generic[Fit_contra]):
             inference = self.estimate(fit, inputs)
         with collected_warnings() as few_clusters:
             groupings, needed = self.groupings(inputs), self.needs(inputs)
-            check_inference(fit, inference, inputs.sample, groupings, needed)
+            on_one_cluster = check_inference(fit, inference, inputs.sample, groupings, needed)
         for cause in few_clusters:
             own = [w for w in own if not _is_symptom(w, str(cause), inference, inputs.sample)]
         for warning in [*own, *few_clusters]:
             warn(str(warning), type(warning))
-        return inference
+        return replace(inference, on_one_cluster=on_one_cluster) if on_one_cluster else inference
 
     @abstractmethod
     def estimate(self, fit: Fit_contra, inputs: CovarianceInputs, /) -> Inference:

@@ -10,7 +10,7 @@ Shapes: Q coefficients and q combinations, given as the rows of `contrasts` (q, 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol, runtime_checkable
 
@@ -127,12 +127,17 @@ def chi2_or_f_test(name: str, null: str, wald: float, df: int, df_denom: float) 
 
 @dataclass(frozen=True)
 class Inference(ABC):
-    """A covariance (Q, Q) with its reference distribution, both named for the summary."""
+    """A covariance (Q, Q) with its reference distribution, both named for the summary.
+
+    `on_one_cluster` names the coefficients that rest on a single entity or cluster, for which no
+    covariance is valid.
+    """
 
     cov: Floats
     name: str
     reference: str
     notes: tuple[str, ...]
+    on_one_cluster: tuple[str, ...] = field(default=(), kw_only=True)
 
     @property
     def df_varies(self) -> bool:

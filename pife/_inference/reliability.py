@@ -92,8 +92,11 @@ def check_inference(
     sample: Sample,
     groupings: Sequence[Grouping],
     needed: ClustersNeeded,
-) -> None:
-    """Refuse a standard error of zero, and give one warning if there are too few clusters."""
+) -> tuple[str, ...]:
+    """Refuse a standard error of zero, and give one warning if there are too few clusters.
+
+    Return the names of the coefficients that rest on a single entity or cluster.
+    """
     names = np.array(sample.names)
     classical = np.sum(fit.inv_chol**2, axis=1) * fit.resid_ss / fit.nobs
     if (is_zero := np.diag(inference.cov) < _LEAST_VARIANCE * classical).any():
@@ -104,7 +107,7 @@ def check_inference(
         )
     if not fit.satisfies & (Assumption.NORMAL_EQUATIONS | Assumption.ESTIMATED_WEIGHTS):
         # The mean group gives every entity the same share.
-        return
+        return ()
 
     # A coefficient that rests on one entity is beyond any covariance, whatever it clusters by.
     of_entities = next((g for g in groupings if g.holds_whole_entities), ENTITIES)
@@ -140,6 +143,7 @@ def check_inference(
         sentences.insert(0, _describe_single_cluster(by_entities, sample, rests_on_one))
     if sentences:
         warn(" ".join(sentences), SpecificationWarning if is_small else LeverageWarning)
+    return tuple(names[rests_on_one].tolist())
 
 
 def _describe_single_cluster(clusters: Clusters, sample: Sample, rests_on_one: Bools) -> str:

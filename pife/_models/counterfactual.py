@@ -31,7 +31,7 @@ from pife._sample.sample import Sample, not_on_dask
 from pife._sample.source import Source
 from pife._sieve.terms import Sieve
 from pife._typing import FrameLike, Seed
-from pife.exceptions import DataError, SpecificationWarning
+from pife.exceptions import DataError, OptionError, SpecificationWarning
 
 
 class Counterfactual(Model):
@@ -178,6 +178,7 @@ class Counterfactual(Model):
     @checked_keywords
     def fit(
         self,
+        cov_type: None = None,
         *,
         clusters: FrameLike = None,
         seed: Seed = 0,
@@ -188,6 +189,8 @@ class Counterfactual(Model):
 
         Parameters
         ----------
+        cov_type : None
+            The regressions' choice of covariance. There is none here, so a value is refused.
         clusters : str, Series or array_like, optional
             Groups of whole entities, which the jackknife leaves out together. Give the level at
             which the treatment is assigned, such as the state for a panel of counties.
@@ -210,6 +213,12 @@ class Counterfactual(Model):
         fitted model. Two or three treated clusters get the jackknife, and a single one has no
         interval.
         """
+        if cov_type is not None:
+            raise OptionError(
+                f"Counterfactual takes no cov_type; got {cov_type!r}. It uses the jackknife, or "
+                "placebos if one to three entities are treated. Call fit(), or fit(clusters=...) "
+                "to cluster by groups."
+            )
         pre_periods = whole_number("pre_periods", pre_periods, 1)
         stream = int(generator(seed).integers(2**62))
         grouping = self._read_clusters(clusters)

@@ -92,6 +92,8 @@ class FitReport:
         How many of the dropped rows a lag, lead or difference necessarily loses.
     inference_notes
         Sentences on the standard errors, to print after the description's notes.
+    on_one_cluster
+        The coefficients that rest on a single entity or cluster, and have no valid standard error.
     """
 
     description: Description
@@ -118,6 +120,7 @@ class FitReport:
     clustered_by: Sequence[str] = ()
     n_clusters: int | None = None
     inference_notes: Sequence[str]
+    on_one_cluster: Sequence[str] = ()
     n_at_ends: int = 0
 
     @property

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 
 _DEFAULT_STATS = (
     *("Dep. Variable", "Estimator", "Loadings", "Observed factors", "Factors", "Instruments"),
-    *("First-stage F", "Anticipation", "Bias correction", "Effects", "Weights"),
+    *("First-stage F", "Controls", "Anticipation", "Bias correction", "Effects", "Weights"),
     *("Cov. Estimator", "Clustered by", "Entities", "No. Observations"),
 )
 _OTHER_STATS = (
@@ -127,9 +127,10 @@ def compare(
     stats : list of str, optional
         The rows at the foot, in order. By default, whichever apply of ``"Dep. Variable"``,
         ``"Estimator"``, ``"Loadings"``, ``"Observed factors"``, ``"Factors"``,
-        ``"Instruments"``, ``"First-stage F"``, ``"Anticipation"``, ``"Bias correction"``,
-        ``"Effects"``, ``"Weights"``, ``"Cov. Estimator"``, ``"Clustered by"``, ``"Entities"`` and
-        ``"No. Observations"``. There are also ``"Effective F"``, ``"Conditional F"``,
+        ``"Instruments"``, ``"First-stage F"``, ``"Controls"``, ``"Anticipation"``,
+        ``"Bias correction"``, ``"Effects"``, ``"Weights"``, ``"Cov. Estimator"``,
+        ``"Clustered by"``, ``"Entities"`` and ``"No. Observations"``. ``"Controls"`` counts the
+        regressors of a `Counterfactual`. There are also ``"Effective F"``, ``"Conditional F"``,
         ``"Basis"``, ``"Functions (J)"``, ``"Basis rank"``, ``"Time periods"``, ``"R-squared"``, and
         for pife's fits ``"Clusters"``, the number of entities or groups that the covariance
         clusters by, not counting periods.

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pife._counterfactual.averages import AverageEffect, Averages
+from pife._counterfactual.averages import MOST_FOR_PLACEBOS, AverageEffect, Averages
 from pife._counterfactual.checks import warn_if_unconverged
 from pife._counterfactual.estimator import Estimator
 from pife._counterfactual.gls import GlsImputation
@@ -19,7 +19,7 @@ from pife._counterfactual.reliability import warn_about_intervals, why_no_interv
 from pife._counterfactual.treatment import Treatment, given_positions, warn_of_event_times
 from pife._data.labels import positions_among
 from pife._inference.inference import HypothesisTest
-from pife._messages import count, listing, show, warning_once
+from pife._messages import count, listing, show, warn, warning_once
 from pife._options import checked_keywords, one_or_more, significance
 from pife._progress import progress_bar
 from pife._report.fit_report import Description, EventStudyReport, FitReport
@@ -40,7 +40,7 @@ from pife._sample.clusters import Grouping
 from pife._sample.panel import Panel
 from pife._sieve.terms import Sieve
 from pife._typing import Bools, Floats
-from pife.exceptions import IdentificationError, OptionError
+from pife.exceptions import IdentificationError, MissingValueWarning, OptionError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -118,6 +118,8 @@ class CounterfactualResults(BaseResults):
             warn_of_event_times(self._sample, self._treatment)
             before, after = self._by_event_time
             self._warn_about(after, "event time")
+            if not before:
+                self._warn_if_fewer_can_be_held_out()
             table = _table(before | after, alpha).rename_axis("event_time")
             with suppress(IdentificationError):
                 table.attrs["pretrend_test"] = asdict(self.pretrend_test())
@@ -273,10 +275,26 @@ class CounterfactualResults(BaseResults):
         return data_with_columns(panel, {name: pd.Series(v) for name, v in columns.items()})
 
     @checked_keywords
-    def plot_event_study(self, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
-        """Plot ``event_study(level=level)``. For several fits, see `compare`."""
+    def plot_event_study(
+        self,
+        ax: Axes | None = None,
+        *,
+        level: float = 0.95,
+        event_times: Iterable[int] | None = None,
+    ) -> Axes:
+        """Plot ``event_study(level=level)``. For several fits, see `compare`.
+
+        Give `event_times`, such as ``range(-3, 9)``, to show only those. The latest ones often
+        rest on a few early adopters.
+        """
         alpha = significance(None, level)
-        return plot_event_study(ax, {"Estimate": self._event_study_report(None, alpha)}, alpha, {})
+        report = self._event_study_report(None, alpha)
+        if event_times is not None:
+            times = report.table.index
+            if not (is_shown := times.isin(one_or_more(event_times))).any():
+                raise OptionError(f"Give event_times from {times[0]} to {times[-1]}.")
+            report = replace(report, table=report.table[is_shown])
+        return plot_event_study(ax, {"Estimate": report}, alpha, {})
 
     @checked_keywords
     def plot_counterfactual(
@@ -289,7 +307,8 @@ class CounterfactualResults(BaseResults):
         """Plot the mean outcome of treated entities against its counterfactual.
 
         The horizontal axis is the calendar if they adopt together. Otherwise it is event time,
-        from when half of them are observed.
+        from when half of them are observed. The mean is then over different entities at different
+        event times, so each entity is first shifted to their mean in the last untreated period.
 
         Parameters
         ----------
@@ -306,7 +325,8 @@ class CounterfactualResults(BaseResults):
         """
         alpha, is_chosen = significance(None, level), self._chosen(entities)
         labels = self._sample.spec.entities[is_chosen]
-        who = str(labels[0]) if len(labels) == 1 else f"mean of {len(labels):,} treated"
+        number = f"{'up to ' * self._is_staggered(is_chosen)}{len(labels):,}"
+        who = str(labels[0]) if len(labels) == 1 else f"mean of {number} treated"
         with warning_once(self._warned):
             warn_of_event_times(self._sample, self._treatment)
             paths = self._paths(is_chosen, alpha)
@@ -322,6 +342,13 @@ class CounterfactualResults(BaseResults):
             times, weights = event_times[rows].astype(int), design.weights[rows]
             sums = pd.DataFrame({"value": values[rows] * weights, "weight": weights}).groupby(times)
             return sums["value"].sum() / sums["weight"].sum()
+
+        if self._is_staggered(is_chosen):
+            # Otherwise the path would jump whenever entities with other levels leave the mean.
+            last = np.where(design.untreated, event_times, -np.inf)[is_chosen].argmax(axis=1)
+            cells, outcome = (np.flatnonzero(is_chosen), last), outcome.copy()
+            shifts = outcome[cells] - np.average(outcome[cells], weights=design.weights[cells])
+            outcome[is_chosen] -= shifts[:, None]
 
         # Where some of the entities are treated, the paths are of those alone.
         is_treated_time = np.isin(event_times, event_times[design.treated & is_chosen[:, None]])
@@ -341,12 +368,15 @@ class CounterfactualResults(BaseResults):
             paths["held_out"] = actual - mean_by_event_time(
                 held_out.effects, held_out.design.treated
             )
-        if len(np.unique(design.adoption[is_chosen])) > 1:
-            # Long before adoption only the latest cohorts are seen, and their level may differ.
+        if self._is_staggered(is_chosen):
+            # Long before adoption only the latest cohorts are seen.
             earliest = np.where(design.observed, event_times, np.inf)[is_chosen].min(axis=1)
             shown: pd.DataFrame = paths[paths.index >= np.median(earliest)]
             return shown.rename_axis("Periods since adoption")
         return paths.set_axis(panel.spec.periods[np.isin(event_times[is_chosen][0], paths.index)])
+
+    def _is_staggered(self, is_chosen: Bools) -> bool:
+        return len(np.unique(self._averages.fit.design.adoption[is_chosen])) > 1
 
     def _chosen(self, entities: Any) -> Bools:
         """Mark the treated entities that the user names, or all of them, (N,)."""
@@ -362,6 +392,14 @@ class CounterfactualResults(BaseResults):
                 f"{listing(labels[is_treated])}."
             )
         return np.isin(np.arange(len(labels)), positions)
+
+    def _warn_if_fewer_can_be_held_out(self) -> None:
+        if fewer := self._estimator.most_to_hold_out(self._model._design, self._pre_periods - 1):
+            warn(
+                "The event study has no periods before adoption, because the data have too few to "
+                f"hold out {self._pre_periods}. Pass pre_periods={fewer} to fit() to show them.",
+                MissingValueWarning,
+            )
 
     def _warn_about(self, means: Mapping[Any, AverageEffect], what: str) -> None:
         warn_about_intervals(self._averages, means, what, self._sample.spec.entities)
@@ -435,6 +473,7 @@ class CounterfactualResults(BaseResults):
             facts |= describe_basis(self._sieve, design.basis.shape[1], cross_validated=False)
         notes = ["The ATT is the mean effect over the treated rows.", *describe_terms(formula)]
         if len(fit.beta):
+            facts["Controls"] = NumericText(len(fit.beta))
             slopes = (f"{name} ({number(value)})" for name, value in self.exog_params.items())
             notes.append(f"Regressors, with their coefficients: {', '.join(slopes)}")
         if k := treatment.anticipation:
@@ -452,10 +491,28 @@ class CounterfactualResults(BaseResults):
                 "GLS relies most on the last untreated periods. If least squares differs much, "
                 "look for anticipation or trends in event_study()."
             )
+        notes += self._describe_interval()
         if self._averages.has_groups:
             n_groups = self._averages.clusters.max() + 1
             notes.append(f"The jackknife leaves out each of {n_groups:,} groups of entities.")
         return Description("Counterfactual", facts, notes, fit.converged)
+
+    def _describe_interval(self) -> list[str]:
+        """Explain an interval that is much wider than its standard error suggests."""
+        if self.cov_type == "placebo":
+            return [
+                "The interval and the p-value come from the ranks of the placebos, and not from "
+                "the standard error. With few placebos, the largest one decides the interval."
+            ]
+        design = self._averages.fit.design
+        shares = np.sum(design.weights * design.treated, axis=1)
+        effective = shares.sum() ** 2 / np.sum(shares**2)
+        if self._sample.weighted and effective <= MOST_FOR_PLACEBOS < self.n_treated:
+            return [
+                f"The weights leave in effect {effective:.1f} of the {self.n_treated} treated "
+                "entities, so the interval has few degrees of freedom. Compare an unweighted fit."
+            ]
+        return []
 
 
 def _table(means: Mapping[Any, AverageEffect], alpha: float) -> pd.DataFrame:

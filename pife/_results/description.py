@@ -80,6 +80,7 @@ def basic_report(results: BaseResults, description: Description) -> FitReport:
         reference=inference.reference,
         df_varies=inference.df_varies,
         inference_notes=inference.notes,
+        on_one_cluster=inference.on_one_cluster,
     )
 
 

@@ -102,7 +102,8 @@ class EventStudy:
         if not before.size:
             raise IdentificationError(
                 f"Before the event, {self.name!r} has only its reference, so there is nothing "
-                "to test. Widen its window."
+                "to test. A test needs at least two periods before the event, in the data and in "
+                "any window."
             )
         return self.pretrend().test(self.params, self.sample.names, before)
 

@@ -80,7 +80,7 @@ def test_refusals_of_the_results(panel):
         (lambda: model.fit(clusters="t"), OptionError, "cuts across entities"),
         (lambda: model.fit(clusters=["group", "kind"]), OptionError, "two groupings"),
         (lambda: model.fit(clusters=panel.group.mask(panel.i == 3)), DataError, "for entity 3"),
-        (lambda: model.fit(cov_type="robust"), OptionError, "no option 'cov_type'"),
+        (lambda: model.fit(cov_type="robust"), OptionError, "takes no cov_type"),
         (lambda: results.average_effect(7), OptionError, "from 0 to 3"),
         (lambda: results.average_effect(entities=20), OptionError, "treated entities .* got 20"),
     ]:
@@ -98,7 +98,7 @@ def test_the_memory_limit(panel, monkeypatch):
 def test_rows_without_a_counterfactual_are_left_out_with_one_warning(panel):
     panel["policy"] = panel.policy.mask((panel.i == 20) | (panel.t == 2010), 1)
     formula = "y ~ center(x1) + loadings(~ z1)"
-    message = "Left out 39 rows .* entity 20 has no row before .* period 2010 has no untreated"
+    message = "Left out 39 rows .* no row before .* entity 20, .* no untreated .* period 2010"
     with pytest.warns(MissingValueWarning, match=message) as caught:
         results = counterfactual(panel, formula, n_basis=5).fit()
     assert len(caught) == 1
@@ -168,7 +168,7 @@ def test_a_regressor_that_one_control_identifies(panel, clusters):
 
 
 def test_placebos_that_cannot_be_scaled(panel):
-    with pytest.warns(LeverageWarning, match="Entity 0 has too few untreated rows"):
+    with pytest.warns(LeverageWarning, match="too few untreated rows .* of entity 0"):
         counterfactual(panel.assign(policy=(panel.i == 0) & (panel.t > 2001))).fit()
 
 

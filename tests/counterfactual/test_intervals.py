@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from pife.exceptions import IdentificationError, LeverageWarning
+from pife.exceptions import IdentificationError, LeverageWarning, MissingValueWarning
 from tests.helpers.dense_imputation import Dense, counterfactual, padded_inverse, policy_panel
 from tests.helpers.marks import ignore_warnings
 
@@ -161,10 +161,20 @@ def test_an_entity_needs_a_period_before_those_held_out():
     data = policy_panel(n_periods=6, n_treated=12)
     assert list(counterfactual(data).fit().event_study().n_treated.loc[:0]) == [4, 4, 4, 12]
     results = counterfactual(policy_panel(n_periods=5, n_treated=12)).fit()
-    with pytest.raises(IdentificationError, match="Lower pre_periods"):
+    with pytest.raises(IdentificationError, match="Pass pre_periods=2 to"):
         results.pretrend_test()
-    assert results.event_study().index.min() == 0
+    with pytest.warns(MissingValueWarning, match="no periods before adoption.*pre_periods=2 to"):
+        assert results.event_study().index.min() == 0
     assert results.model.fit(pre_periods=2).pretrend_test().dist_name == "t(3)"
+
+
+def test_one_untreated_period_allows_no_test():
+    data = policy_panel(n_periods=4, n_treated=0)
+    entity, time = data.index.codes
+    results = counterfactual(data.assign(policy=(entity < 6) & (time > 0))).fit()
+    with pytest.raises(IdentificationError, match="There is no test without them"):
+        results.pretrend_test()
+    assert list(results.event_study().index) == [0, 1, 2]
 
 
 def test_the_held_out_effects_show_a_planted_trend_in_full():

@@ -90,3 +90,47 @@ def test_with_staggered_adoption_the_gap_is_the_event_study(panel):
     assert_allclose((actual - predicted).loc[0:], table.estimate.loc[0:])
     assert_allclose((actual - held_out).loc[-3:-1], table.estimate.loc[:-1])
     assert ax.get_xlabel() == "Periods since adoption"
+
+
+def test_a_staggered_path_does_not_move_with_the_levels_of_the_entities_that_remain(panel):
+    def path(data):
+        ax = counterfactual(data).fit().plot_counterfactual()
+        assert ax.get_legend().texts[0].get_text() == "Actual: mean of up to 9 treated"
+        return pd.Series(*ax.lines[1].get_data()[::-1])
+
+    before = panel.index.get_level_values("year") == panel["first"] - 1
+    assert path(panel)[-1] == pytest.approx(panel.y[before].mean())
+    # The earliest of three equal cohorts is alone at the last event time.
+    raised = panel.assign(y=panel.y + 30 * (panel["first"] == panel["first"].min()))
+    assert_allclose(path(raised) - path(panel), 10)
+
+
+def test_the_event_study_can_be_drawn_for_some_event_times(panel):
+    results = counterfactual(panel).fit()
+    ax = results.plot_event_study(event_times=range(-2, 3))
+    drawn = [line.get_ydata() for line in ax.lines if len(line.get_ydata()) == 5]
+    assert_allclose(drawn[0], results.event_study().estimate.loc[-2:2])
+    assert "pre-trend p" in ax.get_legend().texts[0].get_text()
+    with pytest.raises(pife.exceptions.OptionError, match="from -3 to 3"):
+        results.plot_event_study(event_times=[9])
+
+
+def test_a_comparison_counts_the_controls(panel):
+    fits = [counterfactual(panel, formula).fit() for formula in ("y ~ 1", "y ~ x1 + x2")]
+    assert ["Controls", "2"] in map(str.split, pife.compare(fits).as_text().splitlines())
+    assert "Controls" not in pife.compare(fits[:1]).as_text()
+
+
+def test_the_summary_explains_an_interval_that_is_wider_than_its_standard_error(panel):
+    def notes(data, **options):
+        return " ".join(str(counterfactual(data, **options).fit().summary).split())
+
+    heavy = panel.assign(w=np.where(panel.index.codes[0] < 2, 1e4, 1))
+    assert "in effect 1.9 of the 9 treated" in notes(heavy, weights="w", method="ols")
+    assert "ranks of the placebos" in notes(policy_panel(n_treated=1))
+    assert not {"ranks", "unweighted"} & set(notes(panel, weights="w").split())
+
+
+def test_a_covariance_of_the_regressions_is_refused(panel):
+    with pytest.raises(pife.exceptions.OptionError, match=r"no cov_type.*fit\(clusters"):
+        counterfactual(panel).fit("jackknife", clusters="group")

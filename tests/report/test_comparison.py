@@ -13,9 +13,9 @@ from maketables import ETable
 from numpy.testing import assert_allclose
 from statsmodels.iolib.summary2 import summary_col
 
-from pife import CCE, PCIFE, compare, hausman
+from pife import CCE, PCIFE, PanelIFE, compare, hausman
 from pife._pcife import balanced
-from pife.exceptions import ConvergenceWarning, OptionError
+from pife.exceptions import ConvergenceWarning, OptionError, PifeWarning
 from tests.helpers.panels import fit, make_panel
 from tests.helpers.tables import AWKWARD, assert_compiles, awkward_results, html_text
 
@@ -261,3 +261,22 @@ def test_the_foot_can_count_each_fits_clusters(data):
     ]
     rows = list(csv.reader(io.StringIO(compare(fits, stats=["Clusters"]).as_csv())))
     assert ["Clusters", "40", "9", "3", ""] in rows
+
+
+@pytest.mark.parametrize("clusters", [None, "pair"])
+@pytest.mark.parametrize("cov_type", ["clustered", "bootstrap"])
+def test_the_tables_mark_a_coefficient_that_rests_on_one_cluster(data, cov_type, clusters):
+    entity, time = data.index.codes
+    pair = entity // 2
+    data = data.assign(pair=pair, policy=1.0 * ((pair if clusters else entity) == 0) * (time > 3))
+    model = PanelIFE.from_formula(
+        "y ~ x1 + policy + EntityEffects + loadings(~ z1)", data, n_basis=2
+    )
+    with pytest.warns(PifeWarning, match="rests mostly on"):
+        results = model.fit(cov_type, clusters=clusters)
+    assert "tests are not valid: policy." in " ".join(str(results.summary).split())
+    fits = {"Good": fit(data), "One": results}
+    table = compare(fits, labels={"policy": "Law"})
+    for text in (table.as_text(), table.as_html(), table.as_csv(), table.as_latex()):
+        assert "Rests on one entity or cluster: Law in One." in text
+    assert "valid" not in compare(fits, variables=["x1"]).as_text() + str(fits["Good"].summary)

@@ -97,8 +97,8 @@ def _refuse_changing_weights(panel: Panel) -> None:
     if changes.any():
         entity = show(panel.spec.entities[int(np.argmax(changes > 0))])
         raise DataError(
-            f"method='gls' needs weights that are constant within entity, and those of {entity} "
-            "change over time. Use each entity's mean weight, or method='ols'."
+            f"method='gls' needs weights that are constant within entity, and those of entity "
+            f"{entity} change over time. Use each entity's mean weight, or method='ols'."
         )
 
 

@@ -135,4 +135,4 @@ def _describe_inflation(inflated: Floats, uninflated: Floats) -> str:
     before = np.diag(uninflated)
     ratios = np.sqrt(np.divide(np.diag(inflated), before, np.ones(len(before)), where=before > 0))
     span = " to ".join(dict.fromkeys(f"{ratio:.2f}" for ratio in (ratios.min(), ratios.max())))
-    return f"Standard errors are multiplied by {span}, for the estimated weights."
+    return f"Standard errors are multiplied by {span}, since GLS estimates the errors' covariance."

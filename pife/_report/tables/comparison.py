@@ -54,6 +54,7 @@ class ComparedFit:
     rsquared: float
     facts: Mapping[str, str]
     converged: bool = True
+    on_one_cluster: Sequence[str] = ()
 
     @classmethod
     def of(cls, report: FitReport, alpha: float, labels: Mapping[str, str]) -> ComparedFit:
@@ -84,7 +85,9 @@ class ComparedFit:
             labelled = (join(":", (labels.get(name, name) for name in term)) for term in terms)
             facts[row] = join(", ", labelled)
         rsquared = np.nan if report.rsquared is None else report.rsquared
-        return cls(table, report.dependent, rsquared, facts, description.converged)
+        return cls(
+            table, report.dependent, rsquared, facts, description.converged, report.on_one_cluster
+        )
 
     def foot_cells(self, labels: Mapping[str, str], digits: int) -> dict[str, str]:
         """Return every cell that the foot of the table can show for this fit, by its row."""
@@ -130,6 +133,13 @@ class ComparisonTable(Printable):
         if failed := [name for name, entry in entries.items() if not entry.converged]:
             notes.append(join("", ["Did not converge: ", join(", ", failed), "."]))
             notes.append("Those estimates cannot be trusted.")
+        if invalid := [
+            join(" in ", [join(", ", shown), model])
+            for model, entry in entries.items()
+            if (shown := [variables[name] for name in entry.on_one_cluster if name in variables])
+        ]:
+            notes.append(join("", ["Rests on one entity or cluster: ", join("; ", invalid), "."]))
+            notes.append("Those standard errors and tests are not valid.")
         grid = CellGrid(
             (("", *entries),),
             (tuple(coefficients), tuple(foot)),

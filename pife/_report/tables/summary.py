@@ -41,6 +41,11 @@ class Summary(Printable):
             grids.append(_coefficients(table, df_varies=report.df_varies))
             notes = _describe_joint_test(report)
         notes += [*report.description.notes, *_describe_ends(report), *report.inference_notes]
+        if report.on_one_cluster:
+            notes.append(
+                "These coefficients rest on a single entity or cluster, so their standard errors "
+                f"and tests are not valid: {', '.join(report.on_one_cluster)}."
+            )
         title = f"{report.description.estimator} Estimation Summary"
         self._content = TableContent(title, tuple(grids), tuple(notes))
 

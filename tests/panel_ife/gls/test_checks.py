@@ -55,7 +55,7 @@ def test_a_lagged_outcome_is_refused(data, start):
 
 
 def test_what_gls_cannot_do_is_refused_by_name(data):
-    with pytest.raises(DataError, match="constant within entity, and those of 0 change"):
+    with pytest.raises(DataError, match="constant within entity, and those of entity 0 change"):
         gls(data, weights="w")
     with pytest.raises(OptionError, match="method='gls' is not available on a Dask frame"):
         build("Dask", "x1", data.reset_index(), method="gls")
