@@ -43,7 +43,7 @@ RANDOM_ADOPTION = [
     *("Four to ten treated", "85% treated", "Three never treated", "Missing rows", "Weights"),
     *("Weights, as inverse variances", "Regressors", "Entity trends", "Regions adopt together"),
     *("Two or three regions", "One to three treated, missing rows"),
-    "One to three treated, the most volatile",
+    *("One to three treated, the most volatile", "Weights and trends, three treated"),
 ]
 
 
@@ -128,6 +128,8 @@ class Adoption:
             "85% treated": round(0.85 * n_entities),
             "Three never treated": n_entities - 3,
         }.get(design.partition(",")[0], n_entities // 3)
+        if design.endswith(", three treated"):
+            n_treated = 3
         first[order[n_treated:]] = n_periods
         return first
 
@@ -137,6 +139,7 @@ class Adoption:
             "Regressors": {"formula": "y ~ x1 + x2"},
             "Entity trends": {"formula": "y ~ EntityTrends"},
             "Weights": {"weights": "w"},
+            "Weights and trends": {"formula": "y ~ EntityTrends", "weights": "w"},
         }.get(self.design.partition(",")[0], {})
         fits = {"GLS": given, "Least squares": given | {"method": "ols"}}
         if self.design in RACE:
@@ -197,6 +200,11 @@ def measure_fit(data: pd.DataFrame, options: dict, level: str, clusters: str | N
     return found
 
 
+def _has_placebos_alone(design: str) -> bool:
+    """Whether the design is there for its placebo intervals, which are slow on large panels."""
+    return "three treated" in design and design not in RACE
+
+
 def _level(estimator: str, design: str, rep: int) -> str:
     """Say how much to measure. Placebos and free factors refit the model for every entity."""
     if estimator == "Two factors":
@@ -206,7 +214,7 @@ def _level(estimator: str, design: str, rep: int) -> str:
         return "estimate"
     if design == "One to three treated":
         return "all" if estimator == "GLS" else "estimate" if rep % EVERY else "interval"
-    if design.startswith("One to three"):
+    if _has_placebos_alone(design):
         return "interval" if estimator == "GLS" else "estimate"
     return "interval" if estimator == "GLS, basis" and design != "Random" else "all"
 
@@ -260,7 +268,7 @@ if __name__ == "__main__":
     resumed = Memory(options.cells, verbose=0).cache(draws, ignore=["n_jobs"])
     for design in RACE + RANDOM_ADOPTION:
         for outcome in OUTCOMES:
-            if design.startswith("One to three treated,") and _n_entities(outcome) > 100:
+            if _has_placebos_alone(design) and _n_entities(outcome) > 100:
                 continue
             table = summarise(resumed(Adoption(outcome, design), options.reps, options.n_jobs))
             tables.append(table.reset_index().assign(design=design, outcome=outcome))
