@@ -1,11 +1,17 @@
 """The jackknife, the placebos and the pre-trend test, against refits and by simulation."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from pife.exceptions import IdentificationError, LeverageWarning, MissingValueWarning
+from pife.exceptions import (
+    ConvergenceWarning,
+    IdentificationError,
+    LeverageWarning,
+    MissingValueWarning,
+)
 from tests.helpers.dense_imputation import Dense, counterfactual, padded_inverse, policy_panel
 from tests.helpers.marks import ignore_warnings
 
@@ -80,19 +86,116 @@ def dense_placebos(dense, rho, treated):
     return np.array([effect * own_scale / scale for effect, scale in found.values()])
 
 
+def dense_error_in_theta(dense, rho):
+    """Return the standard error that theta adds to the ATT, and its degrees of freedom."""
+    k, n_entities = dense.identity() if rho is None else dense.precision(rho), len(dense.y)
+    _, a, c, p = dense.solve(k)
+    gradient = np.einsum("it,itk->k", dense.weights * dense.treated, c @ k @ dense.z)
+    gradient /= dense.weights[dense.treated].sum()
+    thetas = [dense.take(np.arange(n_entities) != j).solve(k)[0] for j in range(n_entities)]
+    fitted, weights = dense.z @ np.linalg.solve(a, gradient), dense.entity_weights
+    sizes = weights * np.sqrt(np.einsum("it,its,is->i", fitted, p, fitted))
+    in_period = np.array([kish(weights[rows]) for rows in dense.untreated.T])
+    n_untreated = 1 / dense.mean(np.tile(1 / in_period, (n_entities, 1)))
+    return spread(np.array(thetas) @ gradient), min(n_untreated, kish(sizes)) - 1
+
+
+def kish(weights):
+    return weights.sum() ** 2 / np.sum(weights**2)
+
+
 @pytest.mark.parametrize("method", ["gls", "ols"])
 @pytest.mark.parametrize(("missing_share", "trend"), [(0, False), (0.1, True)])
-def test_the_placebos_of_one_treated_entity_equal_refits(method, missing_share, trend):
+@pytest.mark.parametrize("regressors", [[], ["x1", "x2"]])
+def test_the_placebos_of_one_treated_entity_equal_refits(method, missing_share, trend, regressors):
     data = policy_panel(25, 9, 1, missing_share=missing_share)
-    results = counterfactual(data, FULL + " + EntityTrends" * trend, method=method).fit()
-    draws = np.abs(dense_placebos(Dense.of(data, trend=trend, **TERMS), results.rho, 0))
+    formula = " + ".join(["y ~ loadings(~ linear(z1))", *regressors, *["EntityTrends"] * trend])
+    results = counterfactual(data, formula, method=method).fit()
+    dense = Dense.of(data, regressors, ["z1"], trend)
+    draws = np.sort(np.abs(dense_placebos(dense, results.rho, 0)))[::-1]
     row, n_draws = results.tidy(0.1).iloc[0], len(draws)
+    added, df = dense_error_in_theta(dense, results.rho) if regressors else (0, 1)
     assert results.cov_type == "placebo"
-    assert_allclose(row.std_error, np.sqrt(np.mean(draws**2)), rtol=1e-6)
-    half_width = np.sort(draws)[int(np.ceil(0.9 * (n_draws + 1))) - 1]
-    assert_allclose([row.estimate - row.lower, row.upper - row.estimate], half_width, rtol=1e-6)
-    assert row.p_value == (1 + np.sum(draws >= abs(row.estimate))) / (n_draws + 1)
+    assert_allclose(row.std_error, np.sqrt(np.mean(draws**2) + added**2), rtol=1e-6)
+    levels = np.arange(1, n_draws + 1) / (n_draws + 1)
+    half_widths = np.hypot(draws, stats.t.isf(levels / 2, df) * added)
+    expected = half_widths[levels <= 0.1][-1]
+    assert_allclose([row.estimate - row.lower, row.upper - row.estimate], expected, rtol=1e-6)
+    assert row.p_value == (1 + np.sum(half_widths >= abs(row.estimate))) / (n_draws + 1)
     assert results.wald_test("ATT = 0").pval == row.p_value
+
+
+@pytest.mark.parametrize(("method", "weights"), [("ols", None), ("gls", "w")])
+def test_the_interval_of_three_treated_entities_equals_its_formula(method, weights):
+    data = policy_panel(23, 9, 3)
+    results = counterfactual(data, FULL, method=method, weights=weights).fit()
+    dense, draws = Dense.of(data, weights=weights, **TERMS), results._inference.draws
+    added, df = dense_error_in_theta(dense, results.rho)
+    correction = 19 / (20 - kish((dense.weights * dense.treated).sum(axis=1)))
+    variance = correction * np.mean(draws**2) + added**2
+    assert_allclose(results.cov.to_numpy(), variance, rtol=1e-6)
+    own = np.sort(np.abs(draws))[474] * stats.t.ppf(0.975, 19) / stats.norm.ppf(0.975)
+    half_width = np.hypot(own * np.sqrt(correction), stats.t.ppf(0.975, df) * added)
+    row = results.tidy().iloc[0]
+    assert_allclose([row.estimate - row.lower, row.upper - row.estimate], half_width, rtol=1e-6)
+
+
+@pytest.mark.parametrize("n_treated", [1, 2, 3])
+def test_a_placebo_test_rejects_exactly_outside_the_interval(n_treated):
+    results = counterfactual(policy_panel(24, 9, n_treated), "y ~ x1", method="ols").fit()
+    for alpha in (0.05, 0.123, 0.4):
+        for end, outward in zip(results.conf_int(alpha).iloc[0], (-1e-8, 1e-8), strict=True):
+            assert results.wald_test([[1]], [end + outward]).pval <= alpha
+            assert results.wald_test([[1]], [end - outward]).pval > alpha
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("n_treated", "shift", "reps"), [(3, None, 1000), (1, 30, 150), (2, 30, 150)]
+)
+def test_coverage_with_the_fewest_placebos(n_treated, shift, reps):
+    """The errors are normal. With a `shift`, the treated entities' regressor jumps at adoption."""
+    rng, shape, covers = np.random.default_rng(0), (19 + n_treated, 12), []
+    data = pd.DataFrame(index=pd.MultiIndex.from_product(map(range, shape)))
+    data["policy"] = (data.index.codes[0] < n_treated) & (data.index.codes[1] >= 9)
+    for _ in range(reps):
+        y, x = rng.standard_normal((2, *shape))
+        if shift is None:
+            model = counterfactual(data.assign(y=y.ravel()), method="ols")
+        else:
+            x = x.cumsum(axis=1).ravel() + shift * data.policy
+            y = x + y.cumsum(axis=1).ravel()
+            model = counterfactual(data.assign(y=y, x=x), "y ~ x", method="ols")
+        covers.append(model.fit().pvalues["ATT"] > 0.05)
+    assert abs(np.mean(covers) - 0.95) < 3 * np.sqrt(0.05 * 0.95 / reps)
+
+
+@pytest.mark.parametrize("method", ["gls", "ols"])
+@pytest.mark.parametrize("n_treated", [1, 2, 9])
+@pytest.mark.parametrize("column", ["everywhere", "policy"])
+def test_a_huge_level_or_effect_leaves_the_width_unchanged(method, n_treated, column):
+    data = policy_panel(24, 8, n_treated, missing_share=0.05).assign(everywhere=1)
+    plain, shifted = (
+        np.diff(counterfactual(data.assign(y=y), method=method).fit().conf_int())
+        for y in (data.y, data.y + 1e9 * data[column])
+    )
+    assert_allclose(shifted, plain, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_placebo_refits_that_do_not_converge():
+    # The treated firm and the first control have a factor that is all but zero before 2008, and
+    # that other controls show only from then on. Without that control, nothing ties the two parts.
+    data, rng = policy_panel(22, 10, 1), np.random.default_rng(0)
+    firm, time = data.index.codes
+    data["policy"] = (firm == 0) & (time >= 7)
+    loadings = np.where(firm == 1, 5, rng.standard_normal(22)[firm])
+    late = (time >= 7) * loadings * (time - 6)
+    early = (firm < 2) * (time < 7) * np.cos(3 * time)
+    data["y"] = 10 * late + early + 0.01 * rng.standard_normal(220)
+    model = counterfactual(data, n_factors=1)
+    with pytest.warns(ConvergenceWarning, match="1 refit for the placebos did not converge"):
+        model.fit()
 
 
 def test_two_treated_entities_are_paired_with_different_placebos():
@@ -136,6 +239,8 @@ def test_too_few_placebos_or_one_treated_cluster():
     assert results.tidy().iloc[0, 1:].isna().all()
     with pytest.raises(IdentificationError, match="single cluster is treated"):
         results.pretrend_test()
+    with pytest.raises(IdentificationError, match=r"has none\. A single cluster .* Average the"):
+        results.delta_method(np.exp)
     means = data.groupby(["state", "year"])[["y", "policy"]].mean()
     assert np.isfinite(counterfactual(means).fit().conf_int()).all(axis=None)
 
@@ -212,6 +317,21 @@ def test_a_dominant_weight_leaves_one_degree_of_freedom():
     data = policy_panel()
     data["w"] = np.where(data.index.codes[0] == 0, 100, 1)
     assert counterfactual(data, weights="w").fit().tidy().df.item() == 1
+
+
+def test_the_delta_method_with_and_without_placebos():
+    data = policy_panel(n_treated=2, n_periods=12)
+    results = counterfactual(data, method="ols").fit()
+    doubled = results.delta_method(lambda b: 2 * b, level=0.9)
+    assert_allclose(doubled[["lower", "upper"]], 2 * results.conf_int(0.1), rtol=1e-6)
+    # Each control is seen in one of the three treated periods, too few to be a placebo.
+    firm, time = data.index.codes
+    data = data.assign(policy=(firm == 0) & (time > 8))
+    data = data[(firm == 0) | (time < 9) | (time == 9 + firm % 3)]
+    with pytest.warns(LeverageWarning, match="there are 0"):
+        results = counterfactual(data, method="ols").fit()
+    with pytest.raises(IdentificationError, match=r"has none\. One treated entity needs 19"):
+        results.delta_method(np.exp)
 
 
 def test_an_entity_that_has_left_the_panel_is_no_placebo():
