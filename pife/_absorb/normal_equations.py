@@ -35,10 +35,9 @@ from scipy import sparse
 
 from pife._absorb.entity_slopes import EntitySlopes
 from pife._absorb.projection import PeriodCholeskys, Projection
-from pife._layout.base import Block, Layout
 from pife._layout.grid import Grid
 from pife._memory import chunks, require_memory
-from pife._typing import Floats, Ints
+from pife._typing import Floats
 
 # Up to this condition number of the periods' Gram matrices, V'V is the identity to twelve digits.
 _LARGEST_CONDITION = 1e5
@@ -125,13 +124,6 @@ class ReducedNormalEquations:
         inv_chols, largest = self.periods.inv_chols, np.einsum("tpp->tp", self.grams).max(axis=1)
         condition = np.einsum("tpl,tpl->t", inv_chols, inv_chols) * largest
         return bool(condition.max() >= _LARGEST_CONDITION)
-
-    @property
-    def n_merged_entities(self) -> int:
-        """About how many entities `matrix` and `band` sum over, once those alike are merged."""
-        # On Dask, counting them would cost a pass over the data.
-        in_memory = isinstance(self.total, SumInMemory)
-        return int(self.total(_n_merged_entities)) if in_memory else self.n_entities
 
     def matrix(self) -> Floats:
         """Return I - B'B, with ones on the diagonal for the padding so that it is not null."""
@@ -279,48 +271,6 @@ def _sparse_product(matrix: Any, columns: Floats) -> Floats:
     return np.column_stack([matrix @ column for column in columns.T])
 
 
-def _weight_patterns(layout: Layout) -> Ints:
-    """Return a code for each entity, shared by those with the same weight in every period."""
-    # Different patterns have different sums of a random series, with probability one.
-    series = np.random.default_rng(0).random(layout.n_periods)
-    sums = layout.sum_by_entity(layout.of_periods(series), layout.sqrt_weights)
-    return np.unique(sums, return_inverse=True)[1]
-
-
-def _n_merged_entities(_: EntitySlopes, projection: Projection) -> int:
-    """Count the entities that `_merged_columns` leaves."""
-    sizes = np.bincount(_weight_patterns(projection.layout))
-    return int(np.minimum(sizes, len(projection.basis.inv_chol)).sum())
-
-
-def _merged_columns(
-    entity_slopes: EntitySlopes, projection: Projection, block: Block, patterns: Ints
-) -> tuple[Floats, Floats]:
-    """Return U (n, k, t) and V (n, t, L) for a block, with fewer rows that give the same B'B.
-
-    Entities with the same pattern of weights have the same UU', so they enter only through the sum
-    of their phi(z_i) phi(z_i)'. The p rows of the triangular factor in a QR decomposition of their
-    basis have that sum too, and take their place.
-    """
-    basis, width = projection.basis.take(block.entities), len(projection.basis.inv_chol)
-    u, sqrt_weights = (
-        entity_slopes.orthonormal_columns(block),
-        block.dense(projection.layout.sqrt_weights),
-    )
-    side_by_side = np.hstack(list(projection.periods.inv_chols[block.periods]))
-    common = np.flatnonzero(np.bincount(patterns) > width)
-    if len(common):
-        rows, is_kept = basis.stored.to_dense().copy(), np.ones(len(u), dtype=bool)
-        for pattern in common:
-            members = np.flatnonzero(patterns == pattern)
-            rows[members[:width]] = np.linalg.qr(rows[members], mode="r")
-            is_kept[members[width:]] = False
-        u, sqrt_weights, v = u[is_kept], sqrt_weights[is_kept], rows[is_kept] @ side_by_side
-    else:
-        v = basis.times(side_by_side)
-    return u, v.reshape(*sqrt_weights.shape, -1) * sqrt_weights[:, :, None]
-
-
 def _matrix_terms(
     entity_slopes: EntitySlopes, projection: Projection
 ) -> Iterator[tuple[slice, Floats]]:
@@ -330,15 +280,15 @@ def _matrix_terms(
     the last digit. So U is orthonormalised again by one Newton-Schulz step, and the computed V'V
     takes the place of I.
     """
-    rank, patterns = projection.basis.rank, _weight_patterns(projection.layout)
+    rank = projection.basis.rank
     for block in entity_slopes.layout.blocks((entity_slopes.observed_factors.shape[1] + 2) * rank):
-        u, v = _merged_columns(entity_slopes, projection, block, patterns[block.entities])
+        u, v = entity_slopes.orthonormal_columns(block), projection.orthonormal_columns(block)
         u = 1.5 * u - 0.5 * (u @ u.transpose(0, 2, 1)) @ u
         b = (u[..., None] * v[:, None]).reshape(-1, v[0].size)
-        term = b.T @ b
-        term *= -1
-        for start, columns in zip(range(0, len(term), rank), v.transpose(1, 0, 2), strict=True):
-            term[start : start + rank, start : start + rank] += columns.T @ columns
+        term, diagonal_blocks = -(b.T @ b), np.arange(v[0].size).reshape(-1, rank)
+        term[diagonal_blocks[:, :, None], diagonal_blocks[:, None, :]] += v.transpose(
+            1, 2, 0
+        ) @ v.transpose(1, 0, 2)
         yield slice(block.periods.start * rank, block.periods.stop * rank), term
 
 
@@ -353,10 +303,11 @@ def _matrix(entity_slopes: EntitySlopes, projection: Projection) -> Floats:
 def _band(entity_slopes: EntitySlopes, projection: Projection, width: int) -> Floats:
     band = np.zeros((width, len(entity_slopes.observed_factors) * projection.basis.rank), order="F")
     for span, term in _matrix_terms(entity_slopes, projection):
-        # The band's column j is the term's row j from the diagonal onward. Read in rows that are
-        # one longer, each row starts on the diagonal, and the mask cuts it off at the true end.
-        rows = term.ravel()[:-1].reshape(len(term) - 1, len(term) + 1)[:, :width]
-        columns = band.T[span.start : span.stop - 1, : rows.shape[1]]
-        np.add(columns, rows, out=columns, where=np.tri(len(rows), rows.shape[1], 1, bool)[::-1])
-        band[0, span.stop - 1] += term[-1, -1]
+        n_diagonals = min(width, len(term))
+        # Strides that step down and across at once read each diagonal of the term as a row.
+        padded = np.vstack([term, np.zeros((n_diagonals, len(term)))])
+        down, across = padded.strides
+        band[:n_diagonals, span] += np.lib.stride_tricks.as_strided(
+            padded, (n_diagonals, len(term)), (down, down + across)
+        )
     return band

@@ -32,7 +32,7 @@ import numpy as np
 from scipy import sparse
 
 from pife._absorb.small_regressions import triangular_inverses
-from pife._layout.base import Layout
+from pife._layout.base import Block, Layout
 from pife._layout.grid import Grid
 from pife._layout.row_list import RowList
 from pife._memory import chunks, require_memory
@@ -143,6 +143,13 @@ class Projection(ABC):
         by_change.data.reshape(-1, per_row)[...] *= amounts[:, None]
         parts = by_change.data, by_change.indices, starts.astype(by_change.indices.dtype)
         return sparse.csr_array(parts, shape=(layout.n_entities, by_change.shape[0]))
+
+    def orthonormal_columns(self, block: Block) -> Floats:
+        """Return the orthonormal columns V_t for a block of entities, (entities, periods, L)."""
+        side_by_side = np.hstack(list(self.periods.inv_chols[block.periods]))
+        sqrt_weights = block.dense(self.layout.sqrt_weights)
+        columns = self.basis.take(block.entities).times(side_by_side)
+        return np.asarray(columns.reshape(*sqrt_weights.shape, -1) * sqrt_weights[:, :, None])
 
     @property
     @abstractmethod

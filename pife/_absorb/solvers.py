@@ -57,8 +57,7 @@ def choose_solver(equations: ReducedNormalEquations) -> Solver:
     elif equations.size <= _MOST_TO_INVERT:
         direct_solver, cost = DenseSolver, n_slopes * bandwidth**2 + 8 * equations.size**3
     elif equations.size * bandwidth <= _MOST_BAND_FLOATS:
-        n_terms = equations.n_merged_entities * equations.observed_factors.shape[1]
-        direct_solver, cost = BandedSolver, (n_terms + 4 * equations.size) * bandwidth**2
+        direct_solver, cost = BandedSolver, (n_slopes + 4 * equations.size) * bandwidth**2
     else:
         return ConjugateGradientSolver(equations, _MOST_STEPS, equations.size)
     if cost > _worth_factoring(equations):

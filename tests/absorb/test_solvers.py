@@ -100,32 +100,6 @@ def test_a_rotating_panel(terms):
     assert_allclose(results.params, oracle.params, rtol=1e-7)
 
 
-@ignore_leverage
-@pytest.mark.parametrize("term", ["EntityEffects", "EntityTrends"])
-@pytest.mark.parametrize("solver", [solvers.DenseSolver, solvers.BandedSolver])
-def test_merging_entities_with_the_same_periods_and_weights(term, solver, monkeypatch):
-    flat = make_panel(150, 4).reset_index()
-    position = np.arange(150).repeat(4)
-    # Three common patterns of periods and weights, and ten entities with weights of their own.
-    flat["year"] += position % 3
-    flat["w"] = np.where(
-        position < 10, np.random.default_rng(0).uniform(1, 3, 600), flat.year % 3 + 1
-    )
-    data = with_observed_factors(flat.set_index(["firm", "year"]))
-    oracle = DummyRegression(data, weights="w", observed_factors=observed_factors_of(data, [term]))
-    merged = []
-
-    def choose(equations):
-        merged.append(equations.n_merged_entities)
-        return solver(equations)
-
-    monkeypatch.setattr("pife._absorb.absorber.choose_solver", choose)
-    results = fit(data, f"y ~ x1 + x2 + {term} + {LOADINGS}", weights="w")
-    assert merged[0] < 75
-    assert results.df_resid == oracle.df_resid
-    assert_allclose(results.params, oracle.params, rtol=1e-8)
-
-
 def test_small_inverses_are_the_pseudo_inverses():
     columns = np.random.default_rng(0).standard_normal((30, 9, 5))
     columns[::3, :, 2] = columns[::3, :, 0]
