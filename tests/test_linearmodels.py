@@ -5,6 +5,7 @@ PCIFE with no factors stands for PanelOLS. `REFUSED` lists what does not carry o
 
 from functools import partial
 
+import linearmodels
 import numpy as np
 import pandas as pd
 import pytest
@@ -128,6 +129,9 @@ def assert_same_results(ours, theirs):
         pd.testing.assert_series_equal(getattr(ours, name), getattr(theirs, name))
     for name in ["f_statistic", "f_statistic_robust"]:
         found, expected = getattr(ours, name), getattr(theirs, name)
+        if name == "f_statistic" and linearmodels.__version__.startswith("6."):
+            # With weights and a constant, that version's classical F is not its own Wald test.
+            expected = theirs.model.fit(cov_type="unadjusted").f_statistic_robust
         assert_allclose(
             [found.stat, found.pval], [expected.stat, expected.pval], rtol=1e-6, atol=1e-14
         )

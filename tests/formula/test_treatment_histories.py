@@ -116,7 +116,7 @@ def test_entities_with_no_row_before_their_event_are_named(name, writing):
 
 
 def test_the_manuals_code_removes_both_kinds():
-    page = (Path(__file__).parents[2] / "docs" / "event-studies.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/reference/treatments.md").read_text(encoding="utf-8")
     code = page.partition("## Treatment histories")[2].split("```")[1].removeprefix("python")
     late = DATA.query("firm != 8 or year > 2007")
     variables = {"data": dated_where(WAYS["from the event"] & ~HAS_ENDED, late).sort_values("year")}

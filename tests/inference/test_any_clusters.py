@@ -147,7 +147,8 @@ def test_cr1_counts_the_parameters_that_the_clusters_do_not_nest(
 @pytest.mark.filterwarnings("ignore::pife.exceptions.PifeWarning", "ignore::Warning:pyfixest")
 @pytest.mark.parametrize("clusters", ["state", "cell", "industry", "period"])
 def test_cr1_is_close_to_pyfixests(clusters):
-    import pyfixest
+    # Early versions leave all of the effects out of CR1's count of parameters.
+    pyfixest = pytest.importorskip("pyfixest", minversion="0.40")
 
     data = panel(80).reset_index()
     theirs = pyfixest.feols("y ~ x1 + x2 | firm + cell", data, vcov={"CRV1": clusters})

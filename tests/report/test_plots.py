@@ -18,8 +18,8 @@ from scipy.spatial import ConvexHull
 from pife import CCE, PCIFE, compare
 from pife.exceptions import OptionError
 from tests.helpers.dense_imputation import counterfactual
+from tests.helpers.legibility import assert_legible
 from tests.helpers.panels import build, fit, make_panel, staggered
-from tests.report.test_legibility import assert_legible
 
 matplotlib.use("Agg")
 
