@@ -11,7 +11,7 @@ In plain NumPy, with Satterthwaite's degrees of freedom for each coefficient::
     def cr2(y, x, dummies, cluster):
         # y and cluster are (n,), x is (n, Q), and dummies (n, any) holds all that is absorbed.
         design = np.hstack([x, dummies])
-        weights = np.linalg.pinv(design)  # Each estimate is a row of this times y.
+        weights = np.linalg.pinv(design, rcond=1e-10)  # Each estimate is a row of this times y.
         annihilator = np.eye(len(y)) - design @ weights  # I - H
         a = np.zeros((x.shape[1], len(y), cluster.max() + 1))
         for g in np.unique(cluster):

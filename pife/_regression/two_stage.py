@@ -9,7 +9,7 @@ In plain NumPy::
 
     def two_stage(y, x, z, dummies):
         # y is (n,), x is (n, Q), z is (n, m), and dummies (n, any) holds all that is absorbed.
-        annihilator = np.eye(len(y)) - dummies @ np.linalg.pinv(dummies)
+        annihilator = np.eye(len(y)) - dummies @ np.linalg.pinv(dummies, rcond=1e-10)
         y, x, z = annihilator @ y, annihilator @ x, annihilator @ z
         x_hat = z @ np.linalg.lstsq(z, x, rcond=None)[0]
         return np.linalg.solve(x_hat.T @ x_hat, x_hat.T @ y)
